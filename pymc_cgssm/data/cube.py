@@ -1,0 +1,166 @@
+"""Bring any accepted input to one form: a time-first DataArray and its calendar.
+
+Nothing here reads the values of an xarray object, so lazy arrays stay lazy.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_cgssm.data.calendar import Calendar
+from pymc_cgssm.data.tables import index_by_time, is_time_name, looks_dated, table_values
+
+_MAP_DIMS = ("x", "y", "lon", "lat", "longitude", "latitude")
+
+
+@dataclass(frozen=True, eq=False)
+class Cube:
+    """The user's data with time first, rows still in their own order and values not decoded.
+
+    Attributes
+    ----------
+    array
+        (row, ...), with at least one further dimension.
+    calendar
+        The dates; `calendar.rows` says which belongs to each row.
+    mask
+        True where a masked array hides a value, or None.
+    notes
+        What was assumed.
+    """
+
+    array: xr.DataArray
+    calendar: Calendar
+    mask: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
+
+
+def as_cube(data: Any, time_dim: Any = None) -> Cube:
+    """Find the time axis of a DataArray, one-variable Dataset, DataFrame, Series or array."""
+    if isinstance(data, xr.Dataset):
+        data = only_variable(data, "data")
+    if isinstance(data, xr.DataArray):
+        return _from_xarray(data, time_dim)
+    if isinstance(data, pd.Series):
+        return _from_table(data.to_frame(), time_dim, data.name)
+    if isinstance(data, pd.DataFrame):
+        return _from_table(data, time_dim, None)
+    if isinstance(data, np.ndarray | list | tuple):
+        return _from_array(data, time_dim)
+    raise TypeError(
+        f"`data` must be a DataArray, DataFrame, Series or array, not {type(data).__name__}. Open "
+        "files with `xr.open_dataarray` or `pd.read_csv` first."
+    )
+
+
+def only_variable(dataset: xr.Dataset, argument: str) -> xr.DataArray:
+    """The one variable of a Dataset, with the georeferencing that the Dataset holds for it."""
+    bounds = {coord.attrs.get("bounds") for coord in dataset.coords.values()}
+    names = [name for name, item in dataset.data_vars.items() if item.ndim and name not in bounds]
+    if len(names) != 1:
+        raise ValueError(
+            f"`{argument}` is a Dataset with the variables {names}. Choose one, as in "
+            f"`dataset[{(names or ['name'])[0]!r}]`."
+        )
+    scalars = [name for name, item in dataset.data_vars.items() if not item.ndim]
+    array = dataset.set_coords(scalars)[names[0]]
+    if "crs" in dataset.attrs and "crs" not in array.attrs:
+        array = array.assign_attrs(crs=dataset.attrs["crs"])
+    return array
+
+
+def find_time(array: xr.DataArray, time_dim: Any = None) -> tuple[Hashable, pd.Index | None]:
+    """The time dimension of an array, and its labels if it has any."""
+    along = {name: coord.dims[0] for name, coord in array.coords.items() if coord.ndim == 1}
+    along |= {dim: dim for dim in array.dims}
+    dated = [name for name in along if name in array.coords and looks_dated(array[name].to_index())]
+    if time_dim is None:
+        named = [name for name in along if is_time_name(name)]
+        found = [name for name in dated if name in named] or dated or named
+        found = [name for name in found if array.sizes[along[name]] > 1] or found
+        if len({along[name] for name in found}) != 1 and array.ndim != 1:
+            raise ValueError(
+                f"Cannot tell which of the dimensions {list(array.dims)} is time. Name it with "
+                "`time_dim`."
+            )
+        time_dim = min(found or array.dims, key=lambda name: name not in array.dims)
+    elif time_dim not in along:
+        raise ValueError(f"time_dim={time_dim!r} is not one of the dimensions {list(array.dims)}.")
+    dim = along[time_dim]
+    if time_dim not in array.coords:
+        time_dim = next((name for name in dated if along[name] == dim), None)
+        if time_dim is None:
+            return dim, None
+    coord = array[time_dim].variable
+    if coord.dtype.kind in "iuf" and " since " in str(coord.attrs.get("units", "")):
+        coord = xr.decode_cf(xr.Dataset({"labels": coord.to_base_variable()}))["labels"].variable
+    return dim, coord.to_index().rename(time_dim) if coord.to_index().nlevels == 1 else (
+        coord.to_index()
+    )
+
+
+def _from_xarray(array: xr.DataArray, time_dim: Any) -> Cube:
+    dim, labels = find_time(array, time_dim)
+    calendar = Calendar.from_labels(pd.RangeIndex(array.sizes[dim]) if labels is None else labels)
+    encoding = array.encoding
+    array = array.transpose(dim, ...)
+    stacked = [d for d in array.dims[1:] if isinstance(array.indexes.get(d), pd.MultiIndex)]
+    if stacked:
+        array = array.reset_index(stacked)
+    leftover = [d for d in array.dims[1:] if array.sizes[d] == 1 and d not in _MAP_DIMS]
+    if len(leftover) == array.ndim - 1:
+        leftover = leftover[:-1]
+    array = array.squeeze(leftover)
+    if array.ndim == 1:
+        array = array.expand_dims("series", axis=1)
+        if "series" not in array.coords and array.name is not None:
+            array = array.assign_coords(series=[str(array.name)])
+    array.encoding = encoding
+    return Cube(array, calendar)
+
+
+def _from_table(table: pd.DataFrame, time_dim: Any, name: Hashable) -> Cube:
+    table, notes = index_by_time(table, time_dim)
+    calendar = Calendar.from_labels(table.index)
+    array = xr.DataArray(
+        table_values(table, "data"),
+        dims=("time", "series"),
+        coords={"series": column_names(table.columns)},
+        name=name,
+        attrs=table.attrs,
+    )
+    return Cube(array, calendar, notes=tuple(notes))
+
+
+def column_names(columns: pd.Index) -> np.ndarray:
+    """Column labels as numbers or text; the levels of a MultiIndex are joined by "/"."""
+    if columns.dtype.kind in "iuf":
+        return np.asarray(columns)
+    parts = [name if isinstance(name, tuple) else (name,) for name in columns]
+    return np.array(["/".join(map(str, name)) for name in parts], dtype=str)
+
+
+def _from_array(data: Any, time_dim: Any) -> Cube:
+    values = np.asanyarray(data)
+    if values.ndim == 0:
+        raise ValueError("`data` is a single value. It needs one row per date.")
+    if time_dim is not None:
+        if not isinstance(time_dim, int) or not -values.ndim <= time_dim < values.ndim:
+            raise ValueError(
+                f"time_dim={time_dim!r} is not an axis of an array of shape {values.shape}. Give "
+                "the number of the time axis, or put time first."
+            )
+        values = np.moveaxis(values, time_dim, 0)
+    calendar = Calendar.from_length(len(values))
+    leftover = tuple(axis for axis in range(1, values.ndim) if values.shape[axis] == 1)
+    values = values.squeeze(leftover)
+    values = values[:, None] if values.ndim == 1 else values
+    mask = np.ma.getmaskarray(values) if np.ma.is_masked(values) else None
+    dims = {2: ("series",), 3: ("y", "x")}.get(
+        values.ndim, tuple(f"dim_{axis}" for axis in range(1, values.ndim))
+    )
+    return Cube(xr.DataArray(np.asarray(values), dims=("time", *dims)), calendar, mask)

@@ -1,0 +1,295 @@
+"""Where the usable series sit in the user's array or table, and the way back to it."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+_MAP_ATTRS = ("grid_mapping", "crs", "transform", "AREA_OR_POINT")
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The input's dimensions other than time. Series are numbered in their C order.
+
+    Attributes
+    ----------
+    dims, shape, coords
+        The input's own, without time. A single series has one dimension, "series".
+    name
+        The name of the variable, if it had one.
+    attrs
+        The input's units and georeferencing.
+    kept
+        Flat indices of the p usable series, increasing.
+    constant, constant_values
+        Flat indices of the series that never vary, and their values.
+    """
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    coords: dict[str, xr.Variable]
+    name: str | None
+    attrs: dict[str, Any]
+    kept: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=np.intp))
+    constant: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=np.intp))
+    constant_values: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    @classmethod
+    def from_cube(cls, cube: xr.DataArray) -> "Layout":
+        """The layout of a time-first array, with no series kept yet. Reads no values."""
+        coords = {
+            str(name): xr.Variable(coord.dims, _storable(coord.values), _plain(coord.attrs))
+            for name, coord in cube.coords.items()
+            if cube.dims[0] not in coord.dims
+        }
+        known = {**cube.encoding, **cube.attrs}
+        attrs = _plain({key: known[key] for key in ("units", *_MAP_ATTRS) if key in known})
+        if attrs.get("grid_mapping") not in coords:
+            attrs.pop("grid_mapping", None)
+            mappings = [name for name, coord in coords.items() if "crs_wkt" in coord.attrs]
+            attrs.update({"grid_mapping": mappings[0]} if mappings else {})
+        name = None if cube.name is None else str(cube.name)
+        return cls(tuple(map(str, cube.dims[1:])), cube.shape[1:], coords, name, attrs)
+
+    @property
+    def size(self) -> int:
+        """The number of series in the input, usable or not."""
+        return math.prod(self.shape)
+
+    @property
+    def units(self) -> str | None:
+        """The units of the values, if the input named them."""
+        return self.attrs.get("units")
+
+    @property
+    def labels(self) -> np.ndarray:
+        """One label per kept series: its column name, or else its flat position."""
+        names = self._names()
+        return self.kept if names is None else np.asarray(self.coords[self.dims[0]])[self.kept]
+
+    def _names(self) -> pd.Index | None:
+        if len(self.dims) == 1 and self.dims[0] in self.coords:
+            return pd.Index(self.coords[self.dims[0]].values)
+        return None
+
+    def describe(self, flat: int) -> str:
+        """The series at a flat index of the input, as text for a message."""
+        if (names := self._names()) is not None:
+            return f"series {names[flat : flat + 1].tolist()[0]!r}"
+        if len(self.dims) == 1:
+            return f"series {flat}"
+        place = zip(self.dims, np.unravel_index(flat, self.shape), strict=True)
+        parts = [f"{d}={self.coords[d].values[i] if d in self.coords else i}" for d, i in place]
+        return f"pixel ({', '.join(parts)})"
+
+    def unflatten(
+        self,
+        values: np.ndarray,
+        dims: Sequence[str] = (),
+        coords: Mapping[str, Any] | None = None,
+        *,
+        constant: float | Literal["value"] = np.nan,
+        name: str | None = None,
+    ) -> xr.DataArray:
+        """Put one value per kept series back in the input's shape and coordinates.
+
+        Parameters
+        ----------
+        values
+            (..., p).
+        dims, coords
+            Names and coordinates of the leading axes.
+        constant
+            What constant series get: a number, or "value" for their own value. Series without
+            data get NaN.
+        name
+            The name of the result; by default the input's.
+        """
+        values = np.asarray(values)
+        dims = (dims,) if isinstance(dims, str) else tuple(dims)
+        if values.ndim != len(dims) + 1 or values.shape[-1] != len(self.kept):
+            raise ValueError(
+                f"Expected values with dimensions {(*dims, 'series')} and {len(self.kept)} series, "
+                f"but their shape is {values.shape}."
+            )
+        leading = values.shape[:-1]
+        full = np.full((*leading, self.size), np.nan, np.result_type(values.dtype, np.float32))
+        full[..., self.kept] = values
+        full[..., self.constant] = self.constant_values if constant == "value" else constant
+        own = {key: coord for key, coord in self.coords.items() if key not in dims}
+        result = xr.DataArray(
+            full.reshape(*leading, *self.shape),
+            dims=(*dims, *self.dims),
+            coords={**own, **(coords or {})},
+            name=name or self.name,
+            attrs=dict(self.attrs),
+        )
+        if "grid_mapping" in result.attrs:
+            result.encoding["grid_mapping"] = result.attrs.pop("grid_mapping")
+        return result
+
+    def select(self, series: Any = None) -> np.ndarray:
+        """Indices among the kept series of a user's choice; None chooses them all.
+
+        A choice is a column name, a flat position in the input, a mapping such as
+        ``{"x": 512.0, "y": 80.0}`` (the nearest pixel), or a list of those. Where columns are
+        labelled by integers, an integer is a label.
+        """
+        if series is None:
+            return np.arange(len(self.kept))
+        flat = self.find(series)
+        index = np.searchsorted(self.kept, flat).clip(max=len(self.kept) - 1)
+        for left_out in flat[self.kept[index] != flat]:
+            reason = "is constant" if left_out in self.constant else "has no data"
+            raise ValueError(
+                f"The {self.describe(left_out)} {reason}, so it was not fitted. Choose another."
+            )
+        return index
+
+    def find(self, series: Any) -> np.ndarray:
+        """Flat indices in the input of a user's choice, whether those series were kept or not."""
+        single = isinstance(series, str | Mapping) or not np.iterable(series)
+        choices = [series] if single else list(series)
+        if not choices:
+            raise ValueError("No series were chosen. Name at least one.")
+        return np.concatenate([self._find_one(choice) for choice in choices])
+
+    def _find_one(self, choice: Any) -> np.ndarray:
+        if isinstance(choice, Mapping):
+            return self._find_place(choice)
+        names = self._names()
+        is_integer = isinstance(choice, int | np.integer) and not isinstance(choice, bool)
+        if is_integer and (names is None or names.dtype.kind not in "iu"):
+            if not -self.size <= choice < self.size:
+                raise ValueError(f"There is no series {choice}: the data hold {self.size}.")
+            return np.array([choice % self.size])
+        if names is None:
+            raise ValueError(
+                f"The series have no names, so {choice!r} chooses none. Give a position, or a "
+                f"mapping with the keys {list(self.dims)}."
+            )
+        if not (matches := np.flatnonzero(names == choice)).size:
+            more = " and more" if len(names) > 10 else ""
+            raise ValueError(f"There is no series {choice!r}. Known: {names[:10].tolist()}{more}.")
+        return matches
+
+    def _find_place(self, place: Mapping[str, Any]) -> np.ndarray:
+        if set(place) != set(self.dims):
+            raise ValueError(f"A place needs the keys {list(self.dims)}, but has {list(place)}.")
+        axes = [
+            _nearest(
+                self.coords[dim].values if dim in self.coords else np.arange(size), place[dim], dim
+            )
+            for dim, size in zip(self.dims, self.shape, strict=True)
+        ]
+        return np.atleast_1d(np.ravel_multi_index(axes, self.shape))
+
+    def to_record(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """A small JSON description, and the long parts as non-empty 1-D float64 or int32 arrays."""
+        arrays = {
+            "kept": _to_runs(self.kept),
+            "constant": _to_runs(self.constant),
+            "constant_values": self.constant_values.astype(float),
+        }
+        coords = {}
+        for number, (name, coord) in enumerate(self.coords.items()):
+            arrays[f"coord_{number}"] = _pack(coord.values)
+            coords[name] = {
+                "array": f"coord_{number}",
+                "dims": list(coord.dims),
+                "dtype": coord.dtype.str,
+                "attrs": coord.attrs,
+            }
+        record = {
+            "dims": list(self.dims),
+            "shape": list(self.shape),
+            "name": self.name,
+            "attrs": self.attrs,
+            "coords": coords,
+        }
+        return record, {name: array for name, array in arrays.items() if array.size}
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any], arrays: Mapping[str, Any]) -> "Layout":
+        """Invert `to_record`."""
+        sizes = dict(zip(record["dims"], record["shape"], strict=True))
+        coords = {}
+        for name, coord in record["coords"].items():
+            values = _unpack(np.asarray(arrays[coord["array"]]), np.dtype(coord["dtype"]))
+            shape = [sizes[dim] for dim in coord["dims"]]
+            coords[name] = xr.Variable(coord["dims"], values.reshape(shape), coord["attrs"])
+        return cls(
+            tuple(sizes),
+            tuple(sizes.values()),
+            coords,
+            record["name"],
+            dict(record["attrs"]),
+            kept=_from_runs(arrays.get("kept", ())),
+            constant=_from_runs(arrays.get("constant", ())),
+            constant_values=np.asarray(arrays.get("constant_values", ()), dtype=float),
+        )
+
+
+def _nearest(axis: np.ndarray, value: Any, dim: str) -> int:
+    if axis.dtype.kind in "iuf" and not isinstance(value, str):
+        axis = axis.astype(float)
+        distance = np.abs(axis - float(value))
+        half_cell = np.diff(np.sort(axis)).max(initial=0) / 2
+        if distance.min() <= half_cell + 1e-9 * abs(float(value)):
+            return int(distance.argmin())
+    elif (matches := np.flatnonzero(pd.Index(axis) == value)).size:
+        return int(matches[0])
+    raise ValueError(f"{dim}={value!r} is not in the data, which run from {axis[0]} to {axis[-1]}.")
+
+
+def _storable(values: np.ndarray) -> np.ndarray:
+    """Coordinates that NetCDF can hold: arbitrary objects become text."""
+    if values.dtype.kind in "biufmMU":
+        return values
+    return np.array([str(value) for value in values.ravel()]).reshape(values.shape)
+
+
+def _plain(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Attributes as JSON values, without those that have no such form."""
+    arrays = {str(key): np.asarray(value, dtype=None) for key, value in attrs.items()}
+    return {
+        key: array.tolist()
+        for key, array in arrays.items()
+        if array.dtype.kind in "biuU" or (array.dtype.kind == "f" and np.isfinite(array).all())
+    }
+
+
+def _is_exact_as_float(dtype: np.dtype) -> bool:
+    return dtype.kind == "f" or (dtype.kind in "biu" and dtype.itemsize < 8)
+
+
+def _pack(values: np.ndarray) -> np.ndarray:
+    """Any coordinate as float64, or else as the bytes of its JSON text."""
+    if _is_exact_as_float(values.dtype):
+        return values.astype(float).ravel()
+    plain = values.astype(np.int64) if values.dtype.kind in "mM" else values
+    return np.frombuffer(json.dumps(plain.ravel().tolist()).encode(), np.uint8).astype(np.int32)
+
+
+def _unpack(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    if _is_exact_as_float(dtype):
+        return array.astype(dtype)
+    return np.array(json.loads(array.astype(np.uint8).tobytes()), dtype=dtype)
+
+
+def _to_runs(indices: np.ndarray) -> np.ndarray:
+    """Increasing indices as (start, length) pairs: masks come in long runs."""
+    starts = np.flatnonzero(np.diff(indices, prepend=-2) != 1)
+    lengths = np.diff(starts, append=len(indices))
+    return np.column_stack([indices[starts], lengths]).ravel().astype(float)
+
+
+def _from_runs(runs: Any) -> np.ndarray:
+    starts, lengths = np.asarray(runs).astype(np.intp).reshape(-1, 2).T
+    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())

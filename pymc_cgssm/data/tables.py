@@ -1,0 +1,104 @@
+"""Turn a pandas table into numbers indexed by time."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_cgssm.data.labels import as_index, holds_dates, read_clock
+
+TIME_NAMES = frozenset(
+    "time t date dates datetime timestamp year years decimal_year month day week quarter period "
+    "ds valid_time".split()
+)
+_DATE_TYPES = ("datetime64", "datetime", "date", "period", "timedelta64")
+
+
+def is_time_name(name: Any) -> bool:
+    """Whether a dimension or column has one of the usual names for time."""
+    return str(name).strip().lower() in TIME_NAMES
+
+
+def looks_dated(labels: Any) -> bool:
+    """Whether labels are dates, or text that reads as dates."""
+    if isinstance(labels, pd.MultiIndex) or labels.dtype.kind in "biuf" or not len(labels):
+        return False
+    try:
+        return holds_dates(read_clock(as_index(pd.Index(labels).dropna()[:50])))
+    except (ValueError, IndexError) as error:
+        return "day-first" in str(error)
+
+
+def index_by_time(table: pd.DataFrame, time_dim: Any = None) -> tuple[pd.DataFrame, list[str]]:
+    """Move the table's date column, if it has one, to the index. Also returns notes."""
+    if time_dim is not None:
+        if time_dim in table.columns:
+            return table.set_index(time_dim), []
+        if time_dim != table.index.name:
+            raise ValueError(
+                f"time_dim={time_dim!r} is neither the index nor one of the columns "
+                f"{table.columns[:10].tolist()}."
+            )
+        return table, []
+    if is_time_name(table.index.name) or looks_dated(table.index):
+        return table, []
+    if looks_dated(table.columns):
+        raise ValueError(
+            "The table looks transposed: its columns are dates. Pass `data.T`, with a row per date."
+        )
+    column = _time_column(table)
+    if column is None:
+        return table, []
+    return table.set_index(column), [f"Took the column {column!r} as time."]
+
+
+def _time_column(table: pd.DataFrame) -> Any:
+    numeric = np.array([dtype.kind in "biuf" for dtype in table.dtypes], dtype=bool)
+    others = table.loc[:, ~numeric]
+    found = [
+        name
+        for name, column in others.items()
+        if pd.api.types.infer_dtype(column) in _DATE_TYPES or looks_dated(column)
+    ]
+    if not found and table.shape[1] > 1:
+        # A column "T" is a temperature far more often than a time.
+        found = [name for name in table.columns if is_time_name(name) and name != "T"]
+    if len(found) > 1:
+        raise ValueError(
+            f"The columns {found} could each be time. Name one with `time_dim`, or combine them "
+            "into one index of dates, and drop the others."
+        )
+    return found[0] if found else None
+
+
+def table_values(table: pd.DataFrame, argument: str) -> np.ndarray:
+    """The table as a numeric array with NaN for missing values; text is an error."""
+    dtypes = set(table.dtypes)
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
+        if len(dtypes) > 1:
+            return table.to_numpy(dtype=np.result_type(*dtypes))
+        return table.to_numpy()
+    small = all(str(dtype).lower() == "float32" for dtype in dtypes)
+    values = np.empty(table.shape, dtype=np.float32 if small else float, order="F")
+    for index, (name, column) in enumerate(table.items()):
+        values[:, index] = _column_values(column, f"Column {name!r} of `{argument}`")
+    return values
+
+
+def _column_values(column: pd.Series, place: str) -> np.ndarray:
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    if column.dtype.kind in "mMc" or isinstance(column.dtype, pd.PeriodDtype):
+        raise ValueError(f"{place} holds {column.dtype} values, not real numbers. Drop it.")
+    column = column.astype(object)
+    missing = column.isna().to_numpy()
+    text = pd.to_numeric(column.where(~missing), errors="coerce").isna().to_numpy() & ~missing
+    if text.any():
+        row = int(text.argmax())
+        raise ValueError(
+            f"{place} holds the text {column.iloc[row]!r} at "
+            f"{str(column.index[row]).removesuffix(' 00:00:00')} ({text.sum()} such values). Read "
+            'the file with `decimal=","` for decimal commas or `na_values=[...]` for marks of '
+            "missing values, or drop the column if it is not a series."
+        )
+    return column.where(~missing).to_numpy().astype(float)

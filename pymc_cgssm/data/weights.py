@@ -1,0 +1,124 @@
+"""Line weights up with the data, by label wherever they have labels."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_cgssm.data.calendar import Calendar
+from pymc_cgssm.data.cube import Cube, column_names, find_time, only_variable
+from pymc_cgssm.data.tables import index_by_time, table_values
+
+
+def align_weights(weights: Any, cube: Cube, time_dim: Any = None) -> xr.Variable:
+    """Weights with the dimensions and row order of `cube.array`. Lazy weights stay lazy."""
+    array = cube.array
+    if isinstance(weights, xr.Dataset):
+        weights = only_variable(weights, "weights")
+    if isinstance(weights, pd.Series | pd.DataFrame):
+        variable = _from_pandas(weights, cube, time_dim)
+    elif isinstance(weights, xr.DataArray):
+        variable = _from_xarray(weights, cube, time_dim)
+    else:
+        variable = _from_array(weights, array)
+    if variable.dtype.kind not in "biuf":
+        raise ValueError(f"`weights` are of type {variable.dtype}. Convert them to real numbers.")
+    return variable.set_dims(dict(array.sizes)).transpose(*array.dims)
+
+
+def _from_array(weights: Any, array: xr.DataArray) -> xr.Variable:
+    values = np.ma.filled(weights, 0) if np.ma.isMaskedArray(weights) else np.asarray(weights)
+    if values.squeeze().shape == tuple(size for size in array.shape if size != 1):
+        return xr.Variable(array.dims, values.reshape(array.shape))
+    if values.shape == array.shape[:1]:
+        return xr.Variable(array.dims[:1], values)
+    raise ValueError(
+        f"`weights` has shape {values.shape}, but the data, time first, have {array.shape}. Give "
+        "that shape, one weight per date, or a DataArray with named dimensions."
+    )
+
+
+def _from_pandas(weights: pd.Series | pd.DataFrame, cube: Cube, time_dim: Any) -> xr.Variable:
+    time, series, *further = cube.array.dims
+    if isinstance(weights, pd.Series):
+        values = table_values(weights.to_frame(), "weights")[:, 0]
+        names = column_names(weights.index)
+        by_name = names.dtype.kind == "U" or len(weights) < len(cube.calendar)
+        if by_name and not further and np.isin(names, cube.array[series]).any():
+            return _align(xr.DataArray(values, coords={series: names}), cube.array)
+        return xr.Variable((time,), values[_date_rows(weights.index, cube.calendar)])
+    if further:
+        raise ValueError("`weights` for an image stack must be a DataArray, not a DataFrame.")
+    table, _ = index_by_time(weights, time_dim if time_dim in weights.columns else None)
+    values = table_values(table, "weights")[_date_rows(table.index, cube.calendar)]
+    coords = {series: column_names(table.columns)}
+    return _align(xr.DataArray(values, dims=(time, series), coords=coords), cube.array)
+
+
+def _from_xarray(weights: xr.DataArray, cube: Cube, time_dim: Any) -> xr.Variable:
+    time, *space = cube.array.dims
+    weights = weights.squeeze(
+        [dim for dim, size in weights.sizes.items() if size == 1 and dim not in cube.array.dims]
+    )
+    others = [dim for dim in weights.dims if dim not in space]
+    if len(others) > 1:
+        raise ValueError(
+            f"`weights` has the dimensions {list(weights.dims)}, but the data have "
+            f"{list(cube.array.dims)}. Rename or drop the others."
+        )
+    if others:
+        line = weights.isel({dim: 0 for dim in weights.dims if dim in space}, drop=True)
+        dim, labels = find_time(line, time_dim if time_dim in line.coords else None)
+        if labels is not None:
+            weights = weights.isel({dim: _date_rows(labels, cube.calendar)})
+        elif weights.sizes[dim] != len(cube.array):
+            raise ValueError(
+                f"`weights` has {weights.sizes[dim]} unlabelled rows along {dim!r}, but the data "
+                f"have {len(cube.array)} dates."
+            )
+        timed = [name for name, coord in weights.coords.items() if dim in coord.dims]
+        weights = weights.drop_vars(timed)
+        weights = weights if dim == time else weights.rename({dim: time})
+    return _align(weights, cube.array)
+
+
+def _align(weights: xr.DataArray, array: xr.DataArray) -> xr.Variable:
+    """Reorder every dimension but time to the data's labels."""
+    variable = weights.variable
+    for dim in (dim for dim in array.dims[1:] if dim in weights.dims):
+        own, wanted = weights.indexes.get(dim), array.indexes.get(dim)
+        if own is None or wanted is None or own.equals(wanted):
+            if weights.sizes[dim] != array.sizes[dim]:
+                raise ValueError(
+                    f"`weights` has {weights.sizes[dim]} entries along {dim!r}, but the data have "
+                    f"{array.sizes[dim]}."
+                )
+            continue
+        if not own.is_unique:
+            raise ValueError(f"`weights` repeats labels of {dim!r}. Give each one once.")
+        index = own.get_indexer(wanted)
+        if (index < 0).any():
+            raise ValueError(
+                f"`weights` has no entry for {dim}={wanted[index < 0].tolist()[0]!r}. Give it the "
+                "same labels as the data."
+            )
+        variable = variable.isel({dim: index})
+    return variable
+
+
+def _date_rows(labels: pd.Index, calendar: Calendar) -> np.ndarray | slice:
+    """For each row of the data, the row of the weights that has its date."""
+    dates = calendar.match(labels)
+    if np.array_equal(dates, calendar.rows):
+        return slice(None)
+    counts = np.bincount(dates[dates >= 0], minlength=len(calendar))
+    if (counts != 1).any():
+        date = int(np.argmax(counts != 1))
+        raise ValueError(
+            f"`weights` has {counts[date] or 'no'} rows for the date {calendar.describe(date)}. "
+            "Label the weights with the data's dates, one row each."
+        )
+    rows = np.empty(len(calendar), dtype=np.intp)
+    rows[dates[dates >= 0]] = np.flatnonzero(dates >= 0)
+    return rows[calendar.rows]
