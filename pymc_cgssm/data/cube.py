@@ -98,9 +98,8 @@ def find_time(array: xr.DataArray, time_dim: Any = None) -> tuple[Hashable, pd.I
     coord = array[time_dim].variable
     if coord.dtype.kind in "iuf" and " since " in str(coord.attrs.get("units", "")):
         coord = xr.decode_cf(xr.Dataset({"labels": coord.to_base_variable()}))["labels"].variable
-    return dim, coord.to_index().rename(time_dim) if coord.to_index().nlevels == 1 else (
-        coord.to_index()
-    )
+    labels = coord.to_index()
+    return dim, labels if isinstance(labels, pd.MultiIndex) else labels.rename(time_dim)
 
 
 def _from_xarray(array: xr.DataArray, time_dim: Any) -> Cube:

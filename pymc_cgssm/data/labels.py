@@ -121,8 +121,8 @@ def _read_year_last(text: list[str], first: re.Match[str]) -> pd.Index:
     mark, year, seconds = first.groups()
     if len(year) == 2:
         raise ValueError(
-            f"Dates such as {text[0]!r} could be day-first, month-first or year-first. Convert them "
-            f'yourself, for example with `pd.to_datetime(dates, format="%d{mark}%m{mark}%y")`.'
+            f"Dates such as {text[0]!r} could be day-first, month-first or year-first. Convert "
+            f'them, for example with `pd.to_datetime(dates, format="%d{mark}%m{mark}%y")`.'
         )
     tail = f"{mark}%Y" + (" %H:%M" if ":" in text[0] else "") + (":%S" if seconds else "")
     day_first = pd.to_datetime(text, format=f"%d{mark}%m{tail}", errors="coerce")

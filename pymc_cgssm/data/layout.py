@@ -257,7 +257,8 @@ def _storable(values: np.ndarray) -> np.ndarray:
 
 def _plain(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     """Attributes as JSON values, without those that have no such form."""
-    arrays = {str(key): np.asarray(value, dtype=None) for key, value in attrs.items()}
+    arrays = {str(key): np.asarray(value) for key, value in attrs.items()}
+    arrays |= {"crs": np.asarray(str(attrs["crs"]))} if "crs" in attrs else {}
     return {
         key: array.tolist()
         for key, array in arrays.items()

@@ -84,13 +84,14 @@ def as_panel(data: Any, *, time_dim: Any = None, weights: Any = None) -> Panel:
 
     for fill in suspicions.suspected_fills(fills):
         _warn(
-            f"{fill.value:g} looks like an undeclared fill value: it lies far from all other values "
+            f"{fill.value:g} looks like an undeclared fill value: it lies far from the others "
             f"in {fill.isolated} series, such as {layout.describe(fill.series)}. It was read as "
             f"data. If it means missing, pass `data.where(~np.isclose(data, {fill.value:.9g}))`, "
             "or set those values to NaN."
         )
     empty_dates = _check_content(values, layout)
-    if isinstance(data, np.ndarray) and time_dim is None and _looks_transposed(cube):
+    guessed_axis = isinstance(data, np.ndarray) and time_dim is None
+    if guessed_axis and suspicions.looks_transposed(cube.array.to_numpy()):
         _warn(
             f"The array of shape {data.shape} looks transposed: it is smooth along its last axis "
             "and not along the first, which was read as time. Pass `time_dim=-1` if time is last, "
@@ -110,10 +111,6 @@ def _warn(message: str) -> None:
     warnings.warn(message, suspicions.DataWarning, stacklevel=3)
 
 
-def _looks_transposed(cube: Cube) -> bool:
-    return suspicions.looks_transposed(cube.array.to_numpy())
-
-
 def _check_size(cube: Cube) -> None:
     series = math.prod(cube.array.shape[1:])
     if not series:
@@ -131,7 +128,7 @@ def _read_objects(cube: Cube) -> Cube:
     array, calendar = cube.array, cube.calendar
     flat = array.to_numpy().reshape(len(array), -1)
     if cube.mask is not None:
-        flat = np.where(cube.mask.reshape(flat.shape), None, flat)
+        flat = np.where(cube.mask.reshape(flat.shape), np.nan, flat.astype(object))
     table = pd.DataFrame(flat, index=calendar.labels[calendar.rows], dtype=object)
     return replace(cube, array=array.copy(data=table_values(table, "data").reshape(array.shape)))
 

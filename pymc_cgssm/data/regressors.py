@@ -35,9 +35,9 @@ def align_regressors(regressors: Any, calendar: Calendar, lags: Any = 0) -> pd.D
     rows = _date_rows(own, calendar)
     if rows[0] < max(lags):
         raise ValueError(
-            f"Lag {max(lags)} needs {max(lags)} rows of `regressors` before {calendar.describe(0)}, "
-            f"but there are {rows[0]}. Give dated regressors that start earlier, or drop the first "
-            f"{max(lags) - rows[0]} dates of the data."
+            f"Lag {max(lags)} needs {max(lags)} rows of `regressors` before "
+            f"{calendar.describe(0)}, but there are {rows[0]}. Give dated regressors that start "
+            f"earlier, or drop the first {max(lags) - rows[0]} dates of the data."
         )
     columns = {}
     for name, column in zip(names, values.T, strict=True):
@@ -79,7 +79,7 @@ def _as_table(regressors: Any, calendar: Calendar) -> pd.DataFrame:
             names = [regressors.name]
         elif regressors.ndim == 2:
             names = regressors.indexes.get(regressors.dims[1])
-    if np.ma.isMaskedArray(regressors):
+    if isinstance(regressors, np.ma.MaskedArray):
         regressors = regressors.astype(float).filled(np.nan)
     values = np.asarray(regressors)
     values = values[:, None] if values.ndim == 1 else values
@@ -106,9 +106,10 @@ def _one_row_per_date(values: np.ndarray, own: Calendar) -> np.ndarray:
     merged[own.rows] = values
     agrees = np.isclose(merged[own.rows], values, rtol=1e-12, atol=0, equal_nan=True).all(axis=1)
     if not agrees.all():
+        date = own.describe(own.rows[agrees.argmin()])
         raise ValueError(
-            f"`regressors` has different rows for the date {own.describe(own.rows[agrees.argmin()])}"
-            ". Give one row per date, for example with `.groupby(level=0).mean()`."
+            f"`regressors` has different rows for the date {date}. Give one row per date, for "
+            "example with `.groupby(level=0).mean()`."
         )
     return merged
 

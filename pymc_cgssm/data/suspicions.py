@@ -66,8 +66,9 @@ def fill_evidence(values: np.ndarray, candidates: np.ndarray, start: int = 0) ->
         gap = np.fmin.reduce(np.abs(others - fill))
         spread = np.fmax.reduce(others) - np.fmin.reduce(others)
         # Honest values reach an exact round number once by chance, but not again and again.
-        spacing = spread / np.maximum((~np.isnan(others)).sum(axis=0), 1)
-        needed = np.where(hits.sum(axis=0) >= 3, np.minimum(20 * spacing, spread), spread)
+        count = np.maximum((~np.isnan(others)).sum(axis=0), 1)
+        share = np.maximum(0.3, 4 / count)
+        needed = spread * np.where(hits.sum(axis=0) >= 3, np.minimum(20 / count, share), share)
         isolated = np.isnan(gap) | (gap > np.maximum(needed, 0.05 * abs(fill)))
         example = start + int(columns[isolated.argmax()])
         evidence.append(FillEvidence(float(fill), len(columns), int(isolated.sum()), example))

@@ -7,9 +7,9 @@ import pandas as pd
 
 from pymc_cgssm.data.labels import as_index, holds_dates, read_clock
 
-TIME_NAMES = frozenset(
-    "time t date dates datetime timestamp year years decimal_year month day week quarter period "
-    "ds valid_time".split()
+TIME_NAMES = (
+    *("time", "t", "date", "dates", "datetime", "timestamp", "valid_time", "ds"),
+    *("year", "years", "decimal_year", "quarter", "month", "week", "day", "period"),
 )
 _DATE_TYPES = ("datetime64", "datetime", "date", "period", "timedelta64")
 
