@@ -27,6 +27,8 @@ class Cube:
         (row, ...), with at least one further dimension.
     calendar
         The dates; `calendar.rows` says which belongs to each row.
+    time_axis
+        Where time was in the input, not counting axes of length 1.
     mask
         True where a masked array hides a value, or None.
     notes
@@ -35,6 +37,7 @@ class Cube:
 
     array: xr.DataArray
     calendar: Calendar
+    time_axis: int = 0
     mask: np.ndarray | None = None
     notes: tuple[str, ...] = ()
 
@@ -105,7 +108,7 @@ def find_time(array: xr.DataArray, time_dim: Any = None) -> tuple[Hashable, pd.I
 def _from_xarray(array: xr.DataArray, time_dim: Any) -> Cube:
     dim, labels = find_time(array, time_dim)
     calendar = Calendar.from_labels(pd.RangeIndex(array.sizes[dim]) if labels is None else labels)
-    encoding = array.encoding
+    encoding, time_axis = array.encoding, _long_axes(array.shape[: array.dims.index(dim)])
     array = array.transpose(dim, ...)
     stacked = [d for d in array.dims[1:] if isinstance(array.indexes.get(d), pd.MultiIndex)]
     if stacked:
@@ -119,7 +122,11 @@ def _from_xarray(array: xr.DataArray, time_dim: Any) -> Cube:
         if "series" not in array.coords and array.name is not None:
             array = array.assign_coords(series=[str(array.name)])
     array.encoding = encoding
-    return Cube(array, calendar)
+    return Cube(array, calendar, time_axis)
+
+
+def _long_axes(shape: tuple[int, ...]) -> int:
+    return sum(size != 1 for size in shape)
 
 
 def _from_table(table: pd.DataFrame, time_dim: Any, name: Hashable) -> Cube:
@@ -147,12 +154,14 @@ def _from_array(data: Any, time_dim: Any) -> Cube:
     values = np.asanyarray(data)
     if values.ndim == 0:
         raise ValueError("`data` is a single value. It needs one row per date.")
+    time_axis = 0
     if time_dim is not None:
         if not isinstance(time_dim, int) or not -values.ndim <= time_dim < values.ndim:
             raise ValueError(
                 f"time_dim={time_dim!r} is not an axis of an array of shape {values.shape}. Give "
                 "the number of the time axis, or put time first."
             )
+        time_axis = _long_axes(values.shape[:time_dim])
         values = np.moveaxis(values, time_dim, 0)
     calendar = Calendar.from_length(len(values))
     leftover = tuple(axis for axis in range(1, values.ndim) if values.shape[axis] == 1)
@@ -162,4 +171,4 @@ def _from_array(data: Any, time_dim: Any) -> Cube:
     dims = {2: ("series",), 3: ("y", "x")}.get(
         values.ndim, tuple(f"dim_{axis}" for axis in range(1, values.ndim))
     )
-    return Cube(xr.DataArray(np.asarray(values), dims=("time", *dims)), calendar, mask)
+    return Cube(xr.DataArray(np.asarray(values), dims=("time", *dims)), calendar, time_axis, mask)

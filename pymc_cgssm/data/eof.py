@@ -1,9 +1,9 @@
-"""Empirical orthogonal functions of data with gaps and weights, and how many to keep.
+"""Empirical orthogonal functions of data with gaps and weights.
 
 >>> eof(np.random.default_rng(0).normal(size=(50, 4, 3)), factors=2).shape
 (12, 2)
 
-The passes over the data are in `patterns`.
+The passes over the data are in `patterns`, and the noise floor is in `rank`.
 """
 
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_cgssm.data.panel import as_panel
 from pymc_cgssm.data.patterns import leading_patterns, refine_patterns, regress, series_scales
+from pymc_cgssm.data.rank import choose_factors
 
 _MAX_PASSES = 12
 
@@ -48,7 +49,6 @@ def eof(
     panel = as_panel(data, time_dim=time_dim, weights=weights)
     values, weights = panel.values, panel.weights
     dates = int((~np.isnan(np.fmax.reduce(values, axis=1))).sum())
-    shape = (dates, values.shape[1])
     rank = min(dates - 1, values.shape[1])
     _check_factors(factors, max_factors, rank)
     offset, noise = series_scales(values, weights)
@@ -57,8 +57,7 @@ def eof(
     count = int(factors) if is_count else min(max_factors, rank)
     patterns, spectrum = leading_patterns(values, offset, common, count, weights)
     if factors == "auto":
-        _, whitened = leading_patterns(values, offset, noise, 1, weights)
-        count = count_factors(whitened, shape, max_factors)
+        count = choose_factors(values, offset, noise, weights, max_factors)
     elif not is_count:
         count = int(np.clip((spectrum >= float(factors) * spectrum.sum()).sum(), 1, count))
     patterns = patterns[:, :count]
@@ -86,36 +85,3 @@ def _check_factors(factors: Any, max_factors: int, rank: int) -> None:
         raise ValueError(
             f'factors must be a whole number, "auto" or a share between 0 and 1, not {factors!r}.'
         )
-
-
-def count_factors(spectrum: np.ndarray, shape: tuple[int, int], max_factors: int = 8) -> int:
-    """How many eigenvalues stand above `noise_edge`: at least 1, at most `max_factors`."""
-    return int(np.clip((spectrum > noise_edge(spectrum, shape)).sum(), 1, max_factors))
-
-
-def noise_edge(spectrum: np.ndarray, shape: tuple[int, int]) -> float:
-    """The largest eigenvalue that noise alone would plausibly give.
-
-    `spectrum` is that of centred series with equal noise, largest first, and `shape` is (dates
-    with data, series). The Marchenko-Pastur law is matched to the median eigenvalue. Gaps and
-    unequal noise widen the bulk, so it is also matched to the quartiles, and the higher edge is
-    taken. A Tracy-Widom margin allows for the finite size.
-    """
-    small, large = sorted((shape[0] - 1, shape[1]))
-    bulk, ratio = spectrum[:small], small / large
-    law = _marchenko_pastur_quantiles(ratio, np.array([0.25, 0.5, 0.75]))
-    root = np.sqrt(small) + np.sqrt(large)
-    law_edge = (root**2 + 2 * root * (small**-0.5 + large**-0.5) ** (1 / 3)) / large
-    lower, median, upper = np.quantile(bulk, [0.25, 0.5, 0.75])
-    edge = median / law[1] * law_edge
-    if small >= 40:
-        edge = max(edge, median + (upper - lower) / (law[2] - law[0]) * (law_edge - law[1]))
-    return float(max(edge, 1e-12 * spectrum[0]))
-
-
-def _marchenko_pastur_quantiles(ratio: float, levels: np.ndarray) -> np.ndarray:
-    """Quantiles of the law with mean 1, integrated over the angle that makes its density smooth."""
-    edges = np.linspace(0, np.pi, 513)
-    angle = (edges[1:] + edges[:-1]) / 2
-    mass = np.cumsum(np.sin(angle) ** 2 / (1 + ratio - 2 * np.sqrt(ratio) * np.cos(angle)))
-    return 1 + ratio - 2 * np.sqrt(ratio) * np.cos(np.interp(levels, mass / mass[-1], edges[1:]))

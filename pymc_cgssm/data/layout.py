@@ -286,11 +286,13 @@ def _unpack(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 def _to_runs(indices: np.ndarray) -> np.ndarray:
     """Increasing indices as (start, length) pairs: masks come in long runs."""
-    starts = np.flatnonzero(np.diff(indices, prepend=-2) != 1)
+    starts = np.flatnonzero(np.append(len(indices) > 0, np.diff(indices) != 1))
     lengths = np.diff(starts, append=len(indices))
     return np.column_stack([indices[starts], lengths]).ravel().astype(float)
 
 
 def _from_runs(runs: Any) -> np.ndarray:
     starts, lengths = np.asarray(runs).astype(np.intp).reshape(-1, 2).T
-    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
+    indices = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
+    indices += np.arange(len(indices))
+    return indices

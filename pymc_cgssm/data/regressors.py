@@ -80,7 +80,7 @@ def _as_table(regressors: Any, calendar: Calendar) -> pd.DataFrame:
         elif regressors.ndim == 2:
             names = regressors.indexes.get(regressors.dims[1])
     if isinstance(regressors, np.ma.MaskedArray):
-        regressors = regressors.astype(float).filled(np.nan)
+        regressors = np.ma.filled(regressors.astype(float), np.nan)
     values = np.asarray(regressors)
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2:

@@ -59,11 +59,11 @@ def find_spacing(clock: pd.Index) -> tuple[Spacing, np.ndarray]:
             step, position = _in_steps(slots)
             per_year = 12 * len(anchors) / step
             return Spacing("month_slots", step, per_year, year_days, anchors), position
-        if ((np.asarray(clock.dayofyear) - 1) % _SLOT_DAYS == 0).all():
+        if (_days_into_year(clock) % _SLOT_DAYS == 0).all():
             step, position = _in_steps(_composite_slots(clock))
             if step in (1, 2, 4):
                 return Spacing("composite_slots", step, _SLOTS_PER_YEAR / step, year_days), position
-        if isinstance(clock, pd.DatetimeIndex) and days[-1] >= 7 and clock.dayofweek.max() < 5:
+        if isinstance(clock, pd.DatetimeIndex) and days[-1] >= 7 and clock.day_of_week.max() < 5:
             dates = clock.to_numpy().astype("datetime64[D]")
             step, position = _in_steps(np.busday_count(dates[0], dates))
             if step == 1:
@@ -118,9 +118,15 @@ def _month_slots(clock: pd.Index, days: np.ndarray) -> tuple[np.ndarray, tuple[i
     return None
 
 
+def _days_into_year(clock: pd.Index) -> np.ndarray:
+    return (
+        np.asarray(clock.dayofyear if isinstance(clock, xr.CFTimeIndex) else clock.day_of_year) - 1
+    )
+
+
 def _composite_slots(clock: pd.Index) -> np.ndarray:
     year = np.asarray(clock.year, dtype=np.int64)
-    return year * _SLOTS_PER_YEAR + (np.asarray(clock.dayofyear) - 1) // _SLOT_DAYS
+    return year * _SLOTS_PER_YEAR + _days_into_year(clock) // _SLOT_DAYS
 
 
 def _space_numbers(numbers: np.ndarray) -> tuple[Spacing, np.ndarray]:
@@ -173,6 +179,6 @@ def next_times(spacing: Spacing, clock: pd.Index, count: int) -> pd.Index:
         times = []
         for month, day in zip(months.tolist(), anchors[slots].tolist(), strict=True):
             first = last.replace(year=month // 12, month=month % 12 + 1, day=1)
-            length = first.daysinmonth
+            length = first.days_in_month if isinstance(first, pd.Timestamp) else first.daysinmonth
             times.append(first.replace(day=min(day, length)))
     return xr.CFTimeIndex(times) if isinstance(clock, xr.CFTimeIndex) else pd.DatetimeIndex(times)

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 _FILL_VALUES = (
@@ -65,11 +66,14 @@ def fill_evidence(values: np.ndarray, candidates: np.ndarray, start: int = 0) ->
         others = np.where(hits, np.nan, series)
         gap = np.fmin.reduce(np.abs(others - fill))
         spread = np.fmax.reduce(others) - np.fmin.reduce(others)
-        # Honest values reach an exact round number once by chance, but not again and again.
+        distance = np.abs(values - fill)
+        block_gap = distance.min(where=distance > tolerance[index], initial=np.inf)
+        # One or two hits may be honest outliers, unless no other series comes near either.
         count = np.maximum((~np.isnan(others)).sum(axis=0), 1)
         share = np.maximum(0.3, 4 / count)
-        needed = spread * np.where(hits.sum(axis=0) >= 3, np.minimum(20 / count, share), share)
-        isolated = np.isnan(gap) | (gap > np.maximum(needed, 0.05 * abs(fill)))
+        recurs = (hits.sum(axis=0) >= 3) & (gap > spread * np.minimum(20 / count, share))
+        apart = recurs | (gap > spread * np.maximum(1, share)) | (block_gap > spread * share)
+        isolated = np.isnan(gap) | (apart & (gap > 0.05 * abs(fill)))
         example = start + int(columns[isolated.argmax()])
         evidence.append(FillEvidence(float(fill), len(columns), int(isolated.sum()), example))
     return evidence
@@ -101,11 +105,14 @@ def looks_transposed(values: np.ndarray) -> bool:
     middle = tuple(size // 2 for size in values.shape[1:-1])
     sample = values[(slice(500), *middle, slice(500))].astype(float)
     along_last = _neighbour_correlation(sample.T)
-    return along_last > 0.5 and along_last > _neighbour_correlation(sample) + 0.3
+    # Neighbouring pixels are alike too, so a long last axis need only be the smoother one.
+    margin = 0.0 if last >= 100 else 0.3
+    return along_last > 0.5 and along_last > _neighbour_correlation(sample) + margin
 
 
 def _neighbour_correlation(block: np.ndarray) -> float:
-    """The median over columns of the correlation between successive rows."""
+    """The median over columns of the rank correlation between successive rows."""
+    block = pd.DataFrame(block).rank().to_numpy()
     observed = np.isfinite(block)
     mean = np.where(observed, block, 0).sum(axis=0) / observed.sum(axis=0).clip(min=1)
     centred = np.where(observed, block - mean, 0)

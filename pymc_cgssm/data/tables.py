@@ -24,7 +24,7 @@ def looks_dated(labels: Any) -> bool:
     if isinstance(labels, pd.MultiIndex) or labels.dtype.kind in "biuf" or not len(labels):
         return False
     try:
-        return holds_dates(read_clock(as_index(pd.Index(labels).dropna()[:50])))
+        return holds_dates(read_clock(as_index(pd.Index(labels).dropna()[:3])))
     except (ValueError, IndexError) as error:
         return "day-first" in str(error)
 

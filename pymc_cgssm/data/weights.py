@@ -21,21 +21,25 @@ def align_weights(weights: Any, cube: Cube, time_dim: Any = None) -> xr.Variable
     elif isinstance(weights, xr.DataArray):
         variable = _from_xarray(weights, cube, time_dim)
     else:
-        variable = _from_array(weights, array)
+        variable = _from_array(weights, cube)
     if variable.dtype.kind not in "biuf":
         raise ValueError(f"`weights` are of type {variable.dtype}. Convert them to real numbers.")
     return variable.set_dims(dict(array.sizes)).transpose(*array.dims)
 
 
-def _from_array(weights: Any, array: xr.DataArray) -> xr.Variable:
+def _from_array(weights: Any, cube: Cube) -> xr.Variable:
+    array = cube.array
     values = np.ma.filled(weights, 0) if np.ma.isMaskedArray(weights) else np.asarray(weights)
-    if values.squeeze().shape == tuple(size for size in array.shape if size != 1):
+    shape = [size for size in array.shape[1:] if size != 1]
+    shape.insert(cube.time_axis, len(array))
+    if values.squeeze().shape == tuple(shape):
+        values = np.moveaxis(values.squeeze(), cube.time_axis, 0)
         return xr.Variable(array.dims, values.reshape(array.shape))
     if values.shape == array.shape[:1]:
         return xr.Variable(array.dims[:1], values)
     raise ValueError(
-        f"`weights` has shape {values.shape}, but the data, time first, have {array.shape}. Give "
-        "that shape, one weight per date, or a DataArray with named dimensions."
+        f"`weights` has shape {values.shape}, but the data have {tuple(shape)}. Give that shape, "
+        "one weight per date, or a DataArray with named dimensions."
     )
 
 
