@@ -1,0 +1,140 @@
+"""All that the data say about the factors, in information form.
+
+At date t the log-likelihood of the factors f is, up to a constant,
+
+    b_t'(f - centre_t) - (f - centre_t)' A_t (f - centre_t) / 2.
+
+The centre is any path near the data. It keeps b_t small, so nothing large has to cancel.
+A_t may be singular, and is never inverted.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_cgssm.kernels.jit import Floats, Ints, kernel
+from pymc_cgssm.kernels.linalg import add_scaled, assign_matrix, dot, factor_semidefinite
+from pymc_cgssm.kernels.system import SEEN
+
+
+class Evidence(NamedTuple):
+    """The reduced data."""
+
+    A: Floats  # (n, k, k)
+    b: Floats  # (n, k)
+    centre: Floats  # (n, k)
+
+
+class Rows(NamedTuple):
+    """The same as scalar observations: y[t, j] = H[t, j] x_t + N(0, 1), for j < count[t]."""
+
+    H: Floats  # (n, g, m)
+    y: Floats  # (n, g)
+    count: Ints  # (n,)
+
+
+@kernel
+def whiten(evidence: Evidence, states: Ints, first: int, g: int) -> tuple[Rows, float]:
+    """Rows for the g factors from `first`, and the constant that completes their likelihood.
+
+    g is all the factors, or 1 when A is diagonal.
+    """
+    A, b, centre = evidence
+    n, d = len(b), len(states)
+    H, y, count = np.zeros((n, g, g * d)), np.zeros((n, g)), np.zeros(n, np.int64)
+    R, w, work = np.empty((g, g)), np.empty(g), np.empty((2, g))
+    constant = 0.0
+    for t in range(n):
+        if g > 1:
+            count[t] = factor_semidefinite(A[t], b[t], R, w, work)
+        elif A[t, first, first] > 0.0:
+            count[t], R[0, 0] = 1, math.sqrt(A[t, first, first])
+            w[0] = b[t, first] / R[0, 0]
+        for j in range(count[t]):
+            constant += 0.5 * w[j] * w[j]
+            y[t, j] = w[j]
+            for i in range(g):
+                y[t, j] += R[j, i] * centre[t, first + i]
+                for c in range(d):
+                    H[t, j, i * d + c] = R[j, i] * states[c, SEEN]
+    return Rows(H, y, count), constant
+
+
+@kernel
+def group_size(A: Floats) -> int:
+    """How many factors must be filtered together: 1 if every A_t is diagonal, else all."""
+    n, k, _ = A.shape
+    for t in range(n):
+        for i in range(k):
+            for j in range(i):
+                if A[t, i, j] != 0.0:
+                    return k
+    return 1
+
+
+@kernel
+def least_squares(A: Floats, b: Floats) -> Floats:
+    """A solution (n, k) of A_t f = b_t at each date; the shortest one where there are many."""
+    n, k = b.shape
+    f = np.zeros((n, k))
+    R, w, work = np.empty((k, k)), np.empty(k), np.empty((2, k))
+    for t in range(n):
+        # Orthonormalise the rows of R f = w. Their solution is then R'w.
+        for j in range(factor_semidefinite(A[t], b[t], R, w, work)):
+            for earlier in range(j):
+                overlap = dot(R[j], R[earlier])
+                add_scaled(R[j], -overlap, R[earlier])
+                w[j] -= overlap * w[earlier]
+            length = math.sqrt(dot(R[j], R[j]))
+            w[j] /= length
+            for i in range(k):
+                R[j, i] /= length
+            add_scaled(f[t], w[j], R[j])
+    return f
+
+
+@kernel
+def decoupling(A: Floats) -> tuple[Floats, Floats]:
+    """A diagonal D_t with C_t = D_t - A_t semidefinite, and a root with root'root = C_t.
+
+    D is Gershgorin's bound on the correlation scale, so it does not depend on units.
+    """
+    n, k, _ = A.shape
+    D, root = np.zeros((n, k, k)), np.zeros((n, k, k))
+    C, unused, sd, work = np.empty((k, k)), np.zeros(k), np.empty(k), np.empty((2, k))
+    for t in range(n):
+        repeated = t > 0
+        for i in range(k):
+            sd[i] = math.sqrt(A[t, i, i])
+            for j in range(i + 1):
+                repeated = repeated and A[t, i, j] == A[t - 1, i, j]
+        if repeated:
+            assign_matrix(D[t], D[t - 1])
+            assign_matrix(root[t], root[t - 1])
+            continue
+        for i in range(k):
+            excess = 0.0
+            for j in range(k):
+                C[i, j] = -A[t, i, j]
+                if j != i and sd[j] > 0.0:
+                    excess += abs(A[t, i, j]) * sd[i] / sd[j]
+            C[i, i], D[t, i, i] = excess, A[t, i, i] + excess
+        factor_semidefinite(C, unused, root[t], unused, work)
+    return D, root
+
+
+@kernel
+def separate(evidence: Evidence, D: Floats, root: Floats, f: Floats, normals: Floats) -> Evidence:
+    """Draw z ~ N(C f, C) given the factors f (n, k), and return the evidence given z.
+
+    Given z the factors are independent, with information D and b + z.
+    """
+    A, b, centre = evidence
+    n, k = b.shape
+    score = b.copy()
+    for t in range(n):
+        for i in range(k):
+            add_scaled(score[t], centre[t, i] - f[t, i], A[t, i])
+            add_scaled(score[t], normals[t, i], root[t, i])
+    return Evidence(D, score, f)
