@@ -1,0 +1,1 @@
+"""Components, distributions and PyTensor Ops: all that goes inside `with pm.Model()`."""

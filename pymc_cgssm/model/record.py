@@ -1,0 +1,59 @@
+"""Write into the model all that the results need, so that `pm.sample` carries it into the fit."""
+
+import json
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph import Constant
+
+from pymc_cgssm._format import FORMAT_VERSION
+
+SMALL = 256
+"""Constants with more entries than this are stored as data, not as text."""
+
+
+def add_dim(dim: str, labels: Any, owner: str, strict: bool = True) -> str:
+    """A model dimension with these labels: `dim`, or `<owner>_<dim>s` if `dim` is another one.
+
+    Unless `strict`, a dimension of the right length will do, whatever its labels.
+    """
+    model = pm.modelcontext(None)
+    if dim in model.dim_lengths:
+        known = model.coords.get(dim)
+        length = int(model.dim_lengths[dim].eval()) if known is None else len(known)
+        if length == len(labels) and (not strict or known == tuple(labels)):
+            return dim
+    if dim in model.dim_lengths or dim in model.named_vars:
+        dim = f"{owner}_{dim}s"
+    model.add_coord(dim, labels)
+    return dim
+
+
+def store(name: str, value: Any, dims: Sequence[str] | None = None) -> dict[str, Any]:
+    """Make a tensor's value reach the fit, and say where to find it."""
+    model = pm.modelcontext(None)
+    if isinstance(value, Constant):
+        if value.data.size <= SMALL:
+            return {"value": value.data.tolist()}
+        value = pm.Data(name, np.asarray(value.data), dims=dims)
+    elif model.named_vars.get(value.name) is not value or value in model.observed_RVs:
+        value = pm.Deterministic(name, value, dims=dims)
+    return {"variable": value.name}
+
+
+def write_record(name: str, record: dict[str, Any]) -> None:
+    """Add `<name>_format`: the format version, labelled with the record as JSON."""
+    model = pm.modelcontext(None)
+    dim = f"{model.name_for(name)}_record"
+    model.add_coord(dim, [json.dumps(record, separators=(",", ":"))])
+    pm.Data(f"{name}_format", np.array([FORMAT_VERSION]), dims=dim)
+    # Most regimes never leave 0. ArviZ rightly gives them an R-hat of NaN, but with a warning each.
+    warnings.filterwarnings(
+        "ignore",
+        "(invalid value|divide by zero) encountered in (scalar )?divide",
+        RuntimeWarning,
+        r"arviz(_stats)?\..*diagnostics",
+    )
