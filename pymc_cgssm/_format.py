@@ -3,3 +3,5 @@
 FORMAT_VERSION = 1
 LASTING = ("level", "slope", "seasonal")
 PASSING = ("outlier", "shock")
+PER_SERIES = "per_series"
+"""The group in which `fit` keeps long per-series variables: summaries, and a few draws."""

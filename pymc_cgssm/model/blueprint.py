@@ -38,6 +38,8 @@ class Blueprint:
     arguments: dict[str, Any] = field(default_factory=dict)
     """As the user gave them, in the order of their columns."""
     columns: list[Any] = field(default_factory=list)
+    sized: set[int] = field(default_factory=set)
+    """Which of the arguments are sizes of events, with sizes on their last axis."""
     states: list[list[int]] = field(default_factory=list)
     state_names: list[str] = field(default_factory=list)
     state_components: list[str] = field(default_factory=list)
@@ -67,6 +69,7 @@ class Blueprint:
         require(sizes, lambda x: x >= 0, argument, "0 or more")
         shape = (self.k, *(shape_of(sizes)[-1:] or (1,)))
         block = broadcast(sizes, shape, argument, "(factor, size)")
+        self.sized.add(len(self.arguments))
         self.events += [(kind, c, states) for c in self._add_columns(argument, sizes, block)]
 
     def state(

@@ -268,8 +268,9 @@ def _describe(plan: Blueprint, data: Observed, given: dict[str, Any], rates: Any
         "state_components": plan.state_components,
         "kinds": plan.kinds,
         "columns": [
-            {"width": block.type.shape[1]} | store(f"{name}_{key}", value)
-            for (key, value), block in zip(plan.arguments.items(), plan.columns, strict=True)
+            {"width": plan.columns[i].type.shape[1], "sizes": i in plan.sized}
+            | store(f"{name}_{key}", value)
+            for i, (key, value) in enumerate(plan.arguments.items())
         ],
         "rates": store(f"{name}_rates", rates),
         "terms": terms,

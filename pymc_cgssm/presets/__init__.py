@@ -1,0 +1,1 @@
+"""Ready-made models, and how they are chosen from the data."""

@@ -1,0 +1,162 @@
+"""Choose the loadings, and make the first estimates that a preset's priors are scaled by."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from pymc_cgssm.data.bases import fourier_basis, wavelet_basis
+from pymc_cgssm.data.layout import Layout
+from pymc_cgssm.data.panel import Panel
+from pymc_cgssm.data.patterns import leading_patterns, regress, series_scales
+from pymc_cgssm.data.rank import noise_edge
+from pymc_cgssm.kernels.evidence import Evidence, least_squares
+from pymc_cgssm.kernels.jit import Floats
+from pymc_cgssm.kernels.projection import Series, count_observed, data_pass
+
+MOST_FACTORS = 6
+CANDIDATES = 16
+"""How many EOFs the factors are chosen from."""
+FEW_SERIES = 4
+"""Up to this many series, each is a factor of its own."""
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """The observation equation as first estimated, and the data reduced by it."""
+
+    offset: Floats  # (p,)
+    loadings: Floats  # (p, k)
+    noise: Floats  # (p,)
+    evidence: Evidence
+    description: str
+
+    def scores(self) -> Floats:
+        """Least squares factors (n, k); NaN where a date says little about a factor."""
+        A, b, centre = self.evidence
+        information = np.einsum("tii->ti", A)
+        typical = np.nanmedian(np.where(information > 0, information, np.nan), axis=0)
+        return np.where(information > 0.25 * typical, centre + least_squares(A, b), np.nan)
+
+    def mixed(self, M: Floats) -> "Reduction":
+        """The same fit with the loadings times M (k, k)."""
+        A, b, centre = self.evidence
+        evidence = Evidence(M.T @ A @ M, b @ M, centre @ np.linalg.inv(M).T)
+        return replace(self, loadings=self.loadings @ M, evidence=evidence)
+
+
+def equal_scales(values: np.ndarray, weights: np.ndarray | None) -> tuple[Floats, Floats]:
+    """Each series' mean, and a scale by which all count equally, whatever their units.
+
+    That is its noise, but no less than a third of its spread, or smooth series would drown the rest.
+    """
+    offset, noise = series_scales(values, weights)
+    p, n = values.T.shape
+    series = _series(values, None, offset, np.zeros((p, 1)))
+    squares = data_pass(series, np.zeros((n, 1)), np.ones(p), *np.empty((2, 0)), False)[2]
+    spread = np.sqrt(squares / count_observed(*series[:2])[0].clip(min=1))
+    if weights is not None:  # the noise is that of weight 1
+        spread *= np.sqrt(weights.sum(axis=0) / np.count_nonzero(weights, axis=0).clip(min=1))
+    return offset, np.maximum(noise, spread / 3)
+
+
+def lasting_directions(
+    patterns: Floats, spectrum: Floats, shape: tuple[int, int], factors: Any
+) -> Floats:
+    """The mixtures (K, k) of K EOFs that vary most once passing spikes are taken out.
+
+    Ranked by variance alone, single clouds would crowd out a small lasting change. With "auto",
+    a mixture must keep half the variance of the noise floor; noise itself keeps under a third.
+    """
+    seen = patterns.any(axis=1)
+    edge = noise_edge(spectrum, (int(seen.sum()), shape[1]))
+    least = 1 if factors == "auto" else factors
+    K = int(np.clip((spectrum > edge).sum(), least, patterns.shape[1]))
+    scores = patterns[seen, :K] / np.sqrt(len(patterns)) * np.sqrt(spectrum[:K].clip(min=0))
+    smooth = ndimage.median_filter(scores, (5, 1), mode="mirror")
+    variance, directions = np.linalg.eigh(smooth.T @ smooth)
+    most = max(1, min(MOST_FACTORS, shape[1] // 2))
+    count = int(np.clip((variance > edge / 2).sum(), 1, most)) if factors == "auto" else factors
+    return directions[:, ::-1][:, :count]
+
+
+def fixed_basis(basis: Any, factors: Any, layout: Layout) -> tuple[Floats, str]:
+    """Loadings that do not depend on the data's values, and their description."""
+    if isinstance(basis, str):
+        makers: dict[str, Any] = {"fourier": fourier_basis, "wavelet": wavelet_basis}
+        if basis not in makers:
+            raise ValueError(
+                f'`basis` must be "eof", "fourier", "wavelet", "learned" or an array, not {basis!r}'
+            )
+        usual = {"fourier": 9, "wavelet": 16}[basis]
+        count = min(usual, len(layout.kept)) if factors == "auto" else factors
+        loadings = makers[basis](layout.shape, count)[layout.kept]
+        return loadings[:, loadings.any(axis=0)], f"{basis} basis"
+    loadings = np.array(basis, dtype=float)
+    if loadings.shape[:-1] == layout.shape:
+        loadings = loadings.reshape(layout.size, -1)
+    if loadings.ndim != 2 or len(loadings) != layout.size:
+        raise ValueError(
+            f"`basis` must be (series, factor) with {layout.size} series, not {loadings.shape}"
+        )
+    if factors not in ("auto", loadings.shape[1]):
+        raise ValueError(f"factors={factors}, but `basis` has {loadings.shape[1]} columns")
+    loadings = loadings[layout.kept]
+    if not (np.isfinite(loadings).all() and loadings.any(axis=0).all()):
+        raise ValueError("`basis` must be finite on all series with data, with no column all zero")
+    return loadings, "given basis"
+
+
+def check_factors(factors: Any, n: int, p: int) -> None:
+    """Raise unless `factors` is "auto" or a count that n dates of p series can support."""
+    is_count = isinstance(factors, int | np.integer) and not isinstance(factors, bool)
+    if factors != "auto" and not (is_count and 1 <= factors <= min(p, n - 1)):
+        raise ValueError(
+            f'`factors` must be "auto" or a whole number from 1 to {min(p, n - 1)}, not {factors!r}'
+        )
+
+
+def reduce_panel(panel: Panel, basis: Any, factors: Any) -> Reduction:
+    """The reduction of data in memory."""
+    values, weights = panel.values, panel.weights
+    n, p = values.shape
+    offset, scale = equal_scales(values, weights)
+    if not (isinstance(basis, str) and basis in ("eof", "learned")):
+        loadings, description = fixed_basis(basis, factors, panel.layout)
+    elif factors == p or (factors == "auto" and p <= FEW_SERIES):
+        loadings, description = np.diag(scale), "one for each series"
+    else:
+        check_factors(factors, int((~np.isnan(np.fmax.reduce(values, axis=1))).sum()), p)
+        K = min(max(CANDIDATES, 0 if factors == "auto" else factors), p, n - 1)
+        patterns, spectrum = leading_patterns(values, offset, scale, K, weights)
+        directions = lasting_directions(patterns, spectrum, (n, p), factors)
+        K = len(directions)
+        fit = regress(values, patterns[:, :K], scale, weights)
+        unit = np.sqrt(spectrum[:K].clip(min=1e-12 * spectrum[0]))
+        offset, loadings, description = fit.offset, fit.loadings / unit @ directions, "EOFs"
+
+    series = _series(values, weights, offset, loadings)
+    k, none = loadings.shape[1], np.empty(0)
+    centre = least_squares(*data_pass(series, np.zeros((n, k)), scale, none, none, True)[:2])
+    noise, A, b = estimate_noise(series, centre, scale, k / p)
+    return Reduction(offset, loadings, noise, Evidence(A, b, centre), description)
+
+
+def estimate_noise(
+    series: Series, centre: Floats, scale: Floats, fitted_share: float
+) -> tuple[Floats, Floats, Floats]:
+    """Each series' noise about the factors `centre`, and A and b with that noise.
+
+    It is never below a hundredth of the scale, so that an exact fit does not collapse it.
+    """
+    freedom = count_observed(*series[:2])[0] * max(1 - fitted_share, 0.1) + 1
+    noise = np.empty(len(scale))
+    floor = (0.01 * scale) ** 2 * freedom + (scale**2 if fitted_share < 1 else 0) / freedom
+    A, b, _ = data_pass(series, centre, noise, floor, freedom / 2, True)
+    return noise, A, b
+
+
+def _series(values: Any, weights: Any, offset: Floats, loadings: Floats) -> Series:
+    weights = np.empty((0, 0)) if weights is None else weights
+    return Series(*(np.require(a, None, "CW") for a in (values.T, weights.T, offset, loadings)))

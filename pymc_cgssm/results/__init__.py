@@ -1,0 +1,1 @@
+"""Tables, maps and forecasts, from the sampler's result alone."""

@@ -1,0 +1,146 @@
+"""When things changed: the probability of each event, and the table of lasting changes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_cgssm._format import LASTING
+from pymc_cgssm.kernels.system import discretise
+from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.results.intervals import gather
+
+INTERVAL = (0.025, 0.975)
+
+
+def break_probability(idata: Any, *, name: str | None = None) -> xr.DataArray:
+    """The posterior probability of each kind of event, as (time, factor, kind).
+
+    Parameters
+    ----------
+    name : which `DynamicFactor`, if the model has several.
+    """
+    fit = Fitted(idata, name)
+    kinds = list(dict.fromkeys(fit.kinds))
+    values = np.zeros((*fit.regime.shape[1:], len(kinds)))
+    for index, kind in enumerate(kinds):
+        values[..., index] = fit.happened(kind).mean(axis=0)
+    coords = {"time": fit.calendar.labels.rename("time"), "factor": fit.factor_labels, "kind": kinds}
+    return xr.DataArray(values, coords, tuple(coords), name="probability")
+
+
+@dataclass(frozen=True)
+class Event:
+    """A lasting change. Dates are indices."""
+
+    dates: np.ndarray
+    date: int
+    kind: str
+    probability: float
+    draws: np.ndarray
+    """The draws that have a break of this kind on these dates."""
+    jump: np.ndarray
+    """(draws, k, moved states): the sum of those breaks."""
+
+
+def describe_event(
+    fit: Fitted, dates: np.ndarray, factor: int | None = None, kind: str | None = None
+) -> Event:
+    """What the draws say happened on these dates, in one factor or in all."""
+    chosen = np.arange(len(fit.factor_labels)) == factor if factor is not None else True
+    regime = fit.regime[:, dates] * chosen
+    events = {kind: np.array([False] + [k == kind for k in fit.kinds])[regime] for kind in LASTING}
+    chances = {kind: float(found.any(axis=(1, 2)).mean()) for kind, found in events.items()}
+    probability = float(np.any(list(events.values()), axis=(0, 2, 3)).mean())
+    if kind is None:
+        kind = "level" if chances["level"] >= probability / 2 else max(chances, key=chances.__getitem__)
+    draws = np.flatnonzero(events[kind].any(axis=(1, 2)))
+    jumps = _jumps(fit, draws, dates, kind) * events[kind][draws][..., None]
+    # Each date weighs in by the change it carries; one on an empty date passes it to the next.
+    weight = np.sqrt(_mean_squares(fit, draws, jumps.transpose(1, 0, 2, 3))).sum(axis=1)
+    observed = np.flatnonzero(fit.is_observed)
+    shown = observed[np.searchsorted(observed, dates).clip(max=len(observed) - 1)]
+    date = int(np.bincount(shown, weight + 1e-300).argmax())
+    return Event(dates, date, kind, probability, draws, jumps.sum(axis=1))
+
+
+def _jumps(fit: Fitted, draws: np.ndarray, dates: np.ndarray, kind: str) -> np.ndarray:
+    """x_t - T x_{t-1} on the states that this kind moves, (draws, dates, k, moved)."""
+    regimes = [1 + index for index, other in enumerate(fit.kinds) if other == kind]
+    moved = np.flatnonzero(fit.structure.events[regimes].any(axis=0))
+    # No parameter enters the transition of a trend or a season, so any draw's table will do.
+    T, _ = discretise(fit.table[0, :1].copy(), fit.structure)
+    own, cross = (array[T.gap[dates]][:, None, moved] for array in (T.own, T.cross))
+    now, before = (fit.state[np.ix_(draws, index)].astype(float) for index in (dates, dates - 1))
+    return now[..., moved] - own * before[..., moved] - cross * before[..., T.partner[moved]]
+
+
+def _mean_squares(fit: Fitted, draws: np.ndarray, jump: np.ndarray) -> np.ndarray:
+    """The mean over the series of the squared change, for jumps (..., draws, k, moved)."""
+    products = fit.loading_moments[1]
+    return ((products[draws % len(products)] @ jump) * jump).sum(axis=(-2, -1)).clip(min=0)
+
+
+def event_sizes(fit: Fitted, event: Event) -> np.ndarray:
+    """The root mean square change over the series in each of the event's draws."""
+    squares = _mean_squares(fit, event.draws, event.jump)
+    if event.kind == "seasonal":  # averaged over the season too, which leaves it no sign
+        return np.sqrt(squares / 2)
+    means = fit.loading_moments[0]
+    total = (means[event.draws % len(means)] * event.jump.sum(axis=2)).sum(axis=1)
+    return np.where(total < 0, -1, 1) * np.sqrt(squares)
+
+
+def find_events(fit: Fitted, threshold: float, factor: int | None = None) -> list[Event]:
+    """The lasting changes at least as probable as the threshold, in order of date."""
+    lasting = fit.happened(*LASTING)
+    has_break = lasting.any(axis=2) if factor is None else lasting[..., factor]
+    found = [describe_event(fit, d, factor) for d in gather(has_break, fit.is_observed, threshold)]
+    return sorted(found, key=lambda event: event.date)
+
+
+def find_breaks(
+    idata: Any, threshold: float = 0.5, by: str = "event", *, name: str | None = None
+) -> pd.DataFrame:
+    """The lasting changes, one row each, in order of time. Outliers and shocks are left out.
+
+    Parameters
+    ----------
+    threshold : the least probability to report.
+    by : "event" makes one row of a break in several factors at once; "factor" splits it.
+    name : which `DynamicFactor`, if the model has several.
+
+    Returns
+    -------
+    time : the first observation that shows the change.
+    earliest, latest : the interval over which its date is uncertain, or over which it unfolds.
+    kind : "level", "slope" or "seasonal".
+    probability : the share of draws with a break inside the interval.
+    size, size_lower, size_upper : the root mean square change over the series, in the data's units
+        (per step for a slope) and signed as their mean; its median and 95% interval.
+    """
+    if by not in ("event", "factor"):
+        raise ValueError(f'`by` must be "event" or "factor", not {by!r}')
+    if not 0 <= threshold <= 1:
+        raise ValueError(f"`threshold` is a probability, from 0 to 1, not {threshold}")
+    fit = Fitted(idata, name)
+    factors: list[Any] = list(range(len(fit.factor_labels))) if by == "factor" else [None]
+    found = [(event, i) for i in factors for event in find_events(fit, threshold, i)]
+    found.sort(key=lambda pair: pair[0].date)
+    events, labels = [event for event, _ in found], fit.calendar.labels
+    sizes = [np.quantile(event_sizes(fit, event), [0.5, *INTERVAL]) for event in events]
+    table = pd.DataFrame(
+        {
+            "time": labels[[event.date for event in events]],
+            "earliest": labels[[event.dates[0] for event in events]],
+            "latest": labels[[event.dates[-1] for event in events]],
+            "kind": pd.Series([event.kind for event in events], dtype=str),
+            "probability": np.array([event.probability for event in events]),
+        }
+    )
+    table[["size", "size_lower", "size_upper"]] = np.reshape(sizes, (-1, 3))
+    if by == "factor":
+        table.insert(3, "factor", fit.factor_labels[[i for _, i in found]])
+    return table

@@ -1,0 +1,128 @@
+"""Read a fit: its record, and the draws that the record points to (docs/format.md)."""
+
+import json
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_cgssm._compat import get_group
+from pymc_cgssm._format import FORMAT_VERSION, PER_SERIES
+from pymc_cgssm.data.calendar import Calendar
+from pymc_cgssm.data.layout import Layout
+from pymc_cgssm.kernels.system import Structure
+
+
+def read_record(idata: Any, model: str, name: str | None = None) -> dict[str, Any]:
+    """The record of the one variable made by `model` ("DynamicFactor"), or of the one named."""
+    constants, records = get_group(idata, "constant_data"), {}
+    for key, version in ({} if constants is None else constants).items():
+        if str(key).endswith("_format") and str(version.dims[0]).endswith("_record"):
+            if version.item() > FORMAT_VERSION:
+                raise ValueError(
+                    f"this fit has format version {version.item()}, and this pymc_cgssm reads up "
+                    f"to {FORMAT_VERSION}. Upgrade pymc_cgssm"
+                )
+            record = json.loads(str(version[version.dims[0]].item()))
+            if record["model"] == model:
+                records[record["name"]] = record
+    if not records or get_group(idata, "posterior") is None:
+        raise ValueError(
+            f"this is not a fit of a {model}. Pass the whole result of cg.fit or pm.sample, with "
+            "its posterior and constant_data groups"
+        )
+    if name is None and len(records) == 1:
+        return next(iter(records.values()))
+    if name not in records:
+        raise ValueError(f"this fit holds {sorted(records)}; choose one with `name`")
+    return records[name]
+
+
+class Fitted:
+    """A fit of a `DynamicFactor`. Draws of all chains share one leading axis, of length S."""
+
+    def __init__(self, idata: Any, name: str | None = None) -> None:
+        self.idata, self.record = idata, read_record(idata, "DynamicFactor", name)
+        self.name: str = self.record["name"]
+        self.kinds: list[str] = self.record["kinds"]
+        self.posterior = self.group("posterior")
+        self.chains, self.draws = self.posterior.sizes["chain"], self.posterior.sizes["draw"]
+        self.calendar = Calendar.from_record(self.record["calendar"])
+        states, events = (np.array(self.record[key], dtype=np.int64) for key in ("states", "events"))
+        self.structure = Structure.on(states, events, self.calendar.position)
+
+    def group(self, name: str) -> xr.Dataset:
+        """A group of the fit; empty if it has none of that name."""
+        found = get_group(self.idata, name)
+        return xr.Dataset() if found is None else found
+
+    def value(self, source: dict[str, Any]) -> np.ndarray:
+        """What a source in the record stands for: (S, ...) if it is random, else (1, ...).
+
+        A per-series variable that `fit` summarised gives its posterior mean.
+        """
+        if "value" in source:
+            return np.array(source["value"], dtype=float)[None]
+        name = source["variable"]
+        if name in self.posterior:
+            values = self.posterior[name].transpose("chain", "draw", ...).values
+            return values.reshape(self.chains * self.draws, *values.shape[2:])
+        for group, key in (("constant_data", name), (PER_SERIES, f"{name}_mean")):
+            if key in self.group(group):
+                return self.group(group)[key].values[None]
+        raise ValueError(f"the fit lacks {name}; sample again without leaving it out of var_names")
+
+    @cached_property
+    def layout(self) -> Layout:
+        constants = self.group("constant_data")
+        arrays = {key: constants[name].values for key, name in self.record["layout_arrays"].items()}
+        return Layout.from_record(self.record["layout"], arrays)
+
+    @cached_property
+    def regime(self) -> np.ndarray:
+        """(S, n, k)."""
+        return self.value({"variable": f"{self.name}_regime"})
+
+    @cached_property
+    def state(self) -> np.ndarray:
+        """(S, n, k, d)."""
+        return self.value({"variable": f"{self.name}_state"})
+
+    @cached_property
+    def table(self) -> np.ndarray:
+        """The parameter table of each draw, (S, k, columns)."""
+        S, _, k = self.regime.shape
+        blocks = [np.broadcast_to([0.0, 1.0], (S, k, 2))]
+        for column in self.record["columns"]:
+            value = self.value(column)
+            rows = (-1, column["width"]) if column["sizes"] else (-1, 1)
+            blocks.append(np.broadcast_to(value.reshape(len(value), *rows), (S, k, column["width"])))
+        return np.concatenate(blocks, axis=2)
+
+    @cached_property
+    def loadings(self) -> np.ndarray:
+        """(S or 1, p, k)."""
+        return self.value(self.record["loadings"])
+
+    @cached_property
+    def loading_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean over the series of the loadings (S or 1, k), and of their products."""
+        loadings = self.loadings
+        return loadings.mean(axis=1), loadings.transpose(0, 2, 1) @ loadings / loadings.shape[1]
+
+    @cached_property
+    def is_observed(self) -> np.ndarray:
+        """(n,): whether each date has any value."""
+        observed = self.group("observed_data")
+        if self.name not in observed:
+            return np.ones(len(self.calendar), dtype=bool)
+        return ~np.isnan(np.fmax.reduce(observed[self.name].values, axis=1))
+
+    @cached_property
+    def factor_labels(self) -> np.ndarray:
+        return self.posterior[self.record["dims"]["factor"]].values
+
+    def happened(self, *kinds: str) -> np.ndarray:
+        """(S, n, k): where there is an event of one of these kinds."""
+        return np.array([False] + [kind in kinds for kind in self.kinds])[self.regime]
