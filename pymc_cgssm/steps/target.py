@@ -11,9 +11,9 @@ from pytensor.graph import Constant
 from pytensor.graph.traversal import graph_inputs, toposort
 
 from pymc_cgssm.model.graphs import children
-from pymc_cgssm.model.kernel_op import KernelOp
 from pymc_cgssm.steps.engine import Engine
 from pymc_cgssm.steps.watch import Point, Watch
+from pymc_cgssm.tape import TAPE
 
 
 class Target:
@@ -51,7 +51,8 @@ class Target:
         for index, x in enumerate(inputs):
             x.name = f"fixed_{index}"
         values = dict(zip(inputs, self._inputs(start, np.random.default_rng(0)), strict=True))
-        options = {"ravel_inputs": True, "on_unused_input": "ignore"} | compile_kwargs
+        options = {"ravel_inputs": True, "on_unused_input": "ignore", "mode": TAPE}
+        options |= compile_kwargs
         self.function = ValueGradFunction([cost], moving, values, initial_point=start, **options)
         self.function.set_extra_values({x.name: value for x, value in values.items()})
         self.function.trust_input = self.function._pytensor_function.trust_input = True
@@ -75,27 +76,21 @@ class Target:
 
 
 def _hoist(cost: Any, moving: Sequence[Any]) -> tuple[Any, dict[Any, Any]]:
-    """Rebuild cost with a stand-in for each largest subgraph that does not move.
+    """Rebuild cost with a stand-in for each largest subgraph that is neither moving nor constant.
 
-    Scalar constants and shapes stay. Arrays go even if constant, so that the compiled function
-    holds nothing of the data and PyTensor's cache serves the next data set too.
     Returns the new cost, and the stand-in of each subgraph.
     """
     live, stand_ins = {x: x for x in moving}, {}
 
-    def rebuilt(x: Any, is_data: bool = False) -> Any:
-        roots = [] if x in live else list(graph_inputs([x]))
-        if all(isinstance(root, Constant) for root in roots):
-            arrays = [root for root in roots if getattr(root, "ndim", 0)]
-            if not any(is_data or root.dtype.startswith("float") for root in arrays):
-                return live.get(x, x)
+    def rebuilt(x: Any) -> Any:
+        if x in live or all(isinstance(root, Constant) for root in graph_inputs([x])):
+            return live.get(x, x)
         if isinstance(x.type, pt.TensorType):
             return stand_ins.setdefault(x, x.type())
         return x.owner.clone_with_new_inputs([rebuilt(y) for y in x.owner.inputs]).outputs[x.index]
 
     for node in toposort([cost]):
         if any(x in live for x in node.inputs):
-            inputs = [rebuilt(x, isinstance(node.op, KernelOp)) for x in node.inputs]
-            clone = node.clone_with_new_inputs(inputs)
+            clone = node.clone_with_new_inputs([rebuilt(x) for x in node.inputs])
             live.update(zip(node.outputs, clone.outputs, strict=True))
     return live[cost], stand_ins

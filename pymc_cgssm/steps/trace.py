@@ -9,8 +9,9 @@ import pytensor
 import xarray as xr
 from pymc.backends.ndarray import NDArray
 
-from pymc_cgssm.model.graphs import INTERPRETED, role_of
+from pymc_cgssm.model.graphs import role_of
 from pymc_cgssm.steps.watch import Point
+from pymc_cgssm.tape import TAPE
 
 LONG = 500
 """A per-series variable with more entries than this is summarised."""
@@ -50,7 +51,7 @@ class LeanTrace(NDArray):
         function = pytensor.function(
             [pytensor.In(x, borrow=True) for x in model.value_vars],
             [pytensor.Out(x, borrow=True) for x in outputs],
-            mode=INTERPRETED,
+            mode=TAPE,
             on_unused_input="ignore",
             trust_input=True,
         )

@@ -10,7 +10,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import Constant
 from pytensor.graph.traversal import graph_inputs
 
-from pymc_cgssm.model.graphs import INTERPRETED
+from pymc_cgssm.tape import TAPE
 
 Point = dict[str, np.ndarray]
 
@@ -31,7 +31,7 @@ class Watch:
         self._shared = [x for x in roots if isinstance(x, SharedVariable)]
         outputs = [x for i, x in enumerate(tensors) if i not in self._direct]
         self._function = pytensor.function(
-            inputs, outputs, mode=INTERPRETED, on_unused_input="ignore"
+            inputs, outputs, mode=TAPE, on_unused_input="ignore"
         )
         self._seen: list[np.ndarray] | None = None
         self._data: list[np.ndarray] = []
