@@ -61,7 +61,7 @@ class Project(KernelOp):
             for g, out in zip(cotangents, outputs, strict=True)
         )
         weighted = weights.type.shape != (0, 0)
-        seen = pt.eq(y, y) & (weights > 0) if weighted else pt.eq(y, y)
+        seen = ~pt.isnan(y) & (weights > 0) if weighted else ~pt.isnan(y)
         precision = pt.switch(seen, weights if weighted else 1.0, 0.0) / noise**2
         e = pt.switch(seen, y - offset - centre @ loadings.T, 0.0)
         n, (p, k) = y.shape[0], loadings.shape

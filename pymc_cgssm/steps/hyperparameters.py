@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 from pymc.blocking import DictToArrayBijection, RaveledVars
 from pymc.step_methods.compound import Competence
+from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdaptExp
 
 from pymc_cgssm.steps.base import EngineStep, GibbsStep
 from pymc_cgssm.steps.target import Target
@@ -34,6 +35,13 @@ class NUTS(EngineStep, pm.NUTS):
         model = pm.modelcontext(model)
         vars, start = self.attach(vars, model), initial_point or model.initial_point()
         self._target = Target(vars, self.engines, model, start, **(compile_kwargs or {}))
+        if kwargs.get("potential") is None and kwargs.get("scaling") is None:
+            # Gradients show the curvature given the regimes, and they show it within a few draws.
+            size = sum(start[var.name].size for var in vars)
+            kwargs["potential"] = QuadPotentialDiagAdaptExp(
+                size, np.zeros(size), alpha=0.015, use_grads=True, discard_window=10
+            )
+        kwargs.setdefault("early_max_treedepth", 5)
         function = self._target.function
         super().__init__(vars, model=model, initial_point=start, logp_dlogp_func=function, **kwargs)
 

@@ -40,7 +40,7 @@ class Watch:
 
     def __call__(self, point: Point) -> list[np.ndarray]:
         if not self._is_current(point):
-            values = self._function(*(point[name] for name in self.names))
+            values = list(self._function(*(point[name] for name in self.names)))
             for index, x in self._direct.items():
                 values.insert(index, x.data if isinstance(x, Constant) else x.container.storage[0])
             self.accept(point, [np.asarray(value) for value in values])
