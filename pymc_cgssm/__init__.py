@@ -9,6 +9,7 @@ from pymc_cgssm.model.components import Cycle, Irregular, Regression, Seasonal, 
 from pymc_cgssm.model.dynamic_factor import DynamicFactor
 from pymc_cgssm.model.priors import RootInverseGamma, SpikeSlab
 from pymc_cgssm.results.breaks import break_probability, find_breaks
+from pymc_cgssm.results.diagnose import diagnose
 from pymc_cgssm.steps.assign import steps
 from pymc_cgssm.steps.coefficients import Coefficients
 from pymc_cgssm.steps.hyperparameters import NUTS, AdaptiveMetropolis
@@ -34,6 +35,7 @@ __all__ = [
     "Trend",
     "break_probability",
     "build_model",
+    "diagnose",
     "eof",
     "find_breaks",
     "fit",

@@ -13,6 +13,7 @@ from pymc_cgssm.data.panel import as_panel
 from pymc_cgssm.data.regressors import align_regressors
 from pymc_cgssm.presets.default import default_model
 from pymc_cgssm.presets.options import Options
+from pymc_cgssm.results.diagnose import diagnose
 from pymc_cgssm.steps.assign import steps
 from pymc_cgssm.steps.trace import LeanTrace
 
@@ -140,6 +141,6 @@ def sample_model(model: pm.Model, **sampling: Any) -> Any:
     if trace is not None and (per_series := trace.per_series(posterior)):
         set_group(idata, PER_SERIES, per_series)
     if is_checked:
-        for problem in []:
+        for problem in diagnose(idata).problems:
             warnings.warn(problem, stacklevel=3)
     return idata

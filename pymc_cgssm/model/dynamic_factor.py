@@ -272,6 +272,9 @@ def _describe(plan: Blueprint, data: Observed, given: dict[str, Any], rates: Any
             | store(f"{name}_{key}", value)
             for i, (key, value) in enumerate(plan.arguments.items())
         ],
+        "parameters": [
+            rv.name for rv in model.free_RVs if graphs.role_of(rv) not in ("regime", "state")
+        ],
         "rates": store(f"{name}_rates", rates),
         "terms": terms,
     }
