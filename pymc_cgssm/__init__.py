@@ -7,12 +7,14 @@ from pymc_cgssm.data.eof import eof
 from pymc_cgssm.fit import build_model, fit
 from pymc_cgssm.model.components import Cycle, Irregular, Regression, Seasonal, Trend
 from pymc_cgssm.model.dynamic_factor import DynamicFactor
+from pymc_cgssm.model.loadings import Loadings
 from pymc_cgssm.model.priors import RootInverseGamma, SpikeSlab
 from pymc_cgssm.results.breaks import break_probability, find_breaks
 from pymc_cgssm.results.diagnose import diagnose
 from pymc_cgssm.steps.assign import steps
 from pymc_cgssm.steps.coefficients import Coefficients
 from pymc_cgssm.steps.hyperparameters import NUTS, AdaptiveMetropolis
+from pymc_cgssm.steps.loadings import LoadingsStep
 from pymc_cgssm.steps.noise import Noise
 from pymc_cgssm.steps.regimes import FFBS, GCK
 
@@ -27,6 +29,8 @@ __all__ = [
     "Cycle",
     "DynamicFactor",
     "Irregular",
+    "Loadings",
+    "LoadingsStep",
     "Noise",
     "Regression",
     "RootInverseGamma",

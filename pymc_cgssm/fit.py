@@ -14,13 +14,14 @@ from pymc_cgssm.data.regressors import align_regressors
 from pymc_cgssm.presets.default import default_model
 from pymc_cgssm.presets.options import Options
 from pymc_cgssm.results.diagnose import diagnose
+from pymc_cgssm.presets.paper import paper_model
 from pymc_cgssm.steps.assign import steps
 from pymc_cgssm.steps.trace import LeanTrace
 
 # Below PyMC's logger, so that it speaks, and is silenced, together with the sampler.
 _log = logging.getLogger("pymc.cgssm")
 
-PRESETS = {"default": default_model}
+PRESETS = {"default": default_model, "paper": paper_model}
 
 
 def build_model(

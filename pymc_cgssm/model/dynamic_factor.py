@@ -21,6 +21,7 @@ from pymc_cgssm.model.blueprint import Blueprint
 from pymc_cgssm.model.components import Component
 from pymc_cgssm.model.events import events, step_rates
 from pymc_cgssm.model.graphs import JointRV, as_float, broadcast, require, shape_of
+from pymc_cgssm.model.loadings import claim_loadings
 from pymc_cgssm.model.noise import noise_variable
 from pymc_cgssm.model.observed import Observed, read_observed
 from pymc_cgssm.model.ops import Integrated, Project, Simulate, marginal_likelihood
@@ -180,6 +181,7 @@ def DynamicFactor(
     # With no more series than factors, the states pin the noise down, and NUTS does better.
     if p > k and (variable := noise_variable(y, model)) is not None:
         graphs.set_role(variable, "noise")
+    claim_loadings(y, data.values, model)
     graphs.claim_hyperparameters(y, model)
     return y
 

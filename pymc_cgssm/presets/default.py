@@ -12,6 +12,7 @@ from pymc_cgssm.kernels.jit import Floats
 from pymc_cgssm.model.components import Component, Cycle, Irregular, Regression, Seasonal, Trend
 from pymc_cgssm.model.dynamic_factor import DynamicFactor
 from pymc_cgssm.model.priors import RootInverseGamma, SpikeSlab
+from pymc_cgssm.presets.learned import anchor
 from pymc_cgssm.presets.options import Options
 from pymc_cgssm.presets.reduction import Reduction, reduce_panel
 from pymc_cgssm.presets.season import Season, choose_season, remove_season
@@ -118,6 +119,7 @@ def default_dynamics(
 def default_model(panel: Panel, options: Options) -> None:
     """Add the default model of a panel to the current model."""
     reduction = reduce_panel(panel, options.basis, options.factors)
+    reduction, anchoring = anchor(reduction, panel, options)
     reduction, scales = standardise(reduction, panel.calendar, options.period)
     p, k = reduction.loadings.shape
     pm.modelcontext(None).add_coords({"factor": range(k), "series": panel.layout.labels})
@@ -130,7 +132,7 @@ def default_model(panel: Panel, options: Options) -> None:
     DynamicFactor(
         "y",
         dynamics,
-        loadings=reduction.loadings,
+        loadings=anchoring.loadings(reduction.loadings, options) if anchoring else reduction.loadings,
         noise=noise,
         break_rate=rates,
         observed=panel,

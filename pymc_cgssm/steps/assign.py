@@ -7,16 +7,18 @@ from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import CompoundStep, flatten_steps
 
+from pymc_cgssm.model.loadings import exact_variables
 from pymc_cgssm.model.noise import noise_variable
 from pymc_cgssm.steps.base import variables_with
 from pymc_cgssm.steps.coefficients import Coefficients
 from pymc_cgssm.steps.engine import engines
 from pymc_cgssm.steps.factor_engine import FactorEngine
 from pymc_cgssm.steps.hyperparameters import NUTS, AdaptiveMetropolis
+from pymc_cgssm.steps.loadings import LoadingsStep
 from pymc_cgssm.steps.noise import Noise
 from pymc_cgssm.steps.regimes import FFBS, GCK
 
-GIBBS_STEPS: list[Any] = [Noise, Coefficients, GCK, FFBS]
+GIBBS_STEPS: list[Any] = [LoadingsStep, Noise, Coefficients, GCK, FFBS]
 
 # In front, because among equally competent steps PyMC takes the first.
 STEP_METHODS[:0] = [NUTS, *GIBBS_STEPS]
@@ -36,10 +38,12 @@ def steps(
         raise ValueError('`hyperparameters` is "nuts", which takes more arguments, or "metropolis"')
     model = pm.modelcontext(model)
     own = {step: variables_with(step.role, model) for step in GIBBS_STEPS}
-    # A variable that was added later may have come to depend on the noise.
+    # A variable that was added later may have come to depend on the noise or the loadings.
     factor_models = [model[e.observed_name] for e in engines(model) if isinstance(e, FactorEngine)]
     separable = [noise_variable(y, model) for y in factor_models]
     own[Noise] = [var for var in own[Noise] if model.values_to_rvs[var] in separable]
+    exact = [rv for y in factor_models for rv in exact_variables(y, model)]
+    own[LoadingsStep] = [var for var in own[LoadingsStep] if model.values_to_rvs[var] in exact]
     found = [step(variables, model=model) for step, variables in own.items() if variables]
 
     rest = [var for var in model.value_vars if not any(var in step.vars for step in found)]
