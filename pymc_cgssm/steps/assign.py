@@ -9,6 +9,7 @@ from pymc.step_methods.compound import CompoundStep, flatten_steps
 
 from pymc_cgssm.model.loadings import exact_variables
 from pymc_cgssm.model.noise import noise_variable
+from pymc_cgssm.steps import general_engine  # noqa: F401  (registers the engine of StateSpace)
 from pymc_cgssm.steps.base import variables_with
 from pymc_cgssm.steps.coefficients import Coefficients
 from pymc_cgssm.steps.engine import engines
