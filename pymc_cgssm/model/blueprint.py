@@ -25,6 +25,10 @@ class Term:
     included: str | None = None
     frequencies: list[float] | None = None
     """For harmonics, which continue beyond the record."""
+    lags: list[tuple[str, int]] | None = None
+    """For each column of a regression, the user's regressor behind it and its lag."""
+    centre: Any = None
+    """The means (q,) that were subtracted from the regressors, if any were."""
 
 
 @dataclass

@@ -16,7 +16,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph import Variable
+from pytensor.graph import Constant, Variable
 
 from pymc_cgssm.data.regressors import align_regressors
 from pymc_cgssm.kernels.system import COSINE, FRESH, LEVEL, SINE, STATIONARY, WALK, harmonics_at
@@ -221,12 +221,14 @@ class Regression(Component):
     coefficients : (factor, regressor), or (regressor,) for all factors alike. `SpikeSlab`
         coefficients get an exact step of their own; any other prior goes to NUTS.
     lags : also use this many earlier values of each regressor. The table must reach that far back.
+    centre : subtract each regressor's mean over the dates. `forecast` subtracts the same.
     """
 
     regressors: Any
     coefficients: Any
     _: KW_ONLY
     lags: Any = 0
+    centre: bool = False
 
     def write(self, plan: Blueprint) -> None:
         given, labels = self.regressors, None
@@ -245,4 +247,15 @@ class Regression(Component):
             raise ValueError(f"`SpikeSlab` needs the shape (factor, regressor) = {shape}")
         broadcast(given, shape, "coefficients", "(factor, regressor)")
         labels = labels or [str(column) for column in range(found[1])]
-        plan.terms.append(Term("regression", X, given, labels, slab, included))
+        term = Term("regression", X, given, labels, slab, included, lags=list(map(_lag, labels)))
+        if self.centre:
+            values = X.data if isinstance(X, Constant) else X
+            term.centre = pt.as_tensor(values.mean(axis=0))
+            term.regressors = pt.as_tensor(values - values.mean(axis=0))
+        plan.terms.append(term)
+
+
+def _lag(label: str) -> tuple[str, int]:
+    """The regressor and the lag behind a column of `align_regressors`."""
+    source, _, lag = label.rpartition("_lag")
+    return (source, int(lag)) if source and lag.isdecimal() else (label, 0)

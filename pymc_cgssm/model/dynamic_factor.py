@@ -240,17 +240,17 @@ def _describe(plan: Blueprint, data: Observed, given: dict[str, Any], rates: Any
     """The record of docs/format.md."""
     name, model, structure = plan.name, pm.modelcontext(None), plan.structure()
     description, arrays = data.layout.to_record()
-    axes = {"loadings": (data.dims[1], plan.factor_dim)}
-    per_series = {
-        key: store(f"{name}_{key}", x, axes.get(key, data.dims[1:]) if x.ndim else None)
-        for key, x in given.items()
-    }
+    axes: dict[str, Any] = {"loadings": (data.dims[1], plan.factor_dim)}
+    axes |= {key: data.dims[1:] for key, x in given.items() if shape_of(x) == data.shape[1:]}
+    per_series = {key: store(f"{name}_{key}", x, axes.get(key)) for key, x in given.items()}
     terms = [
         {
             "component": term.component,
             "labels": term.labels,
             "frequencies": term.frequencies,
             "included": term.included,
+            "lags": term.lags,
+            "centre": None if term.centre is None else store(f"{name}_centre{i}", term.centre),
             "regressors": None if term.frequencies else store(f"{name}_X{i}", term.regressors),
             "coefficients": store(f"{name}_coefficients{i}", term.coefficients),
         }

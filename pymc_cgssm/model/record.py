@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pytensor.graph import Constant
+from pytensor.tensor.shape import SpecifyShape
 
 from pymc_cgssm._format import FORMAT_VERSION
 
@@ -35,6 +36,8 @@ def add_dim(dim: str, labels: Any, owner: str, strict: bool = True) -> str:
 def store(name: str, value: Any, dims: Sequence[str] | None = None) -> dict[str, Any]:
     """Make a tensor's value reach the fit, and say where to find it."""
     model = pm.modelcontext(None)
+    while value.name is None and isinstance(getattr(value.owner, "op", None), SpecifyShape):
+        value = value.owner.inputs[0]
     if isinstance(value, Constant):
         if value.data.size <= SMALL:
             return {"value": value.data.tolist()}

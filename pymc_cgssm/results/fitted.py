@@ -11,7 +11,7 @@ from pymc_cgssm._compat import get_group
 from pymc_cgssm._format import FORMAT_VERSION, PER_SERIES
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.layout import Layout
-from pymc_cgssm.kernels.system import Structure
+from pymc_cgssm.kernels.system import SEEN, Structure, harmonics_at
 
 
 def read_record(idata: Any, model: str, name: str | None = None) -> dict[str, Any]:
@@ -39,6 +39,18 @@ def read_record(idata: Any, model: str, name: str | None = None) -> dict[str, An
     return records[name]
 
 
+def broadcast_draws(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Broadcast each draw to a shape, without a copy."""
+    padding = (1,) * (len(shape) + 1 - values.ndim)
+    padded = values.reshape(len(values), *padding, *values.shape[1:])
+    return np.broadcast_to(padded, (len(values), *shape))
+
+
+def at(values: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Some draws of an array (S or 1, ...). A constant stays (1, ...)."""
+    return values if len(values) == 1 else values[draws]
+
+
 class Fitted:
     """A fit of a `DynamicFactor`. Draws of all chains share one leading axis, of length S."""
 
@@ -49,7 +61,9 @@ class Fitted:
         self.posterior = self.group("posterior")
         self.chains, self.draws = self.posterior.sizes["chain"], self.posterior.sizes["draw"]
         self.calendar = Calendar.from_record(self.record["calendar"])
-        states, events = (np.array(self.record[key], dtype=np.int64) for key in ("states", "events"))
+        states, events = (
+            np.array(self.record[key], dtype=np.int64) for key in ("states", "events")
+        )
         self.structure = Structure.on(states, events, self.calendar.position)
 
     def group(self, name: str) -> xr.Dataset:
@@ -72,6 +86,10 @@ class Fitted:
             if key in self.group(group):
                 return self.group(group)[key].values[None]
         raise ValueError(f"the fit lacks {name}; sample again without leaving it out of var_names")
+
+    def shaped(self, source: dict[str, Any], *shape: int) -> np.ndarray:
+        """`value`, broadcast to (S or 1, *shape)."""
+        return broadcast_draws(self.value(source), shape)
 
     @cached_property
     def layout(self) -> Layout:
@@ -97,7 +115,9 @@ class Fitted:
         for column in self.record["columns"]:
             value = self.value(column)
             rows = (-1, column["width"]) if column["sizes"] else (-1, 1)
-            blocks.append(np.broadcast_to(value.reshape(len(value), *rows), (S, k, column["width"])))
+            blocks.append(
+                np.broadcast_to(value.reshape(len(value), *rows), (S, k, column["width"]))
+            )
         return np.concatenate(blocks, axis=2)
 
     @cached_property
@@ -126,3 +146,34 @@ class Fitted:
     def happened(self, *kinds: str) -> np.ndarray:
         """(S, n, k): where there is an event of one of these kinds."""
         return np.array([False] + [kind in kinds for kind in self.kinds])[self.regime]
+
+    @property
+    def time(self) -> Any:
+        """The user's own labels, as the coordinate of a result."""
+        return self.calendar.labels.rename("time")
+
+    def regressors(self, term: dict[str, Any]) -> np.ndarray:
+        """(S or 1, n, q), as they entered the model."""
+        if term["frequencies"]:
+            return harmonics_at(self.calendar.position, term["frequencies"])[None]
+        return self.value(term["regressors"])
+
+    def coefficients(self, term: dict[str, Any]) -> np.ndarray:
+        """(S or 1, k, q)."""
+        return self.shaped(term["coefficients"], len(self.factor_labels), len(term["labels"]))
+
+    def shift(self, component: str | None = None) -> np.ndarray:
+        """The part (S, n, k) of the factors, or of one component, that is not in the state."""
+        total = np.zeros(self.regime.shape)
+        for term in self.record["terms"]:
+            if component in (None, term["component"]):
+                total += self.regressors(term) @ self.coefficients(term).transpose(0, 2, 1)
+        return total
+
+    def path(self, component: str | None = None) -> np.ndarray:
+        """The factors (S, n, k), or one component of them."""
+        total = self.shift(component)
+        for index, owner in enumerate(self.record["state_components"]):
+            if component in (None, owner) and self.structure.states[index, SEEN]:
+                total += self.state[..., index]
+        return total

@@ -1,0 +1,199 @@
+"""Where, and by how much, an event changed the series, and how far they have recovered."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from pymc_cgssm.results.breaks import Event, describe_event, find_events
+from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.results.series import Block, Summary, load, map_blocks, moments, read_series
+
+NEAR = 5
+"""A date chooses an event that is at most this many observed dates away."""
+THRESHOLDS = (0.5, 0.1)
+"""A probable event is preferred to a doubtful one. Below the last there is nothing to map."""
+CLEAR = 2.0
+"""A share recovered is given where the change is at least this many sd."""
+
+
+class Change(NamedTuple):
+    """A change in the factors."""
+
+    draws: np.ndarray  # (S, k, moved states)
+    leverage: float
+    """The variance that estimated loadings add to a complete series with noise of sd 1."""
+
+
+def change_map(
+    idata: Any,
+    time: Any,
+    *,
+    recovered_by: Any = None,
+    loading_error: bool = True,
+    name: str | None = None,
+) -> xr.Dataset:
+    """The size of one event in every series, in the input's shape, coordinates and CRS.
+
+    Parameters
+    ----------
+    time : a row of `find_breaks`, or a date within five observed dates of an event.
+    recovered_by : a later date, by which to measure the recovery from a level break.
+    loading_error : fixed loadings such as EOFs are estimates from the same noisy data, and `sd`
+        allows for that. Pass False if yours are known. It has no effect on sampled loadings, or
+        with no more series than factors.
+    name : which `DynamicFactor`, if the model has several.
+
+    Returns
+    -------
+    size, sd : the change in the data's units, given that the event happened. It is per step for a
+        slope, and the root mean square over the season for a seasonal break.
+    probability : that the event happened and moved the series in the direction of `size`.
+    remaining, remaining_sd : with `recovered_by`, the trend then less the trend before the event.
+    recovered : 1 - remaining / size. NaN where there is no clear change to recover from.
+
+    Series without data are NaN. Constant series have a size, sd and probability of 0.
+    """
+    fit = Fitted(idata, name)
+    event, factor = choose_event(fit, time)
+    usable, block = read_series(fit)
+    rows = np.flatnonzero(np.isin(usable, event.draws))
+    if not len(rows):
+        raise ValueError("none of the draws that have loadings has this event; sample longer")
+    changes = {"size": event.jump[np.isin(event.draws, usable)]}
+    attrs = {
+        "time": fit.calendar.describe(event.date),
+        "kind": event.kind,
+        "event_probability": event.probability,
+    }
+    if recovered_by is not None:
+        later = _later_date(fit, event, recovered_by)
+        trend = fit.path("trend")[usable[rows]]
+        remaining = trend[:, later] - trend[:, event.dates[0] - 1]
+        if factor is not None:
+            remaining *= np.arange(remaining.shape[1]) == factor
+        changes["remaining"] = remaining[..., None]
+        attrs["recovered_by"] = fit.calendar.describe(later)
+
+    _, p, k = block.loadings.shape
+    is_estimated = loading_error and len(block.loadings) == 1 and p > k
+    spread = _loading_covariance(fit) if is_estimated else np.zeros((k, k))
+    summarise = partial(
+        change_summary,
+        rows=rows,
+        changes={key: _with_leverage(draws, spread) for key, draws in changes.items()},
+        probability=event.probability,
+    )
+    summary = map_blocks(summarise, block, _coverage(fit) if is_estimated else np.ones(p))
+    result = xr.Dataset(attrs=attrs)
+    for key, values in summary.items():
+        result[key] = fit.layout.unflatten(values, constant=np.nan if key == "recovered" else 0.0)
+        if key in ("probability", "recovered"):
+            result[key].attrs.pop("units", None)
+        elif event.kind == "slope" and fit.layout.units:
+            result[key].attrs["units"] = f"{fit.layout.units} per step"
+    return result
+
+
+def change_summary(
+    block: Block,
+    coverage: np.ndarray,
+    *,
+    rows: np.ndarray,
+    changes: dict[str, Change],
+    probability: float,
+) -> Summary:
+    """The variables of `change_map` for a block, whose draws `rows` are those of the changes.
+
+    coverage (b,) is each series' mean weight over the observed dates, 0 where it is missing.
+    """
+    loadings, error = block.of_draws(rows).loadings, block.noise_variance / coverage
+    size, sd = _mean_and_sd(loadings, changes["size"], error)
+    ratio = np.abs(size) / np.maximum(sd, 1e-300)
+    direction = np.where(size == 0, 0.0, special.ndtr(ratio))
+    summary = {"size": size, "sd": sd, "probability": probability * direction}
+    if "remaining" in changes:
+        remaining, remaining_sd = _mean_and_sd(loadings, changes["remaining"], error)
+        recovered = 1 - remaining / np.where(ratio >= CLEAR, size, np.nan)
+        summary |= {"remaining": remaining, "remaining_sd": remaining_sd, "recovered": recovered}
+    return summary
+
+
+def _mean_and_sd(
+    loadings: np.ndarray, change: Change, error: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    parts = change.draws.transpose(2, 0, 1)
+    if len(parts) == 1:
+        (mean,), (variance,) = moments(loadings, parts)
+    else:  # the cosines and sines of a season
+        sizes = np.sqrt(sum(load(loadings, part) ** 2 for part in parts) / 2)
+        mean, variance = sizes.mean(axis=1), sizes.var(axis=1)
+    return mean, np.sqrt(variance + change.leverage * error)
+
+
+def _loading_covariance(fit: Fitted) -> np.ndarray:
+    """(F'F)⁻¹: the covariance of a regression of a series with noise of sd 1 on the factors."""
+    factors = fit.path().mean(axis=0)[fit.is_observed]
+    factors -= factors.mean(axis=0)
+    return np.linalg.pinv(factors.T @ factors, hermitian=True)
+
+
+def _with_leverage(draws: np.ndarray, covariance: np.ndarray) -> Change:
+    squares = float(np.einsum("sic,ij,sjc->", draws, covariance, draws)) / len(draws)
+    return Change(draws, squares if draws.shape[2] == 1 else squares / 2)
+
+
+def _coverage(fit: Fitted) -> np.ndarray:
+    """Each series' mean weight over the observed dates."""
+    observed, (n, p) = fit.group("observed_data"), (len(fit.calendar), len(fit.layout.kept))
+    if fit.name not in observed:
+        return np.ones(p)
+    total = np.isfinite(observed[fit.name].values)
+    if fit.record["weights"]:
+        total = total * fit.shaped(fit.record["weights"], n, p).mean(axis=0)
+    return total.sum(axis=0).clip(min=1e-12) / fit.is_observed.sum()
+
+
+def choose_event(fit: Fitted, time: Any) -> tuple[Event, int | None]:
+    """The event that a date or a row of `find_breaks` stands for, and the row's factor."""
+    if isinstance(time, pd.DataFrame):
+        if len(time) != 1:
+            raise ValueError(f"`time` must be one row of find_breaks, not {len(time)} rows")
+        time = time.iloc[0]
+    if hasattr(time, "earliest"):
+        first, last = fit.calendar.locate(time.earliest), fit.calendar.locate(time.latest)
+        factor = list(fit.factor_labels).index(time.factor) if hasattr(time, "factor") else None
+        if not fit.happened(time.kind)[:, first : last + 1].any():
+            raise ValueError("this fit has no such event; pass a row of its own find_breaks")
+        return describe_event(fit, np.arange(first, last + 1), factor, time.kind), factor
+
+    date, place = fit.calendar.locate(time), np.cumsum(fit.is_observed)
+
+    def distance(event: Event) -> int:
+        return int(np.abs(place[event.dates] - place[date]).min())
+
+    events = find_events(fit, min(THRESHOLDS))
+    for threshold in THRESHOLDS:
+        if near := [e for e in events if e.probability >= threshold and distance(e) <= NEAR]:
+            return min(near, key=distance), None
+    probable = [fit.calendar.describe(e.date) for e in events if e.probability >= max(THRESHOLDS)]
+    raise ValueError(
+        f"there is no lasting change within {NEAR} observed dates of "
+        f"{fit.calendar.describe(date)}, so there is nothing to map. "
+        + (f"There are events at {', '.join(probable)}" if probable else "This fit has no events")
+    )
+
+
+def _later_date(fit: Fitted, event: Event, label: Any) -> int:
+    if event.kind != "level":
+        raise ValueError(f"`recovered_by` applies to a level break, and this is a {event.kind} one")
+    later = fit.calendar.locate(label)
+    if later < event.date:
+        raise ValueError(
+            f"`recovered_by` must not be before the event at {fit.calendar.describe(event.date)}, "
+            f"but is {fit.calendar.describe(later)}"
+        )
+    return later

@@ -1,0 +1,61 @@
+"""The factors, taken apart."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.results.series import tails
+
+COMPONENTS = ("trend", "cycle", "seasonal", "regression", "irregular")
+
+
+def components(idata: Any, *, interval: float = 0.95, name: str | None = None) -> xr.Dataset:
+    """The parts of each factor, as (time, factor) in the factors' own units.
+
+    Parameters
+    ----------
+    interval : the probability inside the central intervals.
+    name : which `DynamicFactor`, if the model has several.
+
+    Returns
+    -------
+    The posterior means `trend`, `cycle`, `seasonal`, `regression` and `irregular`, as far as the
+    model has them, and their sum `total`. Each has an interval, as `trend_lower` and `trend_upper`.
+    """
+    fit, levels = Fitted(idata, name), tails(interval)
+    present = {*fit.record["state_components"], *(t["component"] for t in fit.record["terms"])}
+    variables = {}
+    for key in [*(key for key in COMPONENTS if key in present), "total"]:
+        draws = fit.path(None if key == "total" else key)
+        lower, upper = np.quantile(draws, levels, axis=0)
+        variables |= {key: draws.mean(axis=0), f"{key}_lower": lower, f"{key}_upper": upper}
+    return xr.Dataset(
+        {key: (("time", "factor"), values) for key, values in variables.items()},
+        {"time": fit.time, "factor": fit.factor_labels},
+        {"interval": interval},
+    )
+
+
+def inclusion_probability(idata: Any, *, name: str | None = None) -> xr.DataArray:
+    """The posterior probability that each coefficient is not 0, as (factor, regressor).
+
+    Parameters
+    ----------
+    name : which `DynamicFactor`, if the model has several.
+    """
+    fit = Fitted(idata, name)
+    terms = [t for t in fit.record["terms"] if t["component"] == "regression" and t["included"]]
+    if not terms:
+        raise ValueError(
+            "this fit selects no regressors. Pass `regressors` to cg.fit, or give a Regression "
+            "coefficients from SpikeSlab"
+        )
+    k = len(fit.factor_labels)
+    shares = [
+        fit.shaped({"variable": term["included"]}, k, len(term["labels"])).mean(axis=0)
+        for term in terms
+    ]
+    coords = {"factor": fit.factor_labels, "regressor": [x for t in terms for x in t["labels"]]}
+    return xr.DataArray(np.hstack(shares), coords, tuple(coords), name="inclusion_probability")

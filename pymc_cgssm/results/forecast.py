@@ -1,0 +1,102 @@
+"""Forecasts: the factors are carried forward, with new events at the fitted rates."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_cgssm.kernels.rates import pick_events
+from pymc_cgssm.kernels.system import SEEN, Structure, discretise
+from pymc_cgssm.results.fitted import Fitted, at
+from pymc_cgssm.results.future import future_regressors
+from pymc_cgssm.results.predict import choose_series
+from pymc_cgssm.results.series import (
+    Block,
+    Summary,
+    even_normals,
+    map_blocks,
+    mixture_summary,
+    series_dataset,
+    tails,
+)
+
+
+def forecast(
+    idata: Any,
+    steps: int,
+    series: Any = None,
+    regressors: Any = None,
+    *,
+    interval: float = 0.95,
+    noise: bool = True,
+    paths: int = 2000,
+    random_seed: Any = 0,
+    name: str | None = None,
+) -> xr.Dataset:
+    """Forecast the next dates. Breaks, shocks and outliers go on at their fitted rates.
+
+    Parameters
+    ----------
+    steps : how many dates.
+    series : as in `predict`.
+    regressors : their future values, if the model has any: a dated table, or an array with one row
+        per step. They are lagged and centred as those of the fit were.
+    interval, noise : as in `predict`. Intervals are quantiles of the paths, not normal ones.
+    paths : the least number of futures to simulate. Every posterior draw gets at least two.
+    random_seed : of the simulation.
+    name : which `DynamicFactor`, if the model has several.
+
+    Returns
+    -------
+    `mean`, `sd`, `lower` and `upper` at the future dates, shaped as in `predict`.
+    """
+    fit, rng = Fitted(idata, name), np.random.default_rng(random_seed)
+    tails(interval)
+    if not isinstance(paths, int | np.integer) or paths < 1:
+        raise ValueError(f"`paths` must be a whole number of at least 1, not {paths!r}")
+    future = fit.calendar.future(steps)
+    designs = future_regressors(fit, future, regressors)
+    draws, block, chosen = choose_series(fit, series, noise)
+    rows = np.tile(np.arange(len(draws)), -(-paths // (2 * len(draws))))
+    factors = np.array(list(_simulate(fit, draws[rows], steps, rng)))
+    rows = np.tile(rows, 2)
+    for term, X in zip(fit.record["terms"], designs, strict=True):
+        shift = X @ fit.coefficients(term).transpose(0, 2, 1)
+        factors += at(shift, draws[rows]).transpose(1, 0, 2)
+    normals = even_normals(rng, len(rows), 1)
+    summarise = partial(_summary, rows=rows, factors=factors, normals=normals, interval=interval)
+    time = future.labels.rename("time")
+    result = series_dataset(fit, map_blocks(summarise, block), time, chosen)
+    return result.assign_attrs(interval=interval)
+
+
+def _summary(
+    block: Block, rows: np.ndarray, factors: np.ndarray, normals: np.ndarray, interval: float
+) -> Summary:
+    return mixture_summary(block.of_draws(rows), factors, normals, interval)
+
+
+def _simulate(
+    fit: Fitted, draws: np.ndarray, steps: int, rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Yield the states' sums (2 M, k) at each step, for M draws.
+
+    The second M paths mirror the first about their mean, which therefore has no simulation error.
+    """
+    table, (states, events, *_) = fit.table[draws], fit.structure
+    M, k, d = len(draws), table.shape[1], len(states)
+    one_step = Structure.on(states, events, np.arange(2.0))
+    T, Q = discretise(table.reshape(M * k, -1), one_step)
+    rates = at(fit.value(fit.record["rates"]), draws)
+    # A rate that varies by date goes on at its average. The first date can hold no event.
+    rates = rates[:, 1:].mean(axis=1) if rates.shape[1] > 1 else rates[:, 0]
+    rates = np.broadcast_to(rates, (M, k, len(fit.kinds)))
+    mean, deviation = fit.state[draws, -1].astype(float).ravel(), np.zeros(M * k * d)
+    for _ in range(steps):
+        regime = pick_events(np, rates, rng.random((M, k)), rates.shape, fit.record["simultaneous"])
+        jump = np.take_along_axis(table, events[regime], axis=2).ravel()
+        mean, deviation = (T.own[0] * x + T.cross[0] * x[T.partner] for x in (mean, deviation))
+        deviation += np.sqrt(Q[1] + jump**2) * rng.normal(size=len(jump))
+        yield np.reshape([mean + deviation, mean - deviation], (2 * M, k, d)) @ states[:, SEEN]

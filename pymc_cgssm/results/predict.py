@@ -1,0 +1,91 @@
+"""Fitted and gap-filled values."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.results.series import (
+    Block,
+    Summary,
+    even_normals,
+    map_blocks,
+    mixture_summary,
+    normal_summary,
+    read_series,
+    series_dataset,
+    tails,
+)
+
+SIMULATED = 2000
+"""The least number of values behind an interval that is not normal."""
+MOST_SKEW, MOST_KURTOSIS = 0.5, 1.0
+"""Beyond these the factors of a date do not count as normal."""
+
+
+def predict(
+    idata: Any,
+    series: Any = None,
+    *,
+    interval: float = 0.95,
+    noise: bool = True,
+    name: str | None = None,
+) -> xr.Dataset:
+    """What the model expects at every date, whether it was observed or not.
+
+    Parameters
+    ----------
+    series : a column name, a position, a place such as {"y": 80.0, "x": 512.0}, or a list of those.
+        By default all series, in the input's own shape.
+    interval : the probability between `lower` and `upper`.
+    noise : whether `sd` and the interval are those of a new observation of weight 1, or else of
+        the signal under it.
+    name : which `DynamicFactor`, if the model has several.
+
+    Returns
+    -------
+    `mean`, `sd`, `lower` and `upper`, in the data's units. Constant series keep their value, and
+    series without data are NaN.
+    """
+    fit = Fitted(idata, name)
+    tails(interval)
+    draws, block, chosen = choose_series(fit, series, noise)
+    factors = np.ascontiguousarray(fit.path()[draws].transpose(1, 0, 2))
+    is_normal = looks_normal(factors) & block.is_fixed
+    normal, other = factors[is_normal], factors[~is_normal]
+    normals = even_normals(np.random.default_rng(0), len(draws), SIMULATED if noise else 1)
+
+    def summarise(block: Block) -> Summary:
+        mixed = mixture_summary(block, other, normals, interval)
+        if not len(normal):
+            return mixed
+        plain = normal_summary(block, normal, interval)
+        order = np.argsort(np.argsort(~is_normal, kind="stable"))
+        return {key: np.concatenate([plain[key], mixed[key]])[order] for key in plain}
+
+    result = series_dataset(fit, map_blocks(summarise, block), fit.time, chosen)
+    return result.assign_attrs(interval=interval)
+
+
+def choose_series(fit: Fitted, series: Any, noise: bool) -> tuple[np.ndarray, Block, Any]:
+    """`read_series` for a user's choice, and its indices: None for all series."""
+    draws, block = read_series(fit)
+    chosen = None if series is None else fit.layout.select(series)
+    block = block if chosen is None else block.of_series(chosen)
+    if not noise:
+        block = block._replace(noise=np.zeros_like(block.noise[:1]))
+    return draws, block, chosen
+
+
+def looks_normal(factors: np.ndarray) -> np.ndarray:
+    """At which dates the draws (dates, S, k) are near normal along all their principal axes.
+
+    They are not in a gap that may hide a break or an outlier.
+    """
+    deviation = factors - factors.mean(axis=1, keepdims=True)
+    z = deviation @ np.linalg.eigh(deviation.transpose(0, 2, 1) @ deviation)[1]
+    z /= np.maximum(z.std(axis=1, keepdims=True), 1e-300)
+    squares = z * z
+    skew, kurtosis = (squares * z).mean(axis=1), (squares * squares).mean(axis=1) - 3
+    return ((np.abs(skew) < MOST_SKEW) & (np.abs(kurtosis) < MOST_KURTOSIS)).all(axis=1)
