@@ -1,0 +1,1 @@
+"""Figures. Each accepts axes and returns the figure; pyplot is imported only to make one."""

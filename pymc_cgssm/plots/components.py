@@ -1,0 +1,130 @@
+"""Each factor's trend, breaks, season and spatial pattern."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_cgssm._format import LASTING
+from pymc_cgssm.plots import drawing
+from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.results.series import tails
+
+
+def plot_components(
+    idata: Any,
+    factors: Any = None,
+    *,
+    interval: float = 0.95,
+    axes: Any = None,
+    name: str | None = None,
+) -> Any:
+    """Draw one row per factor, and return the figure.
+
+    Each factor is scaled to the data's units, as the root mean square of its effect on the series,
+    and its pattern to a root mean square of 1. A factor that belongs to one series is drawn as
+    that series.
+
+    Parameters
+    ----------
+    factors : the labels of the factors to draw; by default all.
+    interval : the probability inside the bands.
+    axes : (factor, panel). The panels are trend, breaks, season and pattern, without those that
+        the model lacks. There is no pattern where each factor belongs to one series.
+    name : which `DynamicFactor`, if the model has several.
+    """
+    fit, levels = Fitted(idata, name), tails(interval)
+    chosen, loadings = _chosen(fit, factors), fit.loadings.mean(axis=0)
+    present = {*fit.record["state_components"], *(t["component"] for t in fit.record["terms"])}
+    has = {
+        "trend": True,
+        "breaks": not set(LASTING).isdisjoint(fit.kinds),
+        "season": "seasonal" in present,
+        "pattern": bool((np.count_nonzero(loadings, axis=0) > 1).any()),
+    }
+    panels = [panel for panel in has if has[panel]]
+    if axes is None:
+        axes = _new_axes(len(chosen), panels)
+    axes = drawing.given_axes(axes, (len(chosen), len(panels)), f"factors x {panels}")
+
+    time, season = fit.calendar.plot_values, fit.path("seasonal")
+    adjusted = fit.path() - season
+    trend = fit.path("trend") if "trend" in present else adjusted
+    shown = _seasonal_dates(fit)
+    for i, row in zip(chosen, axes, strict=True):
+        ax = dict(zip(panels, row, strict=True))
+        title, scale, offset = _scale(fit, loadings[:, i], i)
+        points = np.where(fit.is_observed, offset + scale * adjusted[..., i].mean(axis=0), np.nan)
+        label = "without season" if has["season"] else "fitted"
+        ax["trend"].plot(time, points, ".", color=drawing.GREY, ms=2.5, alpha=0.6, label=label)
+        line = _summary(offset + scale * trend[..., i], levels)
+        drawing.band(ax["trend"], time, line, drawing.BLUE, f"trend, {100 * interval:g}% band")
+        ax["trend"].set_title(title, loc="left", fontweight="bold")
+        ax["trend"].set_ylabel(drawing.value_label(fit))
+        drawing.time_axis(ax["trend"], time)
+        handles = ax["trend"].get_legend_handles_labels()[0]
+        if has["breaks"]:
+            handles += drawing.break_bars(ax["breaks"], fit, [i])
+            ax["breaks"].set_ylabel("P(break)")
+        if i == chosen[0]:
+            style = {"fontsize": "small", "frameon": False, "borderaxespad": 0, "handlelength": 1}
+            ax["trend"].legend(handles=handles, ncols=2, loc=(0.42, 1.0), **style)
+        if has["season"]:
+            line = _summary(scale * season[:, shown, i], levels)
+            drawing.band(ax["season"], time[shown], line, drawing.ORANGE)
+            ax["season"].set_title("Season", loc="left")
+            drawing.time_axis(ax["season"], time, most_ticks=5)
+        if has["pattern"]:
+            values = fit.layout.unflatten(loadings[:, i] / (scale or 1.0), constant=0.0)
+            drawing.pattern(ax["pattern"], values, "relative loading")
+            ax["pattern"].set_title("Pattern", loc="left")
+    return drawing.figure_of(axes[0, 0])
+
+
+def _chosen(fit: Fitted, factors: Any) -> list[int]:
+    known = fit.factor_labels.tolist()
+    wanted = known if factors is None else np.atleast_1d(factors).tolist()
+    if not wanted or not set(wanted) <= set(known):
+        raise ValueError(f"`factors` must be among {known}, not {factors!r}")
+    return [known.index(label) for label in wanted]
+
+
+def _new_axes(count: int, panels: list[str]) -> list[list[Any]]:
+    """One row per factor, with the breaks in a strip below the trend."""
+    beside = [panel for panel in panels if panel in ("season", "pattern")]
+    widths = [7.0] + [3.4] * len(beside)
+    figure = drawing.new_figure(sum(widths), 0.3 + 2.7 * count)
+    heights = [3, 1] * count
+    grid = figure.add_gridspec(2 * count, len(widths), width_ratios=widths, height_ratios=heights)
+    rows = []
+    for top in range(0, 2 * count, 2):
+        both = slice(top, top + 2)
+        row = [figure.add_subplot(grid[top if "breaks" in panels else both, 0])]
+        if "breaks" in panels:
+            row[0].tick_params(labelbottom=False)
+            row.append(figure.add_subplot(grid[top + 1, 0], sharex=row[0]))
+        rows.append(row + [figure.add_subplot(grid[both, 1 + j]) for j in range(len(beside))])
+    return rows
+
+
+def _scale(fit: Fitted, loadings: np.ndarray, factor: int) -> tuple[str, float, float]:
+    """A factor's title, and the scale and offset that bring it to the data's units."""
+    if np.count_nonzero(loadings) != 1:
+        return f"Factor {fit.factor_labels[factor]}", float(np.sqrt(np.mean(loadings**2))), 0.0
+    series = int(np.flatnonzero(loadings)[0])
+    offset = fit.shaped(fit.record["offset"], len(loadings))[:, series].mean()
+    return drawing.series_title(fit, series), loadings[series], offset
+
+
+def _summary(draws: np.ndarray, levels: np.ndarray) -> list[np.ndarray]:
+    return [draws.mean(axis=0), *np.quantile(draws, levels, axis=0)]
+
+
+def _seasonal_dates(fit: Fitted) -> np.ndarray:
+    """All dates if the season can change; else the two periods that have the most dates."""
+    position = fit.calendar.position
+    frequencies = [x for term in fit.record["terms"] for x in term["frequencies"] or ()]
+    if "seasonal" in fit.record["state_components"] or not frequencies:
+        return np.arange(len(position))
+    stop = np.searchsorted(position, position + 4 * np.pi / min(frequencies), side="right")
+    first = int(np.argmax(stop - np.arange(len(position))))
+    return np.arange(first, stop[first])

@@ -1,0 +1,161 @@
+"""What the figures share: colours, time axes, bands, break probabilities and maps."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_cgssm._format import LASTING
+from pymc_cgssm.results.fitted import Fitted
+
+# Okabe and Ito's palette, which stays distinct under every common colour blindness.
+BLUE, ORANGE, GREEN, VERMILION, PURPLE = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7"
+GREY, NO_DATA = "#666666", "#C8C8C8"
+KIND_COLOURS = {"level": VERMILION, "slope": GREEN, "seasonal": PURPLE}
+DIVERGING, SEQUENTIAL = "RdBu", "viridis"
+MOST_BARS = 30
+"""More series than this are drawn as a line, not as labelled bars."""
+_EASTINGS = ("x", "lon", "longitude", "easting")
+
+
+def new_figure(width: float, height: float) -> Any:
+    """An empty figure, in inches."""
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=(width, height), layout="constrained")
+
+
+def given_axes(axes: Any, shape: tuple[int, ...], meaning: str) -> np.ndarray:
+    """The user's axes in the wanted shape."""
+    axes = np.asarray(axes, dtype=object)
+    if axes.size != np.prod(shape):
+        wanted = " x ".join(map(str, shape))
+        raise ValueError(f"this figure needs {wanted} axes ({meaning}), but got {axes.size}")
+    return axes.reshape(shape)
+
+
+def figure_of(ax: Any) -> Any:
+    """The whole figure, also for axes in a subfigure."""
+    return ax.figure.figure
+
+
+def time_axis(ax: Any, time: np.ndarray, most_ticks: int = 9) -> None:
+    """Short labels for dates, and no frame above or to the right."""
+    from matplotlib import dates
+
+    if time.dtype.kind == "M":
+        locator = dates.AutoDateLocator(minticks=2, maxticks=most_ticks)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))
+    ax.margins(x=0.01)
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def band(ax: Any, time: np.ndarray, values: Any, colour: str, label: str | None = None) -> None:
+    """A line within its interval; values are the mean, the lower and the upper bound."""
+    mean, lower, upper = values
+    ax.fill_between(time, lower, upper, color=colour, alpha=0.25, linewidth=0)
+    ax.plot(time, mean, color=colour, linewidth=1.4, label=label)
+
+
+def break_bars(ax: Any, fit: Fitted, factors: Any = slice(None)) -> list[Any]:
+    """The probability of each lasting kind of break in any of these factors. Returns the bars."""
+    time, bars = fit.calendar.plot_values, []
+    for kind in (kind for kind in LASTING if kind in fit.kinds):
+        height = fit.happened(kind)[..., factors].any(axis=2).mean(axis=0)
+        style = {"color": KIND_COLOURS[kind], "linewidth": 1.6, "zorder": 3 - len(bars) / 10}
+        bars.append(ax.vlines(time, 0, height, label=f"{kind} break", **style))
+    ax.set(ylim=(0, 1.05), yticks=[0, 1])
+    time_axis(ax, time)
+    return bars
+
+
+def value_label(fit: Fitted) -> str:
+    """The data's name and units."""
+    name = fit.layout.name or "value"
+    return f"{name} ({fit.layout.units})" if fit.layout.units else name
+
+
+def pattern(
+    ax: Any,
+    values: xr.DataArray,
+    label: str,
+    *,
+    limits: tuple[float, float] | None = None,
+    sd: xr.DataArray | None = None,
+) -> None:
+    """One value per series: an image for a grid, else bars or a line.
+
+    Colours diverge from zero, unless `limits` gives the range of a sequential scale.
+    """
+    if values.ndim == 2 and min(values.shape) > 1:
+        _image(ax, values, label, limits)
+        return
+    flat, place = values.values.ravel(), np.arange(values.size)
+    reach = None if sd is None else 1.96 * sd.values.ravel()
+    if values.size <= MOST_BARS:
+        ax.barh(place, flat, xerr=reach, color=np.where(flat < 0, VERMILION, BLUE), ecolor=GREY)
+        names = values[values.dims[0]].values if values.ndim == 1 else place
+        ax.set_yticks(place, [str(name) for name in names])
+        ax.axvline(0, color=GREY, linewidth=0.8)
+        ax.set(xlabel=label, ylim=(values.size - 0.4, -0.6))
+        if limits is not None:
+            ax.set_xlim(np.nanmin([*flat, limits[0]]), np.nanmax([*flat, limits[1]]))
+    else:
+        if reach is not None:
+            ax.fill_between(place, flat - reach, flat + reach, color=BLUE, alpha=0.25, linewidth=0)
+        ax.plot(place, flat, color=BLUE, linewidth=1)
+        ax.axhline(0, color=GREY, linewidth=0.8)
+        ax.set(xlabel="series", ylabel=label)
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def _image(ax: Any, values: xr.DataArray, label: str, limits: tuple[float, float] | None) -> None:
+    if str(values.dims[0]).lower() in _EASTINGS:
+        values = values.T
+    y, x = (
+        values[dim].values if values[dim].dtype.kind in "iuf" else np.arange(values.sizes[dim])
+        for dim in values.dims
+    )
+    data = values.values[np.argsort(y)][:, np.argsort(x)]
+    colours = DIVERGING if limits is None else SEQUENTIAL
+    if limits is None:
+        # A few wild pixels must not wash out the rest.
+        reach = float(np.quantile(np.abs(data[np.isfinite(data)]), 0.995, method="higher")) or 1.0
+        limits = (-reach, reach)
+    mesh = ax.pcolormesh(np.sort(x), np.sort(y), data, cmap=colours, rasterized=True)
+    mesh.set_clim(*limits)
+    ax.set_facecolor(NO_DATA)
+    if values.dims[0] not in values.coords and not ax.yaxis_inverted():
+        ax.invert_yaxis()  # bare rows count from the top
+    ax.set(aspect="equal", ylabel=_axis_label(values, 0), xlabel=_axis_label(values, 1))
+    ax.locator_params(nbins=3)
+    ax.ticklabel_format(useOffset=False, style="plain")
+    ax.tick_params(labelsize="small")
+    below, above = (data < limits[0]).any(), (data > limits[1]).any()
+    extend = ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
+    ax.figure.colorbar(mesh, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=label, extend=extend)
+
+
+def _axis_label(values: xr.DataArray, axis: int) -> str:
+    dim = values.dims[axis]
+    units = values[dim].attrs.get("units")
+    return f"{dim} ({units})" if units else str(dim)
+
+
+def series_title(fit: Fitted, series: int) -> str:
+    """The name or the place of a fitted series."""
+    layout = fit.layout
+    if len(layout.dims) == 1 and layout.labels.dtype.kind not in "iuf":
+        return str(layout.labels[series])
+    if layout.size == 1:
+        return layout.name or "Series"
+    if len(layout.dims) == 1:
+        return f"Series {layout.labels[series]}"
+    parts = []
+    for dim, i in zip(
+        layout.dims, np.unravel_index(layout.kept[series], layout.shape), strict=True
+    ):
+        value = layout.coords[dim].values[i] if dim in layout.coords else i
+        parts.append(f"{dim} = {value:.8g}" if np.isreal(value) else f"{dim} = {value}")
+    return ", ".join(parts)

@@ -1,0 +1,79 @@
+"""Single series with their fit."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_cgssm.plots import drawing
+from pymc_cgssm.results.breaks import find_events
+from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.results.forecast import forecast
+from pymc_cgssm.results.predict import predict
+from pymc_cgssm.results.series import moments, read_series
+
+MOST_SERIES = 6
+"""Without a choice, at most this many are drawn."""
+BAND = ("mean", "lower", "upper")
+
+
+def plot_series(
+    idata: Any,
+    series: Any = None,
+    *,
+    steps: int = 0,
+    regressors: Any = None,
+    interval: float = 0.95,
+    axes: Any = None,
+    name: str | None = None,
+) -> Any:
+    """Draw series with their data, fit, trend and the fit's events, and return the figure.
+
+    Parameters
+    ----------
+    series : as in `predict`. By default all if there are at most six, and else the three whose
+        trends move the most, the least and a middling amount.
+    steps, regressors : add a `forecast` of this many dates.
+    interval : the probability that an observation lies inside the band.
+    axes : one for each series.
+    name : which `DynamicFactor`, if the model has several.
+    """
+    fit = Fitted(idata, name)
+    layout, time = fit.layout, fit.calendar.plot_values
+    draws, block = read_series(fit)
+    trend = fit.path("trend")[draws].transpose(1, 0, 2)
+    if series is None and len(layout.kept) > MOST_SERIES:
+        movement = moments(block.loadings.mean(axis=0)[None], trend.mean(axis=1)[None])[1][0]
+        chosen = np.argsort(movement)[[-1, len(movement) // 2, 0]]
+    else:
+        chosen = layout.select(series)
+    if series is None:  # Integers are labels where the series have such, and else positions.
+        series = (layout.labels if layout.labels.dtype.kind in "iu" else layout.kept)[chosen]
+    if axes is None:
+        axes = drawing.new_figure(10, 0.6 + 2.3 * len(chosen)).subplots(len(chosen), sharex=True)
+    axes = drawing.given_axes(axes, (len(chosen),), "one per series")
+
+    fitted = predict(idata, series, interval=interval, name=name)
+    if steps:
+        ahead = forecast(idata, steps, series, regressors, interval=interval, name=name)
+        future = fit.calendar.future(steps).plot_values
+    block = block.of_series(chosen)
+    trends = moments(block.loadings, trend)[0] + block.offset.mean(axis=0)
+    data, events = fit.group("observed_data").get(fit.name), find_events(fit, 0.5)
+    for j, ax in enumerate(axes):
+        if data is not None:
+            ax.plot(time, data[:, chosen[j]], ".", color="#222222", ms=3, label="data", zorder=3)
+        label = f"fit, {100 * interval:g}% band"
+        drawing.band(ax, time, [fitted[key][:, j] for key in BAND], drawing.BLUE, label)
+        if "trend" in fit.record["state_components"]:
+            ax.plot(time, trends[:, j], color=drawing.ORANGE, lw=2, label="trend", zorder=4)
+        if steps:
+            drawing.band(ax, future, [ahead[key][:, j] for key in BAND], drawing.PURPLE, "forecast")
+        for event in events:
+            mark = "event" if event is events[0] else None
+            ax.axvline(time[event.date], color=drawing.GREY, ls="--", lw=1, label=mark)
+        ax.set_title(drawing.series_title(fit, chosen[j]), loc="left")
+        ax.set_ylabel(drawing.value_label(fit))
+        drawing.time_axis(ax, time)
+    style = {"fontsize": "small", "frameon": False, "borderaxespad": 0, "handlelength": 1.5}
+    axes[0].legend(ncols=5, loc="lower right", bbox_to_anchor=(1, 1), **style)
+    return drawing.figure_of(axes[0])
