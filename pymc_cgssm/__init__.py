@@ -9,8 +9,21 @@ from pymc_cgssm.model.components import Cycle, Irregular, Regression, Seasonal, 
 from pymc_cgssm.model.dynamic_factor import DynamicFactor
 from pymc_cgssm.model.loadings import Loadings
 from pymc_cgssm.model.priors import RootInverseGamma, SpikeSlab
+from pymc_cgssm.model.regimes import Regimes
+from pymc_cgssm.model.state_space import StateSpace
+from pymc_cgssm.model.system_matrices import by_regime, by_time
+from pymc_cgssm.plots.breaks import plot_breaks
+from pymc_cgssm.plots.change import plot_change_map
+from pymc_cgssm.plots.components import plot_components
+from pymc_cgssm.plots.series import plot_series
 from pymc_cgssm.results.breaks import break_probability, find_breaks
+from pymc_cgssm.results.change import change_map
+from pymc_cgssm.results.components import components, inclusion_probability
 from pymc_cgssm.results.diagnose import diagnose
+from pymc_cgssm.results.forecast import forecast
+from pymc_cgssm.results.likelihood import log_likelihood
+from pymc_cgssm.results.predict import predict
+from pymc_cgssm.results.regimes import regime_probability
 from pymc_cgssm.steps.assign import steps
 from pymc_cgssm.steps.coefficients import Coefficients
 from pymc_cgssm.steps.hyperparameters import NUTS, AdaptiveMetropolis
@@ -32,18 +45,33 @@ __all__ = [
     "Loadings",
     "LoadingsStep",
     "Noise",
+    "Regimes",
     "Regression",
     "RootInverseGamma",
     "Seasonal",
     "SpikeSlab",
+    "StateSpace",
     "Trend",
     "break_probability",
     "build_model",
+    "by_regime",
+    "by_time",
+    "change_map",
+    "components",
     "diagnose",
     "eof",
     "find_breaks",
     "fit",
+    "forecast",
     "fourier_basis",
+    "inclusion_probability",
+    "log_likelihood",
+    "plot_breaks",
+    "plot_change_map",
+    "plot_components",
+    "plot_series",
+    "predict",
+    "regime_probability",
     "steps",
     "wavelet_basis",
 ]
