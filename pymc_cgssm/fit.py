@@ -13,8 +13,8 @@ from pymc_cgssm.data.panel import as_panel
 from pymc_cgssm.data.regressors import align_regressors
 from pymc_cgssm.presets.default import default_model
 from pymc_cgssm.presets.options import Options
-from pymc_cgssm.results.diagnose import diagnose
 from pymc_cgssm.presets.paper import paper_model
+from pymc_cgssm.results.diagnose import diagnose
 from pymc_cgssm.steps.assign import steps
 from pymc_cgssm.steps.trace import LeanTrace
 

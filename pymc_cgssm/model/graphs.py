@@ -11,7 +11,7 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.pytensorf import normalize_rng_param
 from pytensor.compile import Mode, SharedVariable
 from pytensor.graph import Constant, Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, graph_inputs
 
 INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 """For graphs so small, or run so seldom, that compiling them would cost more than it saves."""
@@ -28,7 +28,10 @@ def as_float(value: Any, argument: str) -> Any:
             raise TypeError(f"`{argument}` must be numbers or a PyMC variable: {error}") from None
         if not np.isfinite(value).all():
             raise ValueError(f"`{argument}` holds NaN or infinity; give finite numbers")
-    return pt.as_tensor(value).astype("float64")
+    value = pt.as_tensor(value).astype("float64")
+    if value.owner and all(isinstance(root, Constant) for root in graph_inputs([value])):
+        return pt.constant(value.eval(mode=Mode("py", None)))
+    return value
 
 
 def require(value: Any, test: Callable[[np.ndarray], Any], argument: str, rule: str) -> None:

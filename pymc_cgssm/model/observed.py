@@ -98,7 +98,7 @@ def _checked(data: Any) -> np.ndarray:
     """(time, series) floats with NaN where missing, each series contiguous."""
     try:
         if isinstance(data, pd.DataFrame | pd.Series):
-            single = (np.atleast_1d(data.dtypes) == np.float32).all()
+            single = all(dtype == "float32" for dtype in pd.DataFrame(data).dtypes)
             data = data.to_numpy(dtype=np.float32 if single else float, na_value=np.nan)
         data = np.ma.asarray(data.values if isinstance(data, xr.DataArray) else data)
         values = np.ma.filled(

@@ -16,7 +16,7 @@ from pymc_cgssm.kernels.jit import Floats
 from pymc_cgssm.kernels.projection import Series, count_observed, data_pass
 
 MOST_FACTORS = 6
-CANDIDATES = 16
+CANDIDATES = 32
 """How many EOFs the factors are chosen from."""
 FEW_SERIES = 4
 """Up to this many series, each is a factor of its own."""

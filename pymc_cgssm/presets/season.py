@@ -11,6 +11,8 @@ from pymc_cgssm.kernels.jit import Floats
 from pymc_cgssm.kernels.system import harmonics_at
 
 MOST_HARMONICS = 6
+CLEAR = 20.0
+"""A gain in BIC that leaves no doubt."""
 FEWEST = 8
 """A factor with fewer scores says nothing about the season."""
 Column = tuple[Floats, Floats]
@@ -59,6 +61,21 @@ def remove_season(scores: Floats, position: Floats, season: Season) -> Floats:
     return anomalies
 
 
+def pattern_changes(scores: Floats, position: Floats, season: Season) -> bool:
+    """Whether the longest period's wave clearly differs before and after some date, in any factor."""
+    for y in scores.T if season else ():
+        at, y, period = position[np.isfinite(y)], y[np.isfinite(y)], max(season)
+        if len(y) < 4 * FEWEST or np.ptp(at) < 4 * period:
+            continue
+        for date in np.linspace(at[0] + 2 * period, at[-1] - 2 * period, 12):
+            after = (at > date)[:, None]
+            X = np.hstack([waves(at, season), after])
+            changed = np.hstack([X, after * waves(at, {period: 1})])
+            if _regress(y, at, X)[2] - _regress(y, at, changed)[2] > CLEAR:
+                return True
+    return False
+
+
 def _regress(y: Floats, position: Floats, X: Floats) -> tuple[Floats, Floats, float]:
     """Regress on X and a line, with AR(1) errors whose large innovations count for less.
 
@@ -96,11 +113,13 @@ def _sharpest_line(y: Floats, position: Floats) -> tuple[float, float]:
     if len(y) < 30 or length > 20 * len(y):
         return 0.0, 0.0
     grid = np.zeros(length)
-    grid[np.round(position[1:] - position[0]).astype(int)] = _regress(y, position, y[:, None][:, :0])[1]
+    grid[np.round(position[1:] - position[0]).astype(int)] = _regress(
+        y, position, y[:, None][:, :0]
+    )[1]
     power = np.abs(np.fft.rfft(grid, padding * length)) ** 2
     background = ndimage.median_filter(power[::padding], 31, mode="mirror") / np.log(2)
     height = power / (np.repeat(background, padding)[: len(power)] + 1e-300)
-    height[: 3 * padding] = 0  # a season shows at least three times
+    height[: 5 * padding] = 0  # a season shows at least five times
     return height.max() / (1.5 * np.log(100 * length)), height.argmax() / (padding * length)
 
 
@@ -113,9 +132,9 @@ def _hidden_period(columns: Sequence[Column]) -> float | None:
     length, gains = np.ptp(best[1]) + 1, {}
     # The line may be a harmonic. A whole period, as most records have, is given a head start.
     for order in range(1, MOST_HARMONICS + 1):
-        if (period := order / frequency) <= length / 2.9:
+        if (period := order / frequency) <= length / 4:
             nearby = period * (1 + np.linspace(-0.1, 0.1, 5) / (frequency * length))
             gains |= {float(x): _harmonics([best], {}, x)[1] for x in nearby if x >= 2}
             if abs(order / (whole := float(round(period))) - frequency) < 0.3 / length:
-                gains[whole] = _harmonics([best], {}, whole)[1] + 8
-    return max(gains, key=gains.__getitem__) if max(gains.values(), default=0) > 0 else None
+                gains[whole] = _harmonics([best], {}, whole)[1] + CLEAR
+    return max(gains, key=gains.__getitem__) if max(gains.values(), default=0) > 2 * CLEAR else None

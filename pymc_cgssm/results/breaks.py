@@ -27,7 +27,11 @@ def break_probability(idata: Any, *, name: str | None = None) -> xr.DataArray:
     values = np.zeros((*fit.regime.shape[1:], len(kinds)))
     for index, kind in enumerate(kinds):
         values[..., index] = fit.happened(kind).mean(axis=0)
-    coords = {"time": fit.calendar.labels.rename("time"), "factor": fit.factor_labels, "kind": kinds}
+    coords = {
+        "time": fit.calendar.labels.rename("time"),
+        "factor": fit.factor_labels,
+        "kind": kinds,
+    }
     return xr.DataArray(values, coords, tuple(coords), name="probability")
 
 
@@ -55,7 +59,11 @@ def describe_event(
     chances = {kind: float(found.any(axis=(1, 2)).mean()) for kind, found in events.items()}
     probability = float(np.any(list(events.values()), axis=(0, 2, 3)).mean())
     if kind is None:
-        kind = "level" if chances["level"] >= probability / 2 else max(chances, key=chances.__getitem__)
+        kind = (
+            "level"
+            if chances["level"] >= probability / 2
+            else max(chances, key=chances.__getitem__)
+        )
     draws = np.flatnonzero(events[kind].any(axis=(1, 2)))
     jumps = _jumps(fit, draws, dates, kind) * events[kind][draws][..., None]
     # Each date weighs in by the change it carries; one on an empty date passes it to the next.

@@ -107,7 +107,10 @@ class LeanTrace(NDArray):
             dims = self._dims[name]
             group[f"{name}_mean"] = dims, means.mean(axis=0)
             group[f"{name}_sd"] = dims, np.sqrt(within.clip(min=0) + means.var(axis=0))
-            group[name] = ("chain", "draw", *dims), np.array([c.draws[: len(draws)] for c in chains])
+            group[name] = (
+                ("chain", "draw", *dims),
+                np.array([c.draws[: len(draws)] for c in chains]),
+            )
             labels = {dim: np.asarray(self.model.coords[dim]) for dim in dims}
             group = group.assign_coords(chain=posterior["chain"].values, draw=draws, **labels)
         return group

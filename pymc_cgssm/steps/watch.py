@@ -30,9 +30,7 @@ class Watch:
         self.names = [var.name for var in inputs]
         self._shared = [x for x in roots if isinstance(x, SharedVariable)]
         outputs = [x for i, x in enumerate(tensors) if i not in self._direct]
-        self._function = pytensor.function(
-            inputs, outputs, mode=TAPE, on_unused_input="ignore"
-        )
+        self._function = pytensor.function(inputs, outputs, mode=TAPE, on_unused_input="ignore")
         self._seen: list[np.ndarray] | None = None
         self._data: list[np.ndarray] = []
         self.values: list[np.ndarray] = []
