@@ -5,7 +5,7 @@ y_t = offset + loadings f_t + N(0, noise² / weights_t),    f_t = the sum of the
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pymc as pm
@@ -66,6 +66,13 @@ class FactorInputs(NamedTuple):
     def structure(self) -> tuple[Any, ...]:
         return self.states, self.events, self.gap, self.spans
 
+    def factors(self) -> Any:
+        """The factors (n, k) that the states and the regressors make."""
+        factors = (self.state * self.states[:, SEEN]).sum(-1)
+        if self.regressors.type.shape[1]:
+            factors += self.regressors @ self.coefficients.T
+        return factors
+
     def log_likelihood(self, A: Any, b: Any, centre: Any) -> Any:
         """What the dynamics make of some evidence about the factors."""
         if self.regressors.type.shape[1]:
@@ -95,6 +102,11 @@ class FactorBlock:
     simultaneous: bool
     terms: tuple[tuple[int, str | None, str | None], ...]
     """Each term's number of regressors, and the names of its slab and its indicators."""
+
+    @classmethod
+    def of(cls, plan: Blueprint, simultaneous: bool) -> Self:
+        terms = tuple((len(term.labels), term.slab, term.included) for term in plan.terms)
+        return cls(tuple(plan.kinds), simultaneous, terms)
 
 
 def DynamicFactor(
@@ -136,7 +148,7 @@ def DynamicFactor(
         raise TypeError(f"`dynamics` must be a component such as Trend(), not {type(dynamics)}")
     model = pm.modelcontext(None)
     data = read_observed(name, observed, dims, time)
-    n, p = data.shape
+    p = data.shape[1]
     given = {
         "loadings": as_float(loadings, "loadings"),
         "noise": as_float(noise, "noise"),
@@ -154,36 +166,51 @@ def DynamicFactor(
         broadcast(given["noise"], (p,), "noise", "(series,)"),
     ]
 
-    plan = Blueprint(name, k, data.calendar, add_dim("factor", range(k), name, strict=False))
-    dynamics.write(plan)
-    if not plan.states:
-        raise ValueError("`dynamics` has nothing that moves; add a Trend, a Cycle or an Irregular")
-    rates = step_rates(break_rate, plan.kinds, n, k, simultaneous)
-    table, structure = plan.table(), plan.structure()
-    record = _describe(plan, data, given, rates) | {"simultaneous": simultaneous}
+    plan, inputs, rates = add_latents(name, dynamics, data, per_series, break_rate, simultaneous)
+    record = _describe_series(plan, data, given)
     record["weights"] = None if weights is None else store(f"{name}_weights", per_series[0])
-
-    regime = events(rates, plan.kinds, structure, simultaneous)
-    regime = model.register_rv(regime, f"{name}_regime", dims=(data.dims[0], plan.factor_dim))
-    state = _register_state(plan, data, [table, regime, *structure])
-    inputs = FactorInputs(state, regime, table, *_join_terms(plan), *per_series, *structure)
     y = FactorRV.build(inputs, lambda *x: _sample(FactorInputs(*x[:-1]), x[-1], data))
     values = data.tensor(name, constant=all(isinstance(x, Constant) for x in per_series))
     y = model.register_rv(y, name, observed=values, dims=data.dims)
-    terms = tuple((len(term.labels), term.slab, term.included) for term in plan.terms)
-    y.tag.cgssm_block = FactorBlock(tuple(plan.kinds), simultaneous, terms)
-    write_record(name, record)
+    y.tag.cgssm_block = FactorBlock.of(plan, simultaneous)
+    write_record(name, record | describe_dynamics(plan, data, rates, simultaneous))
 
-    graphs.set_role(regime, "regime")
-    graphs.set_role(state, "state")
-    for part in (part for _, *parts in terms for part in parts if part):
-        graphs.set_role(model[part], "coefficients")
     # With no more series than factors, the states pin the noise down, and NUTS does better.
     if p > k and (variable := noise_variable(y, model)) is not None:
         graphs.set_role(variable, "noise")
     claim_loadings(y, data.values, model)
     graphs.claim_hyperparameters(y, model)
     return y
+
+
+def add_latents(
+    name: str,
+    dynamics: Component,
+    data: Observed,
+    per_series: Sequence[Any],
+    break_rate: Any,
+    simultaneous: bool,
+) -> tuple[Blueprint, FactorInputs, Any]:
+    """Add the regimes and the states. Returns the plan, the data's inputs and the events' rates.
+
+    per_series holds the weights, offset, loadings and noise.
+    """
+    model, n, k = pm.modelcontext(None), data.shape[0], per_series[2].type.shape[1]
+    plan = Blueprint(name, k, data.calendar, add_dim("factor", range(k), name, strict=False))
+    dynamics.write(plan)
+    if not plan.states:
+        raise ValueError("`dynamics` has nothing that moves; add a Trend, a Cycle or an Irregular")
+    rates = step_rates(break_rate, plan.kinds, n, k, simultaneous)
+    table, structure = plan.table(), plan.structure()
+    regime = events(rates, plan.kinds, structure, simultaneous)
+    regime = model.register_rv(regime, f"{name}_regime", dims=(data.dims[0], plan.factor_dim))
+    state = _register_state(plan, data, [table, regime, *structure])
+    graphs.set_role(regime, "regime")
+    graphs.set_role(state, "state")
+    for part in (part for term in plan.terms for part in (term.slab, term.included) if part):
+        graphs.set_role(model[part], "coefficients")
+    inputs = FactorInputs._make([state, regime, table, *_join_terms(plan), *per_series, *structure])
+    return plan, inputs, rates
 
 
 def _weights(name: str, weights: Any, data: Observed) -> Any:
@@ -225,24 +252,32 @@ def _register_state(plan: Blueprint, data: Observed, inputs: Sequence[Any]) -> A
 
 def _sample(x: FactorInputs, rng: Any, data: Observed) -> tuple[Any, Any]:
     """Data given the states. A value of weight 0 is drawn as if its weight were 1."""
-    factors = (x.state * x.states[:, SEEN]).sum(-1)
-    if x.regressors.type.shape[1]:
-        factors += x.regressors @ x.coefficients.T
     sd = x.noise
     if x.weights.type.shape != (0, 0):
         sd = sd / pt.sqrt(pt.switch(x.weights > 0, x.weights, 1.0))
     rng, normals = draw(pt.random.normal, rng=rng, size=data.shape)
-    y = x.offset + factors @ x.loadings.T + sd * normals
+    y = x.offset + x.factors() @ x.loadings.T + sd * normals
     return rng, y.astype(str(data.values.dtype))
 
 
-def _describe(plan: Blueprint, data: Observed, given: dict[str, Any], rates: Any) -> dict[str, Any]:
-    """The record of docs/format.md."""
-    name, model, structure = plan.name, pm.modelcontext(None), plan.structure()
-    description, arrays = data.layout.to_record()
+def _describe_series(plan: Blueprint, data: Observed, given: dict[str, Any]) -> dict[str, Any]:
+    """The part of the record (docs/format.md) that is about the series."""
+    name, (description, arrays) = plan.name, data.layout.to_record()
     axes: dict[str, Any] = {"loadings": (data.dims[1], plan.factor_dim)}
     axes |= {key: data.dims[1:] for key, x in given.items() if shape_of(x) == data.shape[1:]}
-    per_series = {key: store(f"{name}_{key}", x, axes.get(key)) for key, x in given.items()}
+    return {key: store(f"{name}_{key}", x, axes.get(key)) for key, x in given.items()} | {
+        "layout": description,
+        "layout_arrays": {
+            key: pm.Data(f"{name}_layout_{key}", array).name for key, array in arrays.items()
+        },
+    }
+
+
+def describe_dynamics(
+    plan: Blueprint, data: Observed, rates: Any, simultaneous: bool
+) -> dict[str, Any]:
+    """The rest of the record."""
+    name, model, structure = plan.name, pm.modelcontext(None), plan.structure()
     terms = [
         {
             "component": term.component,
@@ -256,15 +291,12 @@ def _describe(plan: Blueprint, data: Observed, given: dict[str, Any], rates: Any
         }
         for i, term in enumerate(plan.terms)
     ]
-    return per_series | {
+    return {
         "model": "DynamicFactor",
         "name": model.name_for(name),
         "dims": {"time": data.dims[0], "series": data.dims[1], "factor": plan.factor_dim},
         "calendar": data.calendar.to_record(),
-        "layout": description,
-        "layout_arrays": {
-            key: pm.Data(f"{name}_layout_{key}", array).name for key, array in arrays.items()
-        },
+        "simultaneous": simultaneous,
         "states": structure.states.tolist(),
         "events": structure.events.tolist(),
         "state_components": plan.state_components,

@@ -44,7 +44,7 @@ class Observed:
 def read_observed(name: str, observed: Any, dims: Any = None, time: Any = None) -> Observed:
     """Check the data, and add their dimensions to the model unless it has them."""
     model = pm.modelcontext(None)
-    series = None
+    series: Any = None
     if isinstance(observed, Panel):
         values, time, series = observed.values, observed.calendar, observed.layout.labels
     elif isinstance(observed, SharedVariable):
@@ -65,7 +65,7 @@ def read_observed(name: str, observed: Any, dims: Any = None, time: Any = None) 
 
     n, p = values.shape
     dims = [dims] if isinstance(dims, str) else list(dims or ())
-    time_dim, series_dim = [*dims, *("time", "series")[len(dims) :]]
+    time_dim, series_dim = dims + ["time", "series"][len(dims) :]
     if time is None and len(known := model.coords.get(time_dim) or ()) == n:
         time = pd.Index(known)
     calendar = _calendar(np.arange(n) if time is None else time, n)

@@ -20,6 +20,7 @@ from pymc_cgssm.kernels.projection import Series, count_observed, project
 from pymc_cgssm.kernels.rates import pick_events
 from pymc_cgssm.kernels.system import SEEN, Structure, is_possible
 from pymc_cgssm.model.dynamic_factor import FactorBlock, FactorInputs
+from pymc_cgssm.model.reduced import ReducedBlock
 from pymc_cgssm.steps.engine import Engine, make_engine
 from pymc_cgssm.steps.watch import Point, Watch
 
@@ -53,7 +54,9 @@ class FactorEngine(Engine):
         watches = self._table, self._probability, self.terms, self._data, self.design, self.noise
         for watch in watches:
             watch.forget()
-        self._arranged = self._reduced = self._drawn = None
+        self._arranged: int | None = None
+        self._reduced: tuple[int, ...] | None = None
+        self._drawn: tuple[Any, ...] | None = None
 
     # What the point says now.
 
@@ -79,10 +82,11 @@ class FactorEngine(Engine):
                 )
             if np.isinf(np.fmax.reduce(y, axis=None)) or np.isinf(np.fmin.reduce(y, axis=None)):
                 raise ValueError(f"the data of {self.observed_name} hold infinity; use NaN")
-            self._by_series = np.require(y.T, None, "CW"), np.require(weights.T, None, "CW")
+            self._by_series = tuple(np.require(a.T, None, ["C", "W"]) for a in (y, weights))
             self.counts = count_observed(*self._by_series)[0]
             self._arranged = self._data.version
-        return Series(*self._by_series, *(np.require(a, None, "CW") for a in self.design(point)))
+        design = (np.require(a, None, ["C", "W"]) for a in self.design(point))
+        return Series(*self._by_series, *design)
 
     def evidence(self, point: Point) -> Evidence:
         """The reduced data. They take a pass over the data if the point has outdated them."""
@@ -212,4 +216,15 @@ class FactorEngine(Engine):
         return int(self._is_lasting[point[self.regime_name]].sum())
 
 
+class ReducedEngine(FactorEngine):
+    """The same updates for data that come reduced already (`model.reduced`)."""
+
+    def evidence(self, point: Point) -> Evidence:
+        scores, information = self._data(point)
+        if self._reduced != self._observation_key():
+            self.set_evidence(Evidence(information.copy(), np.zeros(scores.shape), scores.copy()))
+        return self._evidence
+
+
 make_engine.register(FactorBlock, FactorEngine)
+make_engine.register(ReducedBlock, ReducedEngine)
