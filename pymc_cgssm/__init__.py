@@ -5,6 +5,7 @@ from importlib.metadata import version
 from pymc_cgssm.data.bases import fourier_basis, wavelet_basis
 from pymc_cgssm.data.eof import eof
 from pymc_cgssm.fit import build_model, fit
+from pymc_cgssm.lazy.tiles import fit_tiles
 from pymc_cgssm.model.components import Cycle, Irregular, Regression, Seasonal, Trend
 from pymc_cgssm.model.dynamic_factor import DynamicFactor
 from pymc_cgssm.model.loadings import Loadings
@@ -62,6 +63,7 @@ __all__ = [
     "eof",
     "find_breaks",
     "fit",
+    "fit_tiles",
     "forecast",
     "fourier_basis",
     "inclusion_probability",

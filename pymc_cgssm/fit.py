@@ -2,18 +2,22 @@
 
 import logging
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import pymc as pm
 
 from pymc_cgssm._compat import get_group, set_group
 from pymc_cgssm._format import PER_SERIES
+from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.panel import as_panel
 from pymc_cgssm.data.regressors import align_regressors
+from pymc_cgssm.lazy import is_lazy, require
 from pymc_cgssm.presets.default import default_model
 from pymc_cgssm.presets.options import Options
 from pymc_cgssm.presets.paper import paper_model
+from pymc_cgssm.presets.reduction import FEW_SERIES
 from pymc_cgssm.results.diagnose import diagnose
 from pymc_cgssm.steps.assign import steps
 from pymc_cgssm.steps.trace import LeanTrace
@@ -22,6 +26,7 @@ from pymc_cgssm.steps.trace import LeanTrace
 _log = logging.getLogger("pymc.cgssm")
 
 PRESETS = {"default": default_model, "paper": paper_model}
+SAMPLING: dict[str, Any] = {"draws": 1000, "tune": 500}
 
 
 def build_model(
@@ -36,13 +41,14 @@ def build_model(
     preset: str = "default",
     time_dim: Any = None,
     lags: Any = 0,
-    noise: str = "sampled",
+    noise: str = "auto",
 ) -> pm.Model:
     """The model that `fit` samples, as a plain `pm.Model`.
 
     Parameters
     ----------
     data : a DataArray, one-variable Dataset, DataFrame, Series, or array with time first.
+        One that Dask holds is reduced chunk by chunk, and never loaded (docs/dask.md).
     factors : how many, or "auto" for those above the noise floor.
     period : of the season: "auto", None, a number of steps, a time span ("365.25D"), or a list.
     basis : "eof", "fourier", "wavelet", "learned" (sampled loadings), or a (series, factor) array.
@@ -53,23 +59,13 @@ def build_model(
     time_dim : the dimension or column that holds the dates, if it is not obvious.
     lags : also use this many earlier values of each regressor.
     noise : "sampled", or "fixed" to hold each series' noise at its estimate. Sampling then costs
-        nothing per series.
+        nothing per series. "auto" is "fixed" for data that Dask holds, and else "sampled".
     """
-    if preset not in PRESETS:
-        raise ValueError(f"`preset` must be one of {list(PRESETS)}, not {preset!r}")
-    if noise not in ("sampled", "fixed"):
-        raise ValueError(f'`noise` must be "sampled" or "fixed", not {noise!r}')
-    if regressors is None and lags != 0:
-        raise ValueError("`lags` applies to `regressors`, and there are none")
-    panel = as_panel(data, time_dim=time_dim, weights=weights)
-    if regressors is not None:
-        regressors = align_regressors(regressors, panel.calendar, lags)
-    options = Options(factors, period, basis, regressors, noise, priors or {}, list(panel.notes))
-    with pm.Model(model=None) as model:
-        PRESETS[preset](panel, options)
-    options.check_priors()
-    model["y"].tag.cgssm_notes = " ".join(options.notes)
-    return model
+    options = Options(factors, period, basis, regressors, noise, priors or {})
+    check_arguments(options, preset, lags)
+    if (source := _open_scene(data, time_dim, weights, preset, options)) is not None:
+        return _build_scene(source, lags, options, None, True)
+    return _build(data, time_dim, weights, lags, preset, options)
 
 
 def fit(
@@ -84,7 +80,8 @@ def fit(
     preset: str = "default",
     time_dim: Any = None,
     lags: Any = 0,
-    noise: str = "sampled",
+    noise: str = "auto",
+    store: Any = None,
     **sampling: Any,
 ) -> Any:
     """Find when, where and how much the data changed. Returns an ArviZ object.
@@ -92,25 +89,45 @@ def fit(
     It takes the arguments of `build_model`, and hands all others (`draws`, `tune`, `chains`,
     `random_seed`, `progressbar`, ...) to `pm.sample`. It logs what it chose, and warns if the
     chains disagree.
+
+    Parameters
+    ----------
+    store : for data that Dask holds, a new Zarr store to save the fit in. The workers then write
+        each pixel's estimates there, and none of them passes through this process.
     """
-    model = build_model(
-        data,
-        factors=factors,
-        period=period,
-        basis=basis,
-        regressors=regressors,
-        weights=weights,
-        priors=priors,
-        preset=preset,
-        time_dim=time_dim,
-        lags=lags,
-        noise=noise,
-    )
-    return sample_model(model, **sampling)
+    options = Options(factors, period, basis, regressors, noise, priors or {})
+    check_arguments(options, preset, lags, sampling)
+    if (source := _open_scene(data, time_dim, weights, preset, options)) is None:
+        if store is not None:
+            raise ValueError(
+                f"`store` is for data that Dask holds, with more than {FEW_SERIES} series. Save "
+                "any other fit with its own `to_netcdf` or `to_zarr`"
+            )
+        return sample_model(_build(data, time_dim, weights, lags, preset, options), **sampling)
+
+    from pymc_cgssm.lazy.estimates import Estimates, StoredEstimates
+
+    estimates = Estimates(source.layout) if store is None else StoredEstimates(source.layout, store)
+    show = bool(sampling.get("progressbar", True)) and not sampling.get("quiet")
+    idata = sample_model(_build_scene(source, lags, options, estimates, show), **sampling)
+    estimates.add_to(idata)
+    return idata
 
 
-def sample_model(model: pm.Model, **sampling: Any) -> Any:
-    """`pm.sample` for a model from `build_model`, with a lean trace and our own diagnostics."""
+def check_arguments(
+    options: Options, preset: str, lags: Any, sampling: Mapping[str, Any] | None = None
+) -> None:
+    """Raise for the arguments that are wrong whatever the data, before any are read."""
+    if preset not in PRESETS:
+        raise ValueError(f"`preset` must be one of {list(PRESETS)}, not {preset!r}")
+    if options.noise not in ("auto", "sampled", "fixed"):
+        raise ValueError(f'`noise` must be "auto", "sampled" or "fixed", not {options.noise!r}')
+    if options.regressors is None and lags != 0:
+        raise ValueError("`lags` applies to `regressors`, and there are none")
+    _check_sampling(sampling or {})
+
+
+def _check_sampling(sampling: Mapping[str, Any]) -> None:
     if sampling.get("nuts_sampler") not in (None, "pymc"):
         raise ValueError(
             f"nuts_sampler={sampling['nuts_sampler']!r} cannot be used: an external NUTS sampler "
@@ -118,10 +135,67 @@ def sample_model(model: pm.Model, **sampling: Any) -> Any:
         )
     if not sampling.get("return_inferencedata", True):
         raise ValueError("fit returns an ArviZ object; for a MultiTrace use build_model")
-    notes = model["y"].tag.cgssm_notes
+
+
+def _build(
+    data: Any, time_dim: Any, weights: Any, lags: Any, preset: str, options: Options
+) -> pm.Model:
+    panel = as_panel(data.compute() if is_lazy(data) else data, time_dim=time_dim, weights=weights)
+    options.noise = "sampled" if options.noise == "auto" else options.noise
+    options.notes += panel.notes
+    return _model(partial(PRESETS[preset], panel), panel.calendar, lags, options)
+
+
+def _open_scene(data: Any, time_dim: Any, weights: Any, preset: str, options: Options) -> Any:
+    """The `Source` of lazy data; None if they are in memory, or so few that they may as well be."""
+    if not is_lazy(data):
+        return None
+    require("dask", "Fitting chunked data")
+    from pymc_cgssm.lazy.source import open_source
+
+    if (source := open_source(data, time_dim, weights)).layout.size <= FEW_SERIES:
+        return None
+    refused = {
+        f"preset={preset!r}": preset != "default",
+        'a `basis` other than "eof"': not isinstance(options.basis, str) or options.basis != "eof",
+        'noise="sampled"': options.noise == "sampled",
+        "a prior on the noise": "noise" in options.priors,
+    }
+    for choice in (choice for choice, is_made in refused.items() if is_made):
+        raise ValueError(
+            f"{choice} needs the data in memory, and Dask holds these. Leave it out, call "
+            "`.load()` on the data first, or use fit_tiles"
+        )
+    return source
+
+
+def _build_scene(source: Any, lags: Any, options: Options, estimates: Any, show: bool) -> pm.Model:
+    from pymc_cgssm.lazy.model import scene_model
+
+    options.noise = "fixed"
+    preset = partial(scene_model, source, estimates=estimates, show=show)
+    return _model(preset, source.calendar, lags, options)
+
+
+def _model(
+    preset: Callable[[Options], None], calendar: Calendar, lags: Any, options: Options
+) -> pm.Model:
+    if options.regressors is not None:
+        options.regressors = align_regressors(options.regressors, calendar, lags)
+    with pm.Model(model=None) as model:
+        preset(options)
+    options.check_priors()
+    model.observed_RVs[0].tag.cgssm_notes = " ".join(options.notes)
+    return model
+
+
+def sample_model(model: pm.Model, **sampling: Any) -> Any:
+    """`pm.sample` for a model from `build_model`, with a lean trace and our own diagnostics."""
+    _check_sampling(sampling)
+    notes = model.observed_RVs[0].tag.cgssm_notes
     if not sampling.get("quiet"):
         _log.info(notes)
-    sampling = {"draws": 1000, "tune": 500} | sampling
+    sampling = SAMPLING | sampling
     is_checked = sampling.pop("compute_convergence_checks", True)
     start = model.initial_point(0)
     if sampling.get("step") is None:

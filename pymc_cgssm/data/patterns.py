@@ -205,29 +205,12 @@ def regress(
     """
     (n, p), k = values.shape, patterns.shape[1]
     scale = np.broadcast_to(scale, (p,))
-    design = np.column_stack([np.ones(n), patterns])
-    products = (design[:, :, None] * design[:, None, :]).reshape(n, -1)
-    penalty = np.diag(np.append(0, np.mean(patterns**2, axis=0)))
-    projector = np.linalg.pinv(design)
     fit = SeriesFit(
         np.empty(p), np.empty((p, k)), np.empty(p), np.zeros((n, k, k)), np.zeros((n, k))
     )
-    for columns, block, precision in _blocks(values, weights):
-        mean = _mean(block, precision)
-        block -= mean
-        if precision is None:
-            count = np.full(len(mean), n)
-            coefficients = (projector @ block).T
-        else:
-            count = np.count_nonzero(precision, axis=0)
-            normal = (precision.T @ products).reshape(-1, k + 1, k + 1)
-            typical = np.where(count, normal[:, 0, 0] / count.clip(min=1), 1)[:, None, None]
-            gaps = 1 - count / n
-            normal += typical * (_RIDGE * gaps[:, None, None] * penalty + 1e-12 * np.eye(k + 1))
-            right = (precision * block).T @ design
-            coefficients = np.linalg.solve(normal, right[..., None])[..., 0]
-        block -= coefficients[:, 0]
-        loadings = coefficients[:, 1:]
+    for columns, block, precision, offset, loadings in _regressions(values, patterns, weights):
+        count = np.full(len(offset), n) if precision is None else np.count_nonzero(precision, 0)
+        block -= offset
         scaled = loadings / scale[columns, None] ** 2
         residual = block - (loadings @ patterns.T).T
         if precision is None:
@@ -236,15 +219,50 @@ def regress(
             fit.date_vector[:] += block @ scaled
         else:
             squares = np.einsum("tj,tj,tj->j", precision, residual, residual)
-            outer = (scaled[:, :, None] * loadings[:, None, :]).reshape(len(mean), -1)
+            outer = (scaled[:, :, None] * loadings[:, None, :]).reshape(len(offset), -1)
             fit.date_matrix[:] += (precision @ outer).reshape(n, k, k)
             fit.date_vector[:] += (precision * block) @ scaled
         freedom = count - k - 1
-        fit.offset[columns], fit.loadings[columns] = mean + coefficients[:, 0], loadings
+        fit.offset[columns], fit.loadings[columns] = offset, loadings
         fit.residual_sd[columns] = np.where(
             freedom > 0, np.sqrt(squares / freedom.clip(min=1)), scale[columns]
         )
     return fit
+
+
+def coefficients(
+    values: np.ndarray, patterns: np.ndarray, weights: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets (p,) and the loadings (p, k) of `regress` alone, at half its cost."""
+    offset, loadings = np.empty(values.shape[1]), np.empty((values.shape[1], patterns.shape[1]))
+    for columns, _, _, own_offset, own_loadings in _regressions(values, patterns, weights):
+        offset[columns], loadings[columns] = own_offset, own_loadings
+    return offset, loadings
+
+
+def _regressions(
+    values: np.ndarray, patterns: np.ndarray, weights: np.ndarray | None
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray | None, np.ndarray, np.ndarray]]:
+    """Yield what `_blocks` does, and each block's offsets and loadings."""
+    n, k = patterns.shape
+    design = np.column_stack([np.ones(n), patterns])
+    products = (design[:, :, None] * design[:, None, :]).reshape(n, -1)
+    penalty = np.append(0, np.mean(patterns**2, axis=0))
+    projector, diagonal = np.linalg.pinv(design), np.arange(k + 1)
+    for columns, block, precision in _blocks(values, weights):
+        mean = _mean(block, precision)
+        centred = block - mean
+        if precision is None:
+            solution = (projector @ centred).T
+        else:
+            count = np.count_nonzero(precision, axis=0)
+            normal = (precision.T @ products).reshape(-1, k + 1, k + 1)
+            typical = np.where(count, normal[:, 0, 0] / count.clip(min=1), 1)[:, None]
+            gaps = 1 - count[:, None] / n
+            normal[:, diagonal, diagonal] += typical * (_RIDGE * gaps * penalty + 1e-12)
+            right = (precision * centred).T @ design
+            solution = np.linalg.solve(normal, right[..., None])[..., 0]
+        yield columns, block, precision, mean + solution[:, 0], solution[:, 1:]
 
 
 def refine_patterns(date_matrix: np.ndarray, date_vector: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Choose the loadings, and make the first estimates that a preset's priors are scaled by."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -9,7 +9,7 @@ from scipy import ndimage
 from pymc_cgssm.data.bases import fourier_basis, wavelet_basis
 from pymc_cgssm.data.layout import Layout
 from pymc_cgssm.data.panel import Panel
-from pymc_cgssm.data.patterns import leading_patterns, regress, series_scales
+from pymc_cgssm.data.patterns import coefficients, leading_patterns, series_scales
 from pymc_cgssm.data.rank import noise_edge
 from pymc_cgssm.kernels.evidence import Evidence, least_squares
 from pymc_cgssm.kernels.jit import Floats
@@ -49,11 +49,11 @@ class Reduction:
 def equal_scales(values: np.ndarray, weights: np.ndarray | None) -> tuple[Floats, Floats]:
     """Each series' mean, and a scale by which all count equally, whatever their units.
 
-    That is its noise, but no less than a third of its spread, or smooth series would drown the rest.
+    That is its noise, but at least a third of its spread, or smooth series would drown the rest.
     """
     offset, noise = series_scales(values, weights)
     p, n = values.T.shape
-    series = _series(values, None, offset, np.zeros((p, 1)))
+    series = as_series(values, None, offset, np.zeros((p, 1)))
     squares = data_pass(series, np.zeros((n, 1)), np.ones(p), *np.empty((2, 0)), False)[2]
     spread = np.sqrt(squares / count_observed(*series[:2])[0].clip(min=1))
     if weights is not None:  # the noise is that of weight 1
@@ -79,6 +79,30 @@ def lasting_directions(
     most = max(1, min(MOST_FACTORS, shape[1] // 2))
     count = int(np.clip((variance > edge / 2).sum(), 1, most)) if factors == "auto" else factors
     return directions[:, ::-1][:, :count]
+
+
+class Eofs(NamedTuple):
+    """K temporal patterns (n, K), and the mixtures (K, k) of them that are the factors."""
+
+    patterns: Floats
+    mixtures: Floats
+
+    @staticmethod
+    def candidates(factors: Any, n: int, p: int) -> int:
+        """How many patterns `choose` needs."""
+        return min(max(CANDIDATES, 0 if factors == "auto" else factors), p, n - 1)
+
+    @classmethod
+    def choose(cls, patterns: Floats, spectrum: Floats, p: int, factors: Any) -> "Eofs":
+        directions = lasting_directions(patterns, spectrum, (len(patterns), p), factors)
+        K = len(directions)
+        unit = np.sqrt(spectrum[:K].clip(min=1e-12 * spectrum[0]))
+        return cls(patterns[:, :K], directions / unit[:, None])
+
+    def regress(self, values: np.ndarray, weights: np.ndarray | None) -> tuple[Floats, Floats]:
+        """The offsets and the loadings of some series."""
+        offset, loadings = coefficients(values, self.patterns, weights)
+        return offset, loadings @ self.mixtures
 
 
 def fixed_basis(basis: Any, factors: Any, layout: Layout) -> tuple[Floats, str]:
@@ -128,35 +152,39 @@ def reduce_panel(panel: Panel, basis: Any, factors: Any) -> Reduction:
         loadings, description = np.diag(scale), "one for each series"
     else:
         check_factors(factors, int((~np.isnan(np.fmax.reduce(values, axis=1))).sum()), p)
-        K = min(max(CANDIDATES, 0 if factors == "auto" else factors), p, n - 1)
-        patterns, spectrum = leading_patterns(values, offset, scale, K, weights)
-        directions = lasting_directions(patterns, spectrum, (n, p), factors)
-        K = len(directions)
-        fit = regress(values, patterns[:, :K], scale, weights)
-        unit = np.sqrt(spectrum[:K].clip(min=1e-12 * spectrum[0]))
-        offset, loadings, description = fit.offset, fit.loadings / unit @ directions, "EOFs"
+        leading = leading_patterns(values, offset, scale, Eofs.candidates(factors, n, p), weights)
+        offset, loadings = Eofs.choose(*leading, p, factors).regress(values, weights)
+        description = "EOFs"
 
-    series = _series(values, weights, offset, loadings)
-    k, none = loadings.shape[1], np.empty(0)
-    centre = least_squares(*data_pass(series, np.zeros((n, k)), scale, none, none, True)[:2])
-    noise, A, b = estimate_noise(series, centre, scale, k / p)
+    series = as_series(values, weights, offset, loadings)
+    centre = least_squares(*first_projection(series, scale))
+    noise, A, b, _ = estimate_noise(series, centre, scale, loadings.shape[1] / p)
     return Reduction(offset, loadings, noise, Evidence(A, b, centre), description)
+
+
+def first_projection(series: Series, scale: Floats) -> tuple[Floats, Floats]:
+    """A and b about 0, with the scale as the noise. They add up over blocks of series."""
+    origin, none = np.zeros((series.y.shape[1], series.loadings.shape[1])), np.empty(0)
+    return data_pass(series, origin, scale, none, none, True)[:2]
 
 
 def estimate_noise(
     series: Series, centre: Floats, scale: Floats, fitted_share: float
-) -> tuple[Floats, Floats, Floats]:
-    """Each series' noise about the factors `centre`, and A and b with that noise.
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Each series' noise about the factors `centre`, A and b with that noise, and its squares.
 
     It is never below a hundredth of the scale, so that an exact fit does not collapse it.
     """
     freedom = count_observed(*series[:2])[0] * max(1 - fitted_share, 0.1) + 1
     noise = np.empty(len(scale))
     floor = (0.01 * scale) ** 2 * freedom + (scale**2 if fitted_share < 1 else 0) / freedom
-    A, b, _ = data_pass(series, centre, noise, floor, freedom / 2, True)
-    return noise, A, b
+    A, b, squares = data_pass(series, centre, noise, floor, freedom / 2, True)
+    return noise, A, b, squares
 
 
-def _series(values: Any, weights: Any, offset: Floats, loadings: Floats) -> Series:
+def as_series(values: Any, weights: Any, offset: Floats, loadings: Floats) -> Series:
+    """The kernels' form of (date, series) values and weights."""
     weights = np.empty((0, 0)) if weights is None else weights
-    return Series(*(np.require(a, None, "CW") for a in (values.T, weights.T, offset, loadings)))
+    return Series(
+        *(np.require(a, None, ["C", "W"]) for a in (values.T, weights.T, offset, loadings))
+    )

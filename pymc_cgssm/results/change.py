@@ -10,7 +10,15 @@ from scipy import special
 
 from pymc_cgssm.results.breaks import Event, describe_event, find_events
 from pymc_cgssm.results.fitted import Fitted
-from pymc_cgssm.results.series import Block, Summary, load, map_blocks, moments, read_series
+from pymc_cgssm.results.series import (
+    Block,
+    Summary,
+    load,
+    map_blocks,
+    map_scene,
+    moments,
+    read_series,
+)
 
 NEAR = 5
 """A date chooses an event that is at most this many observed dates away."""
@@ -55,11 +63,12 @@ def change_map(
     remaining, remaining_sd : with `recovered_by`, the trend then less the trend before the event.
     recovered : 1 - remaining / size. NaN where there is no clear change to recover from.
 
-    Series without data are NaN. Constant series have a size, sd and probability of 0.
+    Series without data are NaN. Constant series have a size, sd and probability of 0. The
+    map of a lazy scene is lazy too.
     """
     fit = Fitted(idata, name)
     event, factor = choose_event(fit, time)
-    usable, block = read_series(fit)
+    usable, block = (np.arange(len(fit.regime)), None) if fit.is_scene else read_series(fit)
     rows = np.flatnonzero(np.isin(usable, event.draws))
     if not len(rows):
         raise ValueError("none of the draws that have loadings has this event; sample longer")
@@ -78,8 +87,10 @@ def change_map(
         changes["remaining"] = remaining[..., None]
         attrs["recovered_by"] = fit.calendar.describe(later)
 
-    _, p, k = block.loadings.shape
-    is_estimated = loading_error and len(block.loadings) == 1 and p > k
+    k = len(fit.factor_labels)
+    is_estimated = loading_error and (
+        block is None or (len(block.loadings) == 1 and block.loadings.shape[1] > k)
+    )
     spread = _loading_covariance(fit) if is_estimated else np.zeros((k, k))
     summarise = partial(
         change_summary,
@@ -87,14 +98,22 @@ def change_map(
         changes={key: _with_leverage(draws, spread) for key, draws in changes.items()},
         probability=event.probability,
     )
-    summary = map_blocks(summarise, block, _coverage(fit) if is_estimated else np.ones(p))
-    result = xr.Dataset(attrs=attrs)
-    for key, values in summary.items():
-        result[key] = fit.layout.unflatten(values, constant=np.nan if key == "recovered" else 0.0)
+    constant = dict.fromkeys(("size", "sd", "probability"), 0.0)
+    if recovered_by is not None:
+        constant |= {"remaining": 0.0, "remaining_sd": 0.0, "recovered": np.nan}
+    if block is None:
+        result = map_scene(fit, summarise, constant)
+    else:
+        coverage = _coverage(fit) if is_estimated else np.ones(block.loadings.shape[1])
+        result = xr.Dataset()
+        for key, values in map_blocks(summarise, block, coverage).items():
+            result[key] = fit.layout.unflatten(values, constant=constant[key])
+    result.attrs = attrs
+    for key in constant:
         if key in ("probability", "recovered"):
             result[key].attrs.pop("units", None)
-        elif event.kind == "slope" and fit.layout.units:
-            result[key].attrs["units"] = f"{fit.layout.units} per step"
+        elif event.kind == "slope" and fit.grid.units:
+            result[key].attrs["units"] = f"{fit.grid.units} per step"
     return result
 
 

@@ -1,6 +1,7 @@
 """Read a fit: its record, and the draws that the record points to (docs/format.md)."""
 
 import json
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,15 +14,20 @@ from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.layout import Layout
 from pymc_cgssm.kernels.system import SEEN, Structure, harmonics_at
 
+SCENE = "scene"
+"""The group in which the fit of a lazy scene keeps each pixel's estimates (docs/dask.md)."""
+EOF = "eof"
+"""The dimension along which that group's loadings run."""
+
 
 def read_record(idata: Any, model: str, name: str | None = None) -> dict[str, Any]:
     """The record of the one variable made by `model` ("DynamicFactor"), or of the one named."""
     constants, records = get_group(idata, "constant_data"), {}
     for key, version in ({} if constants is None else constants).items():
         if str(key).endswith("_format") and str(version.dims[0]).endswith("_record"):
-            if version.item() > FORMAT_VERSION:
+            if (number := version.values.item()) > FORMAT_VERSION:
                 raise ValueError(
-                    f"this fit has format version {version.item()}, and this pymc_cgssm reads up "
+                    f"this fit has format version {number}, and this pymc_cgssm reads up "
                     f"to {FORMAT_VERSION}. Upgrade pymc_cgssm"
                 )
             record = json.loads(str(version[version.dims[0]].item()))
@@ -51,6 +57,12 @@ def at(values: np.ndarray, draws: np.ndarray) -> np.ndarray:
     return values if len(values) == 1 else values[draws]
 
 
+def _flat(estimates: xr.DataArray, grid: Layout) -> np.ndarray:
+    """A variable of a scene, read, as (pixel, ...)."""
+    values = estimates.transpose(*grid.dims, ...).values
+    return values.reshape(grid.size, *values.shape[len(grid.dims) :])
+
+
 class Fitted:
     """A fit of a `DynamicFactor`. Draws of all chains share one leading axis, of length S."""
 
@@ -58,6 +70,8 @@ class Fitted:
         self.idata, self.record = idata, read_record(idata, "DynamicFactor", name)
         self.name: str = self.record["name"]
         self.kinds: list[str] = self.record["kinds"]
+        self.is_scene = SCENE in self.record
+        """Whether the data were lazy. `layout` and `loadings` then read arrays of length p."""
         self.posterior = self.group("posterior")
         self.chains, self.draws = self.posterior.sizes["chain"], self.posterior.sizes["draw"]
         self.calendar = Calendar.from_record(self.record["calendar"])
@@ -78,6 +92,9 @@ class Fitted:
         """
         if "value" in source:
             return np.array(source["value"], dtype=float)[None]
+        if SCENE in source:
+            kept = _flat(self.scene[source[SCENE]], self.grid)[self.layout.kept].astype(float)
+            return (kept if kept.ndim == 1 else kept @ self.record[SCENE]["mixing"])[None]
         name = source["variable"]
         if name in self.posterior:
             values = self.posterior[name].transpose("chain", "draw", ...).values
@@ -92,10 +109,35 @@ class Fitted:
         return broadcast_draws(self.value(source), shape)
 
     @cached_property
-    def layout(self) -> Layout:
+    def scene(self) -> xr.Dataset:
+        """The estimates of each pixel of a lazy scene, not yet read."""
+        if not (found := self.group(SCENE)):
+            raise ValueError(
+                f"this fit of a lazy scene lacks the group {SCENE!r}, which has the estimates of "
+                "each pixel. cg.fit keeps it; build_model and pm.sample do not"
+            )
+        return found
+
+    @cached_property
+    def grid(self) -> Layout:
+        """The layout, which for a lazy scene does not say which series were kept."""
         constants = self.group("constant_data")
         arrays = {key: constants[name].values for key, name in self.record["layout_arrays"].items()}
-        return Layout.from_record(self.record["layout"], arrays)
+        layout = Layout.from_record(self.record["layout"], arrays)
+        if not self.is_scene:
+            return layout
+        coords = self.scene["noise"].coords.items()
+        return replace(
+            layout, coords={str(key): xr.Variable(x.dims, x.values, x.attrs) for key, x in coords}
+        )
+
+    @cached_property
+    def layout(self) -> Layout:
+        if not self.is_scene:
+            return self.grid
+        noise, offset = (_flat(self.scene[key], self.grid) for key in ("noise", "offset"))
+        kept, constant = np.flatnonzero(noise > 0), np.flatnonzero(noise == 0)
+        return replace(self.grid, kept=kept, constant=constant, constant_values=offset[constant])
 
     @cached_property
     def regime(self) -> np.ndarray:
@@ -128,12 +170,17 @@ class Fitted:
     @cached_property
     def loading_moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean over the series of the loadings (S or 1, k), and of their products."""
+        if self.is_scene:
+            known = self.record[SCENE]
+            return np.array([known["loading_mean"]]), np.array([known["loading_products"]])
         loadings = self.loadings
         return loadings.mean(axis=1), loadings.transpose(0, 2, 1) @ loadings / loadings.shape[1]
 
     @cached_property
     def is_observed(self) -> np.ndarray:
         """(n,): whether each date has any value."""
+        if self.is_scene:
+            return ~np.isin(np.arange(len(self.calendar)), self.record[SCENE]["empty_dates"])
         observed = self.group("observed_data")
         if self.name not in observed:
             return np.ones(len(self.calendar), dtype=bool)

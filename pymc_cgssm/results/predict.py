@@ -1,5 +1,6 @@
 """Fitted and gap-filled values."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,13 @@ from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.series import (
     Block,
     Summary,
+    condense,
     even_normals,
     map_blocks,
+    map_scene,
     mixture_summary,
     normal_summary,
+    read_pixels,
     read_series,
     series_dataset,
     tails,
@@ -46,36 +50,55 @@ def predict(
     Returns
     -------
     `mean`, `sd`, `lower` and `upper`, in the data's units. Constant series keep their value, and
-    series without data are NaN.
+    series without data are NaN. The result for all pixels of a lazy scene is lazy too.
     """
     fit = Fitted(idata, name)
     tails(interval)
-    draws, block, chosen = choose_series(fit, series, noise)
-    factors = np.ascontiguousarray(fit.path()[draws].transpose(1, 0, 2))
-    is_normal = looks_normal(factors) & block.is_fixed
-    normal, other = factors[is_normal], factors[~is_normal]
-    normals = even_normals(np.random.default_rng(0), len(draws), SIMULATED if noise else 1)
+    if fit.is_scene and series is None:
+        summarise = _summariser(fit.path(), True, noise, interval)
+        constant = {"mean": "value", "sd": 0.0, "lower": "value", "upper": "value"}
+        result = map_scene(fit, lambda block, _: summarise(block), constant, fit.time)
+    else:
+        draws, block, chosen = choose_series(fit, series, noise)
+        summarise = _summariser(fit.path()[draws], block.is_fixed, noise, interval)
+        result = series_dataset(fit, map_blocks(summarise, block), fit.time, chosen)
+    return result.assign_attrs(interval=interval)
+
+
+def _summariser(
+    path: np.ndarray, is_fixed: bool, noise: bool, interval: float
+) -> Callable[[Block], Summary]:
+    """The summary of a block, given the factors (S, dates, k)."""
+    factors = np.ascontiguousarray(path.transpose(1, 0, 2))
+    is_normal = looks_normal(factors) & is_fixed
+    normal, other = condense(factors[is_normal]), factors[~is_normal]
+    normals = even_normals(np.random.default_rng(0), len(path), SIMULATED if noise else 1)
+    order = np.argsort(np.argsort(~is_normal, kind="stable"))
 
     def summarise(block: Block) -> Summary:
+        block = block if noise else _without_noise(block)
         mixed = mixture_summary(block, other, normals, interval)
         if not len(normal):
             return mixed
         plain = normal_summary(block, normal, interval)
-        order = np.argsort(np.argsort(~is_normal, kind="stable"))
         return {key: np.concatenate([plain[key], mixed[key]])[order] for key in plain}
 
-    result = series_dataset(fit, map_blocks(summarise, block), fit.time, chosen)
-    return result.assign_attrs(interval=interval)
+    return summarise
 
 
 def choose_series(fit: Fitted, series: Any, noise: bool) -> tuple[np.ndarray, Block, Any]:
-    """`read_series` for a user's choice, and its indices: None for all series."""
+    """`read_series` for a user's choice, and its indices for `series_dataset`."""
+    if fit.is_scene and series is not None:
+        draws, (block, chosen) = np.arange(fit.chains * fit.draws), read_pixels(fit, series)
+        return draws, block if noise else _without_noise(block), chosen
     draws, block = read_series(fit)
-    chosen = None if series is None else fit.layout.select(series)
-    block = block if chosen is None else block.of_series(chosen)
-    if not noise:
-        block = block._replace(noise=np.zeros_like(block.noise[:1]))
-    return draws, block, chosen
+    indices = None if series is None else fit.layout.select(series)
+    block = block if indices is None else block.of_series(indices)
+    return draws, block if noise else _without_noise(block), indices
+
+
+def _without_noise(block: Block) -> Block:
+    return block._replace(noise=np.zeros_like(block.noise[:1]))
 
 
 def looks_normal(factors: np.ndarray) -> np.ndarray:

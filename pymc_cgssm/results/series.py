@@ -4,7 +4,11 @@ The summaries are pure functions of a `Block`. A series gets the same answer in 
 lies, so blocks can be mapped lazily. Nothing here has the size draws × dates × series.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +16,12 @@ import xarray as xr
 from scipy import special
 
 from pymc_cgssm._format import PER_SERIES
-from pymc_cgssm.results.fitted import Fitted, at, broadcast_draws
+from pymc_cgssm.results.fitted import EOF, SCENE, Fitted, at, broadcast_draws
 
 BLOCK = 256
 """Series per block."""
+CHUNK_VALUES = 2**22
+"""The most values in a chunk of a lazy result."""
 Summary = dict[str, np.ndarray]
 """Arrays whose last axis runs over the series."""
 
@@ -69,6 +75,93 @@ def read_series(fit: Fitted, exact_noise: bool = False) -> tuple[np.ndarray, Blo
     return draws, Block(*(broadcast_draws(parts[key], shape) for key, shape in shapes.items()))
 
 
+def read_pixels(fit: Fitted, series: Any) -> tuple[Block, np.ndarray]:
+    """The block of a user's choice from a lazy scene, and its flat indices. Reads those alone."""
+    grid, flat = fit.grid, fit.grid.find(series)
+    places = [dict(zip(grid.dims, np.unravel_index(i, grid.shape), strict=True)) for i in flat]
+    loadings, offset, noise = (
+        np.array([fit.scene[key].variable[place].values for place in places], dtype=float)
+        for key in Block._fields
+    )
+    for index in np.flatnonzero(~(noise > 0)):
+        reason = "is constant" if noise[index] == 0 else "has no data"
+        raise ValueError(
+            f"The {grid.describe(flat[index])} {reason}, so it was not fitted. Choose another."
+        )
+    return Block((loadings @ fit.record[SCENE]["mixing"])[None], offset[None], noise[None]), flat
+
+
+def map_scene(
+    fit: Fitted,
+    summarise: Callable[[Block, np.ndarray], Summary],
+    constant: Mapping[str, Any],
+    time: Any = None,
+) -> xr.Dataset:
+    """`summarise(block, coverage)` of all pixels of a lazy scene, lazily if Dask is installed.
+
+    `constant` names the summaries, and what constant pixels get in each: a number, or "value".
+    They run along `time`, if that is given.
+    """
+    grid, scene, dates = fit.grid, fit.scene, [] if time is None else [len(time)]
+    inputs = [scene[key].variable for key in (*Block._fields, "coverage")]
+    if find_spec("dask"):
+        chunks = _chunks(inputs[1], CHUNK_VALUES // max([16, *dates]))
+        inputs = [x.chunk({dim: chunks.get(dim, -1) for dim in x.dims}) for x in inputs]
+    along = ["time"] * len(dates)
+    outputs = xr.apply_ufunc(
+        partial(_summarise_chunk, summarise, constant, dates, fit.record[SCENE]["mixing"]),
+        *inputs,
+        input_core_dims=[[EOF], [], [], []],
+        output_core_dims=[along] * len(constant),
+        dask="parallelized",
+        output_dtypes=[inputs[0].dtype] * len(constant),
+        dask_gufunc_kwargs={"output_sizes": dict(zip(along, dates, strict=True))},
+        keep_attrs=False,
+    )
+    attrs = dict(grid.attrs)
+    encoding = {key: attrs.pop(key) for key in {"grid_mapping"} & set(attrs)}
+    variables = {
+        key: xr.Variable(
+            (*along, *grid.dims), x.transpose(*along, *grid.dims).data, attrs, encoding
+        )
+        for key, x in zip(constant, outputs, strict=True)
+    }
+    coords = {key: coord for key, coord in grid.coords.items() if key not in along}
+    return xr.Dataset(variables, coords | dict.fromkeys(along, time))
+
+
+def _chunks(estimates: xr.Variable, most: int) -> dict[Any, int]:
+    """Even chunks, as Zarr needs: those of the estimates, halved to at most `most` pixels."""
+    chunks = {dim: max(sizes) for dim, sizes in estimates.chunksizes.items()}
+    chunks = dict(estimates.sizes) | estimates.encoding.get("preferred_chunks", {}) | chunks
+    while math.prod(chunks.values()) > max(most, 1):
+        longest = max(chunks, key=chunks.__getitem__)
+        chunks[longest] = -(-chunks[longest] // 2)
+    return chunks
+
+
+def _summarise_chunk(
+    summarise: Callable[[Block, np.ndarray], Summary],
+    constant: Mapping[str, Any],
+    dates: list[int],
+    mixing: Any,
+    *estimates: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    """The summaries (*pixels, *dates) of a chunk's loadings, offset, noise and coverage."""
+    shape, dtype = estimates[1].shape, estimates[0].dtype
+    loadings = estimates[0].reshape(math.prod(shape), -1)
+    offset, noise, coverage = (x.ravel().astype(float) for x in estimates[1:])
+    whole = {key: np.full((len(noise), *dates), np.nan, dtype) for key in constant}
+    for key, value in constant.items():
+        whole[key].T[..., noise == 0] = offset[noise == 0] if value == "value" else value
+    kept = np.flatnonzero(noise > 0)
+    for part in (kept[first : first + BLOCK] for first in range(0, len(kept), BLOCK)):
+        block = Block((loadings[part] @ mixing)[None], offset[None, part], noise[None, part])
+        for key, values in summarise(block, coverage[part]).items():
+            whole[key][part] = values.T
+    return tuple(values.reshape(*shape, *dates) for values in whole.values())
+
+
 def map_blocks(summarise: Callable[..., Summary], block: Block, *more: np.ndarray) -> Summary:
     """Apply `summarise(block, *more)` to pieces of the series. Each of `more` is (series,)."""
     p = block.loadings.shape[1]
@@ -101,6 +194,14 @@ def moments(loadings: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.n
     products = loadings[0, :, :, None] * loadings[0, :, None, :]
     variance = covariance.reshape(-1, k * k) @ products.reshape(-1, k * k).T
     return mean @ loadings[0].T, variance.clip(min=0)
+
+
+def condense(factors: np.ndarray) -> np.ndarray:
+    """2k points (dates, 2k, k) with the mean and the covariance of the draws (dates, S, k)."""
+    mean = factors.mean(axis=1, keepdims=True)
+    root = np.linalg.qr(factors - mean, mode="r")
+    root *= np.sqrt(root.shape[1] / factors.shape[1])
+    return mean + np.concatenate([root, -root], axis=1)
 
 
 def tails(interval: float) -> np.ndarray:
@@ -149,22 +250,25 @@ def even_normals(rng: np.random.Generator, draws: int, least: int) -> np.ndarray
 
 
 def series_dataset(fit: Fitted, summary: Summary, time: Any, chosen: Any = None) -> xr.Dataset:
-    """Summaries (dates, series) in the input's shape, or along `series` if some were chosen."""
-    layout = fit.layout
+    """Summaries (dates, series) in the input's shape, or along `series` if some were chosen.
+
+    `chosen` are indices among the kept series, or the flat ones of `read_pixels`.
+    """
     if chosen is None:
         return xr.Dataset(
             {
-                key: layout.unflatten(
+                key: fit.layout.unflatten(
                     values, "time", {"time": time}, constant=0.0 if key == "sd" else "value"
                 )
                 for key, values in summary.items()
             }
         )
-    place = dict(zip(layout.dims, np.unravel_index(layout.kept[chosen], layout.shape), strict=True))
+    layout = replace(fit.grid, kept=chosen if fit.is_scene else fit.layout.kept[chosen])
+    place = dict(zip(layout.dims, np.unravel_index(layout.kept, layout.shape), strict=True))
     coords: dict[str, Any] = {
         dim: ("series", layout.coords[dim].values[index] if dim in layout.coords else index)
         for dim, index in place.items()
     }
-    coords |= {"time": time, "series": layout.labels[chosen]}
+    coords |= {"time": time, "series": layout.labels}
     attrs = {"units": layout.units} if layout.units else {}
     return xr.Dataset({key: (("time", "series"), x, attrs) for key, x in summary.items()}, coords)

@@ -1,0 +1,77 @@
+"""Run tasks on the scheduler that the user chose, and show their progress."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import dask
+from dask.base import get_scheduler
+from dask.callbacks import Callback
+from dask.delayed import Delayed
+from rich import progress
+
+FAN_IN = 8
+
+
+def current_client() -> Any:
+    """The `dask.distributed` client that would run a task now; None for a local scheduler."""
+    client = getattr(get_scheduler(), "__self__", None)
+    return client if hasattr(client, "gather") else None
+
+
+def task(function: Callable[..., Any], *bound: Any, **named: Any) -> Any:
+    """`dask.delayed` of a function, with arguments bound that Dask is not to look into."""
+    name = function.__name__.strip("_")
+    return dask.delayed(partial(function, *bound, **named), name=name, traverse=False)
+
+
+def add_up(parts: Sequence[Delayed]) -> Delayed:
+    """The sums, field by field, of tuples. Their order is fixed, so scheduling changes no bit."""
+    while len(parts) > 1:
+        parts = [task(_add)(*parts[i : i + FAN_IN]) for i in range(0, len(parts), FAN_IN)]
+    return parts[0]
+
+
+def _add(*parts: Any) -> Any:
+    return type(parts[0])(*(sum(field[1:], field[0]) for field in zip(*parts, strict=True)))
+
+
+@contextmanager
+def progress_bar(label: str, total: int, show: bool) -> Iterator[Callable[[], None]]:
+    """Yields the function that advances the bar by one."""
+    columns = progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn()
+    if not show:
+        yield lambda: None
+        return
+    with progress.Progress(label, *columns, progress.TimeRemainingColumn()) as bar:
+        yield partial(bar.advance, bar.add_task(label, total=total))
+
+
+def compute(
+    label: str, steps: Sequence[Delayed], results: Sequence[Delayed], show: bool
+) -> list[Any]:
+    """The values of `results`. The bar counts `steps`, on which they depend."""
+    client = current_client()
+    with progress_bar(label, len(steps), show) as advance:
+        if client is None:
+            keys = {step.key for step in steps}
+            with Callback(posttask=lambda key, *_: key in keys and advance()):
+                return list(dask.compute(*results))
+
+        from distributed import as_completed
+
+        wanted = {result.key for result in results}
+        others = [step for step in steps if step.key not in wanted]
+        futures = client.compute([*results, *others])
+        by_key = dict(zip((x.key for x in [*results, *others]), futures, strict=True))
+        pending = as_completed([by_key[step.key] for step in steps])
+        del futures[len(results) :], by_key  # so that workers can drop a step once it is used
+        try:
+            for future in pending:
+                if future.status != "finished":
+                    future.result()
+                advance()
+            return client.gather(futures)
+        finally:
+            client.cancel([*futures, *pending.futures])
