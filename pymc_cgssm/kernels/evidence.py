@@ -13,9 +13,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cgssm.kernels.jit import Floats, Ints, kernel
-from pymc_cgssm.kernels.linalg import add_scaled, assign_matrix, dot, factor_semidefinite
+from pymc_cgssm.kernels.jit import Floats, Ints, internal, kernel
+from pymc_cgssm.kernels.linalg import (
+    add_scaled,
+    assign,
+    assign_matrix,
+    factor_semidefinite,
+    solve_augmented,
+)
 from pymc_cgssm.kernels.system import SEEN
+
+RIDGE = 1e-7
 
 
 class Evidence(NamedTuple):
@@ -34,7 +42,7 @@ class Rows(NamedTuple):
     count: Ints  # (n,)
 
 
-@kernel
+@internal
 def whiten(evidence: Evidence, states: Ints, first: int, g: int) -> tuple[Rows, float]:
     """Rows for the g factors from `first`, and the constant that completes their likelihood.
 
@@ -52,12 +60,13 @@ def whiten(evidence: Evidence, states: Ints, first: int, g: int) -> tuple[Rows, 
             count[t], R[0, 0] = 1, math.sqrt(A[t, first, first])
             w[0] = b[t, first] / R[0, 0]
         for j in range(count[t]):
-            constant += 0.5 * w[j] * w[j]
-            y[t, j] = w[j]
+            row = count[t] - 1 - j  # the sparsest first: each then pins down one new factor
+            constant += 0.5 * w[row] * w[row]
+            y[t, j] = w[row]
             for i in range(g):
-                y[t, j] += R[j, i] * centre[t, first + i]
+                y[t, j] += R[row, i] * centre[t, first + i]
                 for c in range(d):
-                    H[t, j, i * d + c] = R[j, i] * states[c, SEEN]
+                    H[t, j, i * d + c] = R[row, i] * states[c, SEEN]
     return Rows(H, y, count), constant
 
 
@@ -75,22 +84,19 @@ def group_size(A: Floats) -> int:
 
 @kernel
 def least_squares(A: Floats, b: Floats) -> Floats:
-    """A solution (n, k) of A_t f = b_t at each date; the shortest one where there are many."""
+    """Nearly a solution (n, k) of A_t f = b_t at each date, to serve as a centre.
+
+    A slight ridge keeps it short in the directions that the data hardly see.
+    """
     n, k = b.shape
-    f = np.zeros((n, k))
-    R, w, work = np.empty((k, k)), np.empty(k), np.empty((2, k))
+    f, S = np.empty((n, k)), np.empty((k, k + 1))
     for t in range(n):
-        # Orthonormalise the rows of R f = w. Their solution is then R'w.
-        for j in range(factor_semidefinite(A[t], b[t], R, w, work)):
-            for earlier in range(j):
-                overlap = dot(R[j], R[earlier])
-                add_scaled(R[j], -overlap, R[earlier])
-                w[j] -= overlap * w[earlier]
-            length = math.sqrt(dot(R[j], R[j]))
-            w[j] /= length
-            for i in range(k):
-                R[j, i] /= length
-            add_scaled(f[t], w[j], R[j])
+        for i in range(k):
+            assign(S[i, :k], A[t, i])
+            S[i, i] = (1.0 + RIDGE) * A[t, i, i] if A[t, i, i] > 0.0 else 1.0
+            S[i, k] = b[t, i]
+        solve_augmented(S)
+        assign(f[t], S[:, k])
     return f
 
 

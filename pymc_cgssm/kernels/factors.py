@@ -1,28 +1,28 @@
 """The factor model's operations on a parameter table, regimes (n, k) and reduced data.
 
 Where the evidence is diagonal the factors are independent, and each is filtered alone: the cost
-is then linear in k.
+is then linear in k. `abreast` does that faster for the two operations that a sampler repeats most.
 """
 
 import math
 
 import numpy as np
 
+from pymc_cgssm.kernels import abreast
 from pymc_cgssm.kernels.evidence import Evidence, group_size, whiten
 from pymc_cgssm.kernels.gck import sweep
-from pymc_cgssm.kernels.jit import Floats, Ints, kernel
+from pymc_cgssm.kernels.jit import Floats, Ints, internal, kernel
 from pymc_cgssm.kernels.kalman import adjoint, allocate, draw_path, innovations_of, run_filter
 from pymc_cgssm.kernels.linalg import add_scaled, assign_matrix, dot
 from pymc_cgssm.kernels.system import (
-    COSINE,
-    ROLE,
     SEEN,
-    SINE,
     Structure,
     add_events,
+    are_events,
     discretise,
     is_possible,
     pull_back,
+    turning_states,
 )
 from pymc_cgssm.kernels.window import list_options
 
@@ -30,7 +30,7 @@ from pymc_cgssm.kernels.window import list_options
 VALUE, PARAMETERS, EVERYTHING = range(3)
 
 
-@kernel
+@internal
 def _columns(regime: Ints, first: int, g: int) -> Ints:
     return regime[:, first : first + g].copy()
 
@@ -48,20 +48,13 @@ def log_likelihood(
     dates = n if depth == EVERYTHING else 0
     d_table, d_A = np.zeros(table.shape), np.zeros((dates, k, k))
     d_b, d_centre = np.zeros((dates, k)), np.zeros((dates, k))
-    possible = is_possible(table, structure)
-    for option in regime.flat:
-        possible = possible and 0 <= option < len(structure.events)
-    if not possible:
+    if not (is_possible(table, structure) and are_events(regime, structure)):
         return -np.inf, d_table, d_A, d_b, d_centre
 
     g = group_size(evidence.A)
-    Z, turning, turns = np.zeros((g if dates else 0, g * d)), np.empty(g * d, np.int64), 0
-    for j in range(g * d):
-        if dates:
-            Z[j // d, j] = structure.states[j % d, SEEN]
-        if structure.states[j % d, ROLE] in (COSINE, SINE):
-            turning[turns] = j
-            turns += 1
+    Z, turning = np.zeros((g if dates else 0, g * d)), turning_states(structure.states, g * d)
+    for j in range(len(Z) * d):
+        Z[j // d, j] = structure.states[j % d, SEEN]
     total, work = 0.0, np.empty(g * d)
     for first in range(0, k, g):
         part, events = table[first : first + g], _columns(regime, first, g)
@@ -72,7 +65,7 @@ def log_likelihood(
         total += constant + run_filter(run, T, Q, rows, np.int64(0), n, work)
         if depth == VALUE:
             continue
-        d_own, d_cross, d_Q, mean, variance = adjoint(run, T, rows, turning[:turns], Z)
+        d_own, d_cross, d_Q, mean, variance = adjoint(run, T, rows, turning, Z)
         gradient = pull_back(part, structure, events, d_own, d_cross, d_Q)
         assign_matrix(d_table[first : first + g], gradient)
         for t in range(dates):
@@ -88,25 +81,23 @@ def log_likelihood(
 
 
 @kernel
+def _draw_jointly(
+    table: Floats, structure: Structure, regime: Ints, evidence: Evidence, normals: Floats
+) -> Floats:
+    T, Q = discretise(table, structure)
+    add_events(Q, table, structure, regime)
+    rows, _ = whiten(evidence, structure.states, np.int64(0), len(table))
+    return draw_path(T, Q, rows, normals)
+
+
 def draw_states(
     table: Floats, structure: Structure, regime: Ints, evidence: Evidence, normals: Floats
 ) -> tuple[Floats, Floats]:
     """The states (n, k, d) given the data, and their sums (n, k), from n k (d + 1) normals."""
-    (n, k), d, g = regime.shape, len(structure.states), group_size(evidence.A)
-    blocks = normals.reshape(k // g, n, g * (d + 1))
-    x, f = np.empty((n, k, d)), np.zeros((n, k))
-    for first in range(0, k, g):
-        part = table[first : first + g]
-        T, Q = discretise(part, structure)
-        add_events(Q, part, structure, _columns(regime, first, g))
-        rows, _ = whiten(evidence, structure.states, first, g)
-        path = draw_path(T, Q, rows, blocks[first // g])
-        for t in range(n):
-            for i in range(g):
-                for c in range(d):
-                    x[t, first + i, c] = path[t, i * d + c]
-                    f[t, first + i] += path[t, i * d + c] * structure.states[c, SEEN]
-    return x, f
+    draw = abreast.draw_states if group_size(evidence.A) == 1 else _draw_jointly
+    x = draw(table, structure, regime, evidence, normals.reshape(len(regime), -1))
+    sums = x.reshape(regime.size, -1) @ structure.states[:, SEEN].astype(float)
+    return x.reshape(*regime.shape, -1), sums.reshape(regime.shape)
 
 
 @kernel
@@ -146,7 +137,7 @@ def draw_regimes(
         T, Q = discretise(table[first : first + g], structure)
         rows, _ = whiten(evidence, structure.states, first, g)
         numbers = uniforms[first : first + G].reshape(n, G, uniforms.shape[2])
-        odds = sweep(T, Q, rows, list_options(prior, jumps), cells, edges, numbers, moves)
+        odds = sweep(T, Q, rows, list_options(prior, R - 1, jumps), cells, edges, numbers, moves)
         for i in range(g):
             for r in range(1, R):
                 cell, option = i % G, i * stride + r

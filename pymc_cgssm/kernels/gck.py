@@ -12,10 +12,10 @@ import numpy as np
 
 from pymc_cgssm.kernels.evidence import Rows
 from pymc_cgssm.kernels.information import look_back, meet
-from pymc_cgssm.kernels.jit import Floats, Ints, in_place, kernel
+from pymc_cgssm.kernels.jit import Floats, Ints, in_place, inlined, internal
 from pymc_cgssm.kernels.kalman import allocate, retrace, run_filter
 from pymc_cgssm.kernels.system import Transition, retreat, retreat_matrix
-from pymc_cgssm.kernels.window import Options, Window, price, stack_all, stack_event
+from pymc_cgssm.kernels.window import Options, Window, gain, price, stack_all, stack_event
 
 PRICE_ONLY, ONE_DATE, ALL_MOVES = range(3)
 UNIFORMS = 6
@@ -92,25 +92,35 @@ def _relocate(w: Window, regime: Ints, uniforms: Floats, scratch: Floats) -> Non
         regime[start + cell // G, cell % G] = option
 
 
+@inlined
+def _factors_of(w: Window, option: int, other: int) -> tuple[int, int]:
+    """The lowest and the highest factor that two options of a cell move; -1 if neither does."""
+    a, b = (option - 1) // w.options.width, (other - 1) // w.options.width
+    return (min(a, b), max(a, b)) if min(a, b) >= 0 else (max(a, b), max(a, b))
+
+
 @in_place
 def _update_pair(
     w: Window, regime: Ints, t: int, later: int, g: int, uniform: float, scratch: Floats
 ) -> None:
-    """Draw two dates together, among all their joint options that hold some event.
+    """Draw two dates together, among all their joint options that move the same factors as now.
 
     This merges two breaks into one outlier, splits it again, and swaps neighbours.
     """
-    n_options = w.options.log_odds.shape[2]
+    n_options, prior = w.options.log_odds.shape[2], w.options.log_odds
+    moved = _factors_of(w, regime[t, g], regime[later, g])
     regime[t, g] = regime[later, g] = 0
-    depth = stack_all(w, regime)
-    odds, first = scratch[0], scratch[1]
-    price(first[:n_options], w, depth, t, g)
+    depth, odds = stack_all(w, regime), scratch[0]
     for option in range(n_options):
-        out = odds[option * n_options : (option + 1) * n_options]
-        price(out, w, stack_event(w, depth, t, g, option), later, g)
+        top, first = -1, 0.0
         for other in range(n_options):
-            out[other] += first[option]
-    odds[0] = -np.inf
+            found = -np.inf
+            if _factors_of(w, option, other) == moved:
+                if top < 0:
+                    first = prior[t, g, option] + gain(w, depth, t, g, option)
+                    top = stack_event(w, depth, t, g, option)
+                found = first + prior[later, g, other] + gain(w, top, later, g, other)
+            odds[option * n_options + other] = found
     drawn = choose(odds[: n_options * n_options], uniform, scratch[1])
     regime[t, g], regime[later, g] = divmod(drawn, n_options)
 
@@ -145,7 +155,7 @@ def _add_jumps(Q: Floats, options: Options, regime: Ints, start: int, stop: int)
     return first
 
 
-@kernel
+@internal
 def sweep(
     T: Transition,
     quiet: Floats,

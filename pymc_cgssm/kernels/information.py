@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from pymc_cgssm.kernels.evidence import Rows
-from pymc_cgssm.kernels.jit import Floats, Ints, in_place, inlined, kernel
+from pymc_cgssm.kernels.jit import Floats, Ints, in_place, inlined, internal
 from pymc_cgssm.kernels.linalg import (
     add_outer,
     add_scaled,
@@ -49,7 +49,7 @@ def _absorb(Omega: Floats, mu: Floats, H: Floats, y: Floats, c: int, q: float, w
             pivot = length
 
 
-@kernel
+@internal
 def look_back(T: Transition, Q: Floats, rows: Rows, edges: Ints) -> tuple[Floats, Floats]:
     """Omega (W, m, m) and mu (W, m) at the last date of each window [edges[w], edges[w + 1])."""
     _, g, m = rows.H.shape

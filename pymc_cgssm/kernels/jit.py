@@ -20,6 +20,9 @@ _INNER: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 kernel: Decorator = numba.njit(cache=True, **_COMMON)
 """A function that Python may call and that may allocate. Cached on disk."""
 
+internal: Decorator = numba.njit(**_COMMON, **_INNER)
+"""A helper that may allocate, and that only other kernels call."""
+
 in_place: Decorator = numba.njit(_nrt=False, **_COMMON, **_INNER)
 """A helper that only writes into its arguments, and so needs no reference counting."""
 

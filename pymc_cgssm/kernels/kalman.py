@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cgssm.kernels.evidence import Rows
-from pymc_cgssm.kernels.jit import Floats, Ints, in_place, inlined, kernel
+from pymc_cgssm.kernels.jit import Floats, Ints, in_place, inlined, internal
+from pymc_cgssm.kernels.lanes import if_positive
 from pymc_cgssm.kernels.linalg import add_scaled, assign, assign_matrix, clear, combine_rows, dot
 from pymc_cgssm.kernels.system import (
     Transition,
@@ -33,16 +34,16 @@ class Filtered(NamedTuple):
     F: Floats  # (n, g): their variances
 
 
-@kernel
+@internal
 def allocate(rows: Rows) -> Filtered:
     """Room for one run of the filter."""
-    n, g, m = rows.H.shape
+    (n, g, m), number = rows.H.shape, rows.H.dtype
     return Filtered(
-        np.empty((n, m)),
-        np.empty((n, m, m)),
-        np.empty((n, g, m)),
-        np.empty((n, g)),
-        np.empty((n, g)),
+        np.empty((n, m), number),
+        np.empty((n, m, m), number),
+        np.empty((n, g, m), number),
+        np.empty((n, g), number),
+        np.empty((n, g), number),
     )
 
 
@@ -81,7 +82,7 @@ def retrace(r: Floats, N: Floats, run: Filtered, rows: Rows, t: int, work: Float
         retrace_information(N, rows.H[t, j], run.K[t, j], 1.0, run.F[t, j], work)
 
 
-@kernel
+@internal
 def adjoint(
     run: Filtered, T: Transition, rows: Rows, turning: Ints, Z: Floats
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
@@ -93,11 +94,12 @@ def adjoint(
         dQ_t = (r_t² - diag N_t) / 2,    dT_t = r_t x̂_{t-1}' - N_t T_t P_{t-1}.
     """
     n, m = run.a.shape
-    g = len(Z)
-    d_own, d_cross, d_Q = np.zeros(T.own.shape), np.zeros(T.own.shape), np.empty((n, m))
-    mean, variance = np.empty((n, g)), np.empty((n, g, g))
-    r, N, r_back, N_back = np.zeros(m), np.zeros((m, m)), np.zeros(m), np.zeros((m, m))
-    work, ZP = np.empty(m), np.empty((g, m))
+    g, number = len(Z), Z.dtype
+    d_own, d_cross = np.zeros(T.own.shape, number), np.zeros(T.own.shape, number)
+    d_Q, mean = np.empty((n, m), number), np.empty((n, g), number)
+    variance, ZP, work = np.empty((n, g, g), number), np.empty((g, m), number), np.empty(m, number)
+    r, N = np.zeros(m, number), np.zeros((m, m), number)
+    r_back, N_back = np.zeros(m, number), np.zeros((m, m), number)
     for t in range(n - 1, -1, -1):
         for i in range(g):
             combine_rows(ZP[i], Z[i], run.P[t])
@@ -125,7 +127,7 @@ def adjoint(
     return d_own, d_cross, d_Q, mean, variance
 
 
-@kernel
+@internal
 def draw_path(T: Transition, Q: Floats, rows: Rows, normals: Floats) -> Floats:
     """A draw (n, m) of the states given the data, from standard normals (n, m + g).
 
@@ -138,7 +140,7 @@ def draw_path(T: Transition, Q: Floats, rows: Rows, normals: Floats) -> Floats:
     for t in range(n):
         for j in range(rows.count[t]):
             unexplained[t, j] -= dot(rows.H[t, j], x[t]) + normals[t, m + j]
-    run, r, work = allocate(rows), np.zeros(m), np.empty(m)
+    run, r, work = allocate(rows), np.zeros(m, Q.dtype), np.empty(m, Q.dtype)
     run_filter(run, T, Q, Rows(rows.H, unexplained, rows.count), np.int64(0), n, work)
     for t in range(n - 1, -1, -1):
         combine_rows(work, r, run.P[t])
@@ -152,12 +154,11 @@ def draw_path(T: Transition, Q: Floats, rows: Rows, normals: Floats) -> Floats:
     for t in range(1, n):
         advance(work, T, t, x[t - 1])
         for c in range(m):
-            if Q[t, c] == 0.0:
-                x[t, c] = work[c]
+            x[t, c] = if_positive(Q[t, c], x[t, c], work[c])
     return x
 
 
-@kernel
+@internal
 def innovations_of(run: Filtered, T: Transition, rows: Rows, X: Floats) -> Floats:
     """Standardised innovations (n g, q) of q other right-hand sides X (n, g, q) of the rows."""
     n, g, q = X.shape

@@ -87,7 +87,7 @@ def factor_semidefinite(A: Floats, b: Floats, R: Floats, w: Floats, work: Floats
             add_scaled(row, -R[earlier, pivot], R[earlier])
         w[rank] = rest[pivot] / root
         for i in range(k):
-            row[i] /= root
+            row[i] = row[i] / root if left[i] != 0.0 else 0.0
             left[i] -= row[i] * row[i]
             rest[i] -= row[i] * w[rank]
         left[pivot] = 0.0

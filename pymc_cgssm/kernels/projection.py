@@ -12,9 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cgssm.kernels.evidence import Evidence, least_squares
-from pymc_cgssm.kernels.jit import Floats, kernel, vectorised
+from pymc_cgssm.kernels.jit import Floats, in_place, inlined, internal, kernel
+from pymc_cgssm.kernels.lanes import WIDE, if_number, if_positive, lane_sum, load, prefetch, store
 
-TILE = 8
+TILE = WIDE
+"""Series that are added into A and b together."""
+AHEAD = 512
+"""How many values ahead the data are fetched into the cache."""
 
 
 class Series(NamedTuple):
@@ -26,51 +30,136 @@ class Series(NamedTuple):
     loadings: Floats  # (p, k)
 
 
-@vectorised
-def _residuals(e: Floats, y: np.ndarray, offset: float, theta: Floats, path: Floats) -> float:
-    """e = y - offset - theta'path, four factors at a time. Returns e'e, NaN if there are gaps."""
+class _Tile(NamedTuple):
+    """Scratch for TILE series."""
+
+    E: Floats  # (TILE, dates): weighted residuals
+    W: Floats  # (TILE, dates): weights, of the gappy rows only
+    theta: Floats  # (factors, TILE): loadings
+    precision: Floats  # (TILE,): 0 in unused rows
+    gappy: Floats  # (TILE,): 1 for a series with gaps or weights
+    scaled: Floats  # (factors, TILE): loadings times precision
+    products: Floats  # (pairs of factors, TILE)
+    spare: np.ndarray  # (dates,)
+    spare_weights: np.ndarray  # (dates,)
+
+
+@inlined
+def _round_up(count: int, unit: int) -> int:
+    return -(-count // unit) * unit
+
+
+@internal
+def _rows(count: int, n: int) -> Floats:
+    """Zeros (count, n rounded up to whole lanes), each row starting on a cache line."""
+    width = _round_up(n, WIDE)
+    room = np.zeros(count * width + WIDE)
+    start = -np.int64(room.ctypes.data // 8) % WIDE
+    return room[start : start + count * width].reshape(count, width)
+
+
+@inlined
+def _subtract(e: Floats, y: np.ndarray, offset: float, theta: Floats, path: Floats) -> float:
+    """e = y - offset - theta'path for four factors. Returns e'e, NaN if there are gaps.
+
+    y is read to the length of e. The last row of path is 1 on the dates and 0 beyond them.
+    """
+    a, b, c, d = theta[0], theta[1], theta[2], theta[3]
+    p, q, r, s = path[0], path[1], path[2], path[3]
+    total = value = 0.0
+    for t in range(0, len(e), WIDE):
+        prefetch(y, t + AHEAD)
+        total += value * value  # one turn late, so that the last lanes can be cut off first
+        value = load(y, t) - offset
+        value = value - a * load(p, t) - b * load(q, t) - c * load(r, t) - d * load(s, t)
+        store(e, t, value)
+    value = if_positive(load(path[len(path) - 1], len(e) - WIDE), value, 0.0)
+    store(e, len(e) - WIDE, value)
+    return lane_sum(total + value * value)
+
+
+@inlined
+def _mask(e: Floats, w: Floats) -> float:
+    """Where e is missing set it and w to 0, and elsewhere w to 1; return e'e."""
     total = 0.0
-    for i in range(0, len(theta), 4):
-        a, b, c, d = theta[i], theta[i + 1], theta[i + 2], theta[i + 3]
-        p, q, r, s = path[i], path[i + 1], path[i + 2], path[i + 3]
-        total = 0.0
-        if i == 0:
-            for t in range(len(e)):
-                e[t] = value = _less(y[t], offset) - (a * p[t] + b * q[t] + c * r[t] + d * s[t])
-                total += value * value
-        else:
-            for t in range(len(e)):
-                e[t] = value = e[t] - (a * p[t] + b * q[t] + c * r[t] + d * s[t])
-                total += value * value
-    return total
+    for t in range(0, len(e), WIDE):
+        value = if_number(load(e, t), load(e, t))
+        store(w, t, if_number(load(e, t), 1.0))
+        store(e, t, value)
+        total += value * value
+    return lane_sum(total)
 
 
-@kernel
-def _less(value: float, offset: float) -> float:
-    """Compiled without reordering, so that a large offset leaves before anything small."""
-    return value - offset
-
-
-@vectorised
-def _weigh(e: Floats, w: Floats, y: np.ndarray, weights: np.ndarray) -> float:
-    """Set w to the weights, 0 where y is missing; scale e by w; return the weighted squares."""
+@inlined
+def _weigh(e: Floats, w: Floats, weights: np.ndarray) -> float:
+    """Set w to the weights, 0 where e is missing; scale e by w; return the weighted squares."""
     total = 0.0
-    for t in range(len(e)):
-        weight = np.float64(weights[t]) if y[t] == y[t] else 0.0
-        value = e[t] if weight > 0.0 else 0.0
-        w[t], e[t] = weight, weight * value
+    for t in range(0, len(e), WIDE):
+        weight = if_number(load(e, t), load(weights, t))
+        value = if_positive(weight, load(e, t), 0.0)
+        store(w, t, weight)
+        store(e, t, weight * value)
         total += weight * value * value
-    return total
+    return lane_sum(total)
 
 
-@vectorised
-def _accumulate(out: Floats, c: Floats, tile: Floats) -> None:
-    """out += c'tile, for a tile of TILE rows."""
-    c0, c1, c2, c3, c4, c5, c6, c7 = c[0], c[1], c[2], c[3], c[4], c[5], c[6], c[7]
-    for t in range(len(out)):
-        low = c0 * tile[0, t] + c1 * tile[1, t] + c2 * tile[2, t] + c3 * tile[3, t]
-        high = c4 * tile[4, t] + c5 * tile[5, t] + c6 * tile[6, t] + c7 * tile[7, t]
-        out[t] += low + high
+@in_place
+def _accumulate(out: Floats, C: Floats, tile: Floats) -> None:
+    """out += C tile, for a tile of TILE rows. Four rows of out share each load of the tile."""
+    for i in range(0, len(out), 4):
+        p, q, r, s = out[i], out[i + 1], out[i + 2], out[i + 3]
+        for t in range(0, tile.shape[1], WIDE):
+            a, b, c, d = load(p, t), load(q, t), load(r, t), load(s, t)
+            for row in range(TILE):
+                x = load(tile[row], t)
+                a, b = a + C[i, row] * x, b + C[i + 1, row] * x
+                c, d = c + C[i + 2, row] * x, d + C[i + 3, row] * x
+            store(p, t, a), store(q, t, b), store(r, t, c), store(s, t, d)
+
+
+@inlined
+def _copy_if_last(Y: np.ndarray, j: int, spare: np.ndarray) -> bool:
+    """Copy Y[j] into `spare` if reading it to that length would run off the end of Y."""
+    is_last = (len(Y) - j) * Y.shape[1] < len(spare)
+    for t in range(Y.shape[1] if is_last else 0):
+        spare[t] = Y[j, t]
+    return is_last
+
+
+@in_place
+def _read(tile: _Tile, series: Series, j: int, path: Floats) -> float:
+    """Put series j in its row of the tile; return its weighted squares."""
+    Y, weights, offset, loadings = series
+    row = j % TILE
+    e, theta = tile.E[row], tile.theta[:, row]
+    for i in range(loadings.shape[1]):
+        theta[i] = loadings[j, i]
+    y = tile.spare if _copy_if_last(Y, j, tile.spare) else Y[j]
+    total = _subtract(e, y, offset[j], theta, path)
+    for i in range(4, len(theta), 4):
+        total = _subtract(e, e, 0.0, theta[i:], path[i:])
+    tile.gappy[row] = len(weights) > 0 or math.isnan(total)
+    if len(weights):
+        w = tile.spare_weights if _copy_if_last(weights, j, tile.spare_weights) else weights[j]
+        return _weigh(e, tile.W[row], w)
+    return _mask(e, tile.W[row]) if tile.gappy[row] else total
+
+
+@in_place
+def _add(tile: _Tile, k: int, scores: Floats, steady: Floats, varying: Floats) -> None:
+    """Add the tile to b, and to A's lower triangle: complete series to `steady`, with no dates."""
+    pair, gappy = 0, load(tile.gappy, 0)
+    for i in range(k):
+        scaled = load(tile.precision, 0) * load(tile.theta[i], 0)
+        store(tile.scaled[i], 0, scaled)
+        for other in range(i + 1):
+            product = scaled * load(tile.theta[other], 0)
+            store(tile.products[pair], 0, product * gappy)
+            store(steady[pair], 0, load(steady[pair], 0) + product * (1.0 - gappy))
+            pair += 1
+    _accumulate(scores, tile.scaled, tile.E)
+    if gappy != 0.0:
+        _accumulate(varying, tile.products, tile.W)
 
 
 @kernel
@@ -82,54 +171,43 @@ def data_pass(
     If gammas (p,) is not empty, noise is first overwritten by its conjugate draw,
     sqrt((prior + squares) / (2 gammas)). Without `reduce`, only the squares are worked out.
     """
-    Y, weights, offset, loadings = series
-    (p, n), k = Y.shape, loadings.shape[1]
-    padded = (k + 3) // 4 * 4
-    path, theta = np.zeros((padded, n)), np.zeros((TILE, padded))
+    (p, n), k = series.y.shape, series.loadings.shape[1]
+    padded, pairs, width = _round_up(k, 4), _round_up(k * (k + 1) // 2, 4), _round_up(n, WIDE)
+    path, scores, varying = _rows(padded + 1, n), _rows(padded, n), _rows(pairs, n)
     for t in range(n):
+        path[padded, t] = 1.0
         for i in range(k):
             path[i, t] = centre[t, i]
-    E, W, ones = np.zeros((TILE, n)), np.zeros((TILE, n)), np.ones(n, weights.dtype)
-    precision, gappy, c = np.zeros(TILE), np.zeros(TILE), np.zeros(TILE)
-    steady, varying, scores = np.zeros((k, k)), np.zeros((k, k, n)), np.zeros((k, n))
-    squares = np.empty(p)
-    for first in range(0, p, TILE):
-        any_gap = False
-        for row in range(TILE):
-            j = first + row
-            precision[row] = gappy[row] = 0.0
-            if j >= p:
-                continue
-            for i in range(k):
-                theta[row, i] = loadings[j, i]
-            squares[j] = _residuals(E[row], Y[j], offset[j], theta[row], path)
-            if len(weights):
-                squares[j], gappy[row] = _weigh(E[row], W[row], Y[j], weights[j]), 1.0
-            elif math.isnan(squares[j]):
-                squares[j], gappy[row] = _weigh(E[row], W[row], Y[j], ones), 1.0
-            any_gap = any_gap or gappy[row] > 0.0
-            if len(gammas):
-                noise[j] = math.sqrt((prior[j] + squares[j]) / (2.0 * gammas[j]))
-            precision[row] = 1.0 / (noise[j] * noise[j])
-        for i in range(k if reduce else 0):
-            for row in range(TILE):
-                c[row] = precision[row] * theta[row, i]
-            _accumulate(scores[i], c, E)
-            for other in range(i + 1):
-                total = 0.0
-                for row in range(TILE):
-                    product = precision[row] * theta[row, i] * theta[row, other]
-                    c[row] = product * gappy[row]
-                    total += product - c[row]
-                steady[i, other] += total
-                if any_gap:
-                    _accumulate(varying[i, other], c, W)
-    A, b = np.empty((n, k, k)), np.empty((n, k))
-    for t in range(n):
-        for i in range(k):
+    size = np.int64(TILE)
+    tile = _Tile(
+        _rows(size, n),
+        _rows(size, n),
+        _rows(padded, size),
+        np.zeros(TILE),
+        np.zeros(TILE),
+        _rows(padded, size),
+        _rows(pairs, size),
+        np.zeros(width, series.y.dtype),
+        np.zeros(width, series.weights.dtype),
+    )
+    steady, squares = _rows(pairs, size), np.empty(p)
+    for j in range(p):
+        squares[j] = _read(tile, series, j, path)
+        if len(gammas):
+            noise[j] = math.sqrt((prior[j] + squares[j]) / (2.0 * gammas[j]))
+        tile.precision[j % TILE] = 1.0 / (noise[j] * noise[j])
+        if reduce and (j % TILE == TILE - 1 or j == p - 1):
+            _add(tile, k, scores, steady, varying)
+            store(tile.precision, 0, 0.0)
+    A, b, pair = np.empty((n, k, k)), np.empty((n, k)), 0
+    for i in range(k):
+        for t in range(n):
             b[t, i] = scores[i, t]
-            for other in range(i + 1):
-                A[t, i, other] = A[t, other, i] = steady[i, other] + varying[i, other, t]
+        for other in range(i + 1):
+            complete = lane_sum(load(steady[pair], 0))
+            for t in range(n):
+                A[t, i, other] = A[t, other, i] = complete + varying[pair, t]
+            pair += 1
     return A, b, squares
 
 

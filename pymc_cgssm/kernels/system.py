@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cgssm.kernels.jit import Floats, Ints, in_place, inlined, kernel
+from pymc_cgssm.kernels.jit import Floats, Ints, in_place, inlined, internal, kernel
 from pymc_cgssm.kernels.linalg import add_scaled
 
 # Roles of a state.
@@ -86,6 +86,16 @@ def is_possible(table: Floats, structure: Structure) -> bool:
     return True
 
 
+@in_place
+def are_events(regime: Ints, structure: Structure) -> bool:
+    """Whether every entry of regime (n, k) names a regime."""
+    known = True
+    for t in range(len(regime)):
+        for i in range(regime.shape[1]):
+            known &= 0 <= regime[t, i] < len(structure.events)
+    return known
+
+
 @kernel
 def discretise(table: Floats, structure: Structure) -> tuple[Transition, Floats]:
     """The transition, and the state noise Q (n, m) that holds when nothing happens."""
@@ -126,7 +136,18 @@ def add_events(Q: Floats, table: Floats, structure: Structure, regime: Ints) -> 
                     Q[t, i * d + c] += table[i, structure.events[regime[t, i], c]] ** 2
 
 
-@kernel
+@internal
+def turning_states(states: Ints, m: int) -> Ints:
+    """Those of m states, of factors side by side, whose transition has parameters."""
+    found, count = np.empty(m, np.int64), 0
+    for j in range(m):
+        if states[j % len(states), ROLE] in (COSINE, SINE):
+            found[count] = j
+            count += 1
+    return found[:count]
+
+
+@internal
 def pull_back(
     table: Floats, structure: Structure, regime: Ints, d_own: Floats, d_cross: Floats, d_Q: Floats
 ) -> Floats:
@@ -210,10 +231,10 @@ def retreat_matrix(out: Floats, T: Transition, t: int, N: Floats) -> None:
             out[i, j] = out[j, i] = value
 
 
-@kernel
+@internal
 def propagate(T: Transition, Q: Floats, normals: Floats) -> Floats:
     """A path (n, m) of the state equation, driven by standard normals (n, m)."""
-    x = np.zeros(Q.shape)
+    x = np.zeros(Q.shape, Q.dtype)
     for t in range(len(x)):
         if t > 0:
             advance(x[t], T, t, x[t - 1])

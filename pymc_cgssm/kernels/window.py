@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cgssm.kernels.evidence import Rows
-from pymc_cgssm.kernels.jit import Floats, Ints, in_place, inlined, kernel
+from pymc_cgssm.kernels.jit import Floats, Ints, in_place, inlined, internal
 from pymc_cgssm.kernels.linalg import add_scaled, assign, clear, dot
 from pymc_cgssm.kernels.system import Transition, advance, retreat
 
@@ -24,7 +24,8 @@ from pymc_cgssm.kernels.system import Transition, advance, retreat
 class Options(NamedTuple):
     """What may happen. Each date has G cells, and a cell holds one of O options; 0 is no event."""
 
-    log_odds: Floats  # (n, G, O): prior, against no event
+    log_odds: Floats  # (n, G, O): prior, against no event, so 0 for option 0
+    width: int  # options 1 to width belong to one factor, the next `width` to another, and so on
     movable: Ints  # (C,): the states that some option moves
     count: Ints  # (G, O): how many states an option moves
     target: Ints  # (G, O, C): which, as positions in `movable`
@@ -49,8 +50,8 @@ class Window(NamedTuple):
     work: Floats  # (2, m)
 
 
-@kernel
-def list_options(log_odds: Floats, jumps: Floats) -> Options:
+@internal
+def list_options(log_odds: Floats, width: int, jumps: Floats) -> Options:
     """Compress the variances jumps (G, O, m) that each option adds to each state."""
     G, n_options, m = jumps.shape
     movable, C = np.empty(m, np.int64), 0
@@ -67,7 +68,7 @@ def list_options(log_odds: Floats, jumps: Floats) -> Options:
         if used:
             movable[C] = c
             C += 1
-    return Options(log_odds, movable[:C].copy(), count, target, variance)
+    return Options(log_odds, width, movable[:C].copy(), count, target, variance)
 
 
 @in_place
@@ -98,10 +99,10 @@ def _fill_column(w: Window, slot: int) -> None:
 
 
 @inlined
-def _push(w: Window, depth: int, t: int, g: int, option: int) -> float:
-    """Put an option on a stack whose columns are known; return its log-likelihood gain."""
+def gain(w: Window, depth: int, t: int, g: int, option: int) -> float:
+    """The log-likelihood that an option adds to the stack. It is written above the stack's top."""
     options, local = w.options, t - w.span[0]
-    C, N, gain = len(options.movable), w.N[local], 0.0
+    C, N, total = len(options.movable), w.N[local], 0.0
     for i in range(options.count[g, option]):
         c, variance = options.target[g, option, i], options.variance[g, option, i]
         top, slot, state = depth + i, local * C + c, options.movable[c]
@@ -119,14 +120,14 @@ def _push(w: Window, depth: int, t: int, g: int, option: int) -> float:
         growth = 1.0 + variance * max(information, 0.0)
         row[top] = math.sqrt(variance / growth)
         w.stack[top], w.solved[top] = slot, score * row[top]
-        gain += 0.5 * (w.solved[top] ** 2 - math.log(growth))
-    return gain
+        total += 0.5 * (w.solved[top] ** 2 - math.log(growth))
+    return total
 
 
 @in_place
 def stack_event(w: Window, depth: int, t: int, g: int, option: int) -> int:
     """Add an event to the stack, for others to be priced upon; return the new depth."""
-    _push(w, depth, t, g, option)
+    gain(w, depth, t, g, option)
     top = depth + w.options.count[g, option]
     for i in range(depth, top):
         if not w.known[w.stack[i]]:
@@ -152,4 +153,4 @@ def price(out: Floats, w: Window, depth: int, t: int, g: int) -> None:
     for option in range(1, len(out)):
         out[option] = w.options.log_odds[t, g, option]
         if out[option] > -np.inf:
-            out[option] += _push(w, depth, t, g, option)
+            out[option] += gain(w, depth, t, g, option)

@@ -12,8 +12,8 @@ from pytensor.compile import optdb
 from pytensor.graph import Apply, FunctionGraph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
-from pymc_cgssm.kernels import factors
-from pymc_cgssm.kernels.evidence import Evidence
+from pymc_cgssm.kernels import abreast, factors
+from pymc_cgssm.kernels.evidence import Evidence, group_size
 from pymc_cgssm.kernels.jit import Floats, Ints, kernel
 from pymc_cgssm.kernels.projection import Series, project
 from pymc_cgssm.kernels.system import Structure, simulate_states
@@ -110,6 +110,18 @@ class Likelihood(KernelOp):
     function = _likelihood
     input_dtypes = ("float64",) * 4 + ("int64", *_STRUCTURE, "int64")
     output_ndims = (0, 2, 3, 2, 2)
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[list[Any]]) -> None:
+        """As the kernel does, but on SIMD lanes where they apply."""
+        table, A, b, centre, regime, *structure = (np.array(x, order="C") for x in inputs[:-1])
+        depth, shape = inputs[-1], (len(structure[2]), len(table))
+        fits = regime.shape == b.shape == centre.shape == shape
+        if depth == factors.EVERYTHING or not fits or group_size(A) > 1:
+            return super().perform(node, inputs, outputs)
+        arguments = table, Structure(*structure), regime, Evidence(A, b, centre)
+        value, gradient = abreast.log_likelihood(*arguments, bool(depth))
+        for slot, result in zip(outputs, (value, gradient, A[:0], b[:0], b[:0]), strict=True):
+            slot[0] = np.array(result)
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[index < 4] * 5 for index in range(len(node.inputs))]

@@ -1,0 +1,210 @@
+"""A Numba number that holds several floats, on which each operation is one SIMD instruction.
+
+A kernel written for floats compiles for lanes unchanged, and then runs its recursion on several
+independent problems at once. For that a float widens to lanes where the two meet, and a comparison
+holds if it holds in any lane: a kernel may branch only to skip work, or between exact forms.
+
+The instructions are LLVM's portable ones, which it fits to the processor at hand.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typeconv import Conversion
+from numba.extending import intrinsic, lower_cast, models, overload, register_model
+from numba.np.arrayobj import populate_array
+
+NARROW = 4
+"""Lanes of an array's entries. Numba aligns its arrays for no more."""
+WIDE = 8
+"""Lanes of `load` and `store`."""
+_INT = ir.IntType(32)
+
+
+class Lanes(types.Type):
+    """The Numba type."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(f"Lanes{width}")
+
+    def unify(self, context: Any, other: Any) -> Any:
+        return self if isinstance(other, types.Float) else None
+
+    def can_convert_from(self, context: Any, other: Any) -> Any:
+        return Conversion.safe if isinstance(other, types.Float) else None
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, ir.VectorType(ir.DoubleType(), lanes.width))
+
+
+def _repeat(builder: Any, value: Any, width: int) -> Any:
+    one = builder.insert_element(ir.VectorType(value.type, width)(None), value, _INT(0))
+    return builder.shuffle_vector(one, one, ir.VectorType(_INT, width)(None))
+
+
+@lower_cast(types.Float, Lanes)
+def _widen(context: Any, builder: Any, source: Any, target: Lanes, value: Any) -> Any:
+    return _repeat(builder, context.cast(builder, value, source, types.float64), target.width)
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    signature = ir.FunctionType(result, [x.type for x in arguments])
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}")
+    return builder.call(function, arguments)
+
+
+def _among(*given: Any) -> Any:
+    return next((x for x in given if isinstance(x, Lanes)), None)
+
+
+def _define_binary(functions: list[Any], emit: Callable[..., Any], result: Any = None) -> None:
+    @intrinsic
+    def instruction(_: Any, a: Any, b: Any) -> Any:
+        lanes = _among(a, b)
+        return (result or lanes)(lanes, lanes), lambda _, builder, __, x: emit(builder, *x)
+
+    for function in functions:
+        overload(function)(lambda a, b: _among(a, b) and (lambda a, b: instruction(a, b)))
+
+
+def _define_unary(function: Any, emit: Callable[..., Any]) -> None:
+    @intrinsic
+    def instruction(_: Any, a: Any) -> Any:
+        return a(a), lambda _, builder, __, x: emit(builder, *x)
+
+    overload(function)(lambda a: _among(a) and (lambda a: instruction(a)))
+
+
+def _arithmetic(name: str) -> Callable[..., Any]:
+    return lambda builder, a, b: getattr(builder, name)(a, b, flags=("contract",))
+
+
+def _in_any_lane(relation: str) -> Callable[..., Any]:
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_unordered(relation, a, b), ir.IntType(a.type.count))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return emit
+
+
+def _lane_by_lane(name: str) -> Callable[..., Any]:
+    return lambda builder, a: _call(builder, f"{name}.v{a.type.count}f64", a.type, a)
+
+
+_define_binary([operator.add, operator.iadd], _arithmetic("fadd"))
+_define_binary([operator.sub, operator.isub], _arithmetic("fsub"))
+_define_binary([operator.mul, operator.imul], _arithmetic("fmul"))
+_define_binary([operator.truediv], _arithmetic("fdiv"))
+_define_binary([operator.ne], _in_any_lane("!="), types.boolean)
+_define_binary([operator.lt], _in_any_lane("<"), types.boolean)
+_define_binary([operator.gt], _in_any_lane(">"), types.boolean)
+_define_unary(operator.neg, lambda builder, a: builder.fneg(a))
+_define_unary(math.sqrt, _lane_by_lane("sqrt"))
+_define_unary(math.log, _lane_by_lane("log"))
+
+
+@intrinsic
+def if_positive(_: Any, x: Any, a: Any, b: Any) -> Any:
+    """a if x > 0 else b, for floats or in each lane. NaN is not positive."""
+    number = _among(x, a, b) or types.float64
+
+    def emit(context: Any, builder: Any, signature: Any, x: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", x[0], x[0].type(None)), x[1], x[2])
+
+    return number(number, number, number), emit
+
+
+@intrinsic
+def if_number(_: Any, x: Any, a: Any) -> Any:
+    """a in each lane where x is not NaN, else 0."""
+
+    def emit(context: Any, builder: Any, signature: Any, x: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("ord", x[0], x[0]), x[1], x[0].type(None))
+
+    return x(x, x), emit
+
+
+@intrinsic
+def lane_of(_: Any, x: Any, index: Any) -> Any:
+    """One lane's float."""
+    return types.float64(x, types.intp), lambda _, builder, __, x: builder.extract_element(*x)
+
+
+@intrinsic
+def lane_sum(_: Any, x: Any) -> Any:
+    """The sum of the lanes, added in pairs."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (value,), half = arguments, x.width // 2
+        while half:
+            partners = ir.VectorType(_INT, x.width)([i ^ half for i in range(x.width)])
+            value = builder.fadd(value, builder.shuffle_vector(value, value, partners))
+            half //= 2
+        return builder.extract_element(value, _INT(0))
+
+    return types.float64(x), emit
+
+
+@intrinsic
+def as_lanes(_: Any, array: Any) -> Any:
+    """View a new float64 array (..., NARROW) as lanes (...)."""
+    result = types.Array(Lanes(NARROW), array.ndim - 1, "C")
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        source = context.make_array(array)(context, builder, arguments[0])
+        view, size = context.make_array(result)(context, builder), source.itemsize.type(8 * NARROW)
+        shape, strides = (cgutils.unpack_tuple(builder, x) for x in (source.shape, source.strides))
+        data = builder.bitcast(source.data, view.data.type)
+        populate_array(view, data, shape[:-1], strides[:-1], size, source.meminfo)
+        context.nrt.incref(builder, result, view._getvalue())
+        return view._getvalue()
+
+    return (result(array), emit) if array.dtype == types.float64 and array.layout == "C" else None
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    start = builder.gep(array.data, [arguments[1]])
+    entry = context.get_data_type(signature.args[0].dtype)
+    return builder.bitcast(start, ir.VectorType(entry, WIDE).as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, start: Any) -> Any:
+    """The WIDE floats from `start` on, of a contiguous array that is long enough."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value = builder.load(_address(context, builder, signature, arguments), align=1)
+        return builder.fpext(value, ir.VectorType(ir.DoubleType(), WIDE))
+
+    return Lanes(WIDE)(array, types.intp), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, start: Any, value: Any) -> Any:
+    """The reverse of `load`, into float64."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=1)
+
+    return types.void(array, types.intp, Lanes(WIDE)), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, start: Any) -> Any:
+    """Ask the cache for the memory at `start`, which may lie beyond the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        where = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
+        _call(builder, "prefetch.p0", ir.VoidType(), where, _INT(0), _INT(3), _INT(1))
+
+    return types.void(array, types.intp), emit
