@@ -26,6 +26,8 @@ SIMULATED = 2000
 """The least number of values behind an interval that is not normal."""
 MOST_SKEW, MOST_KURTOSIS = 0.5, 1.0
 """Beyond these the factors of a date do not count as normal."""
+DROWNED = 0.01
+"""Factors with a smaller share of a value's variance leave it normal, whatever their own law."""
 
 
 def predict(
@@ -70,18 +72,20 @@ def _summariser(
 ) -> Callable[[Block], Summary]:
     """The summary of a block, given the factors (S, dates, k)."""
     factors = np.ascontiguousarray(path.transpose(1, 0, 2))
-    is_normal = looks_normal(factors) & is_fixed
-    normal, other = condense(factors[is_normal]), factors[~is_normal]
     normals = even_normals(np.random.default_rng(0), len(path), SIMULATED if noise else 1)
-    order = np.argsort(np.argsort(~is_normal, kind="stable"))
+    odd = np.flatnonzero(~looks_normal(factors) | (not is_fixed))
+    points, draws = condense(factors), factors[odd]
 
     def summarise(block: Block) -> Summary:
         block = block if noise else _without_noise(block)
-        mixed = mixture_summary(block, other, normals, interval)
-        if not len(normal):
-            return mixed
-        plain = normal_summary(block, normal, interval)
-        return {key: np.concatenate([plain[key], mixed[key]])[order] for key in plain}
+        if not is_fixed:
+            return mixture_summary(block, draws, normals, interval)
+        summary = normal_summary(block, points, interval)
+        shows = summary["sd"][odd] ** 2 * (1 - DROWNED) > block.noise_variance
+        if (some := shows.any(axis=1)).any():
+            for key, values in mixture_summary(block, draws[some], normals, interval).items():
+                summary[key][odd[some]] = np.where(shows[some], values, summary[key][odd[some]])
+        return summary
 
     return summarise
 

@@ -1,0 +1,52 @@
+"""Small scenes for the lazy path, and a way to count what is read of them."""
+
+import numpy as np
+
+from pymc_cgssm.data.simulate import simulate_scene
+
+BRIEF = {"draws": 30, "tune": 30, "chains": 1, "compute_convergence_checks": False}
+TILED = BRIEF | {"tile": 8, "progressbar": False}
+SMALL_BLOCKS = {"array.chunk-size": "100kB"}
+"""With this, the scenes here are cut into several blocks, and one date per chunk is shuffled."""
+
+
+def stepped(shape=(20, 18), dates=50, missing=0.1):
+    """A scene with an empty pixel, a constant one and an empty date; and its step's date."""
+    scene = simulate_scene(shape, dates, size=5, share=0.3, missing=missing, seed=1)
+    ndvi = scene["ndvi"].assign_attrs(units="NDVI")
+    ndvi[:, 0, 0], ndvi[:, 0, 1] = np.nan, 0.25
+    ndvi[3] = np.nan
+    return ndvi, scene.attrs["change_time"]
+
+
+def patched():
+    """Four tiles: two with a step in a patch, one empty and one with a bad value; and the steps."""
+    ndvi = simulate_scene((16, 14), 40, change="none")["ndvi"]
+    change = 0 * ndvi.isel(time=0, drop=True)
+    change[2:5, 1:4], change[11:14, 10:13] = -0.4, 0.3
+    ndvi[12:] += change.clip(max=0)
+    ndvi[27:] += change.clip(min=0)
+    ndvi[:, :8, 8:], ndvi[5, 9, 1] = np.nan, np.inf
+    return ndvi, change
+
+
+class Reads:
+    """Notes each chunk that is read in a file, so that it counts across processes."""
+
+    def __init__(self, folder):
+        self.path = folder / "reads"
+        self.path.touch()
+
+    def watch(self, array):
+        path, self.chunks = self.path, array.data.npartitions
+
+        def note(block):
+            with path.open("ab") as file:
+                file.write(b".")
+            return block
+
+        return array.copy(data=array.data.map_blocks(note, meta=array.data._meta))
+
+    @property
+    def passes(self):
+        return self.path.stat().st_size / self.chunks
