@@ -45,9 +45,7 @@ def main() -> None:
     arguments = parser.parse_args()
 
     truth, y = simulate(np.random.default_rng(0))
-    # Such a change moves a date or two per sweep, so start it in the middle of the record.
-    start = {"K": (np.arange(DATES) >= DATES // 2).astype(int)}
-    idata = pm.sample(1000, chains=2, cores=1, random_seed=0, initvals=start, model=build(y))
+    idata = pm.sample(1000, tune=500, chains=2, cores=1, random_seed=0, model=build(y))
     changed = cg.regime_probability(idata).sel(regime=1).values
     early, median, late = np.searchsorted(changed, [0.05, 0.5, 0.95])
     noise = idata.posterior["noise"].mean(("chain", "draw")).values

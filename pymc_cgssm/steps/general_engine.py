@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 
 from pymc_cgssm.kernels.general.chain import walk
 from pymc_cgssm.kernels.general.future import look_back
+from pymc_cgssm.kernels.general.leaps import UNIFORMS, leap
 from pymc_cgssm.kernels.general.posterior import VALUE, draw_states, log_likelihood
 from pymc_cgssm.kernels.general.reduction import Reduced, reduce
 from pymc_cgssm.kernels.general.sweep import sweep
@@ -18,6 +19,9 @@ from pymc_cgssm.model.general_ops import reduced_marginal
 from pymc_cgssm.model.state_space import GeneralBlock, split_inputs
 from pymc_cgssm.steps.engine import Engine, make_engine
 from pymc_cgssm.steps.watch import Point, Watch
+
+LEAPS = 12
+"""Long moves that are proposed after each sweep."""
 
 
 class GeneralEngine(Engine):
@@ -108,6 +112,8 @@ class GeneralEngine(Engine):
         arguments = dynamics, data, future, *prior, regime, uniforms, bool(block_moves)
         if not (is_regular and sweep(*arguments)[1]):
             raise self._impossible()
+        if block_moves:
+            regime = leap(dynamics, data, *prior, regime, rng.random((LEAPS, UNIFORMS)))
         return self.update_state(point | {self.regime_name: regime}, rng)
 
     def scatter_regimes(self, point: Point, rng: np.random.Generator) -> Point:

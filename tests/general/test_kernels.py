@@ -7,10 +7,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pymc_cgssm.kernels.general.future import look_back
+from pymc_cgssm.kernels.general.leaps import UNIFORMS, leap
 from pymc_cgssm.kernels.general.posterior import EVERYTHING, VALUE, draw_states, log_likelihood
 from pymc_cgssm.kernels.general.reduction import reduce, reduce_adjoint
 from pymc_cgssm.kernels.general.sweep import sweep
 from tests.general.dense import CASES, covariances, integrated_walk, random_dense
+from tests.geweke import LIMIT
+from tests.oracle import z_scores
 
 every_case = pytest.mark.parametrize("case", CASES)
 
@@ -112,6 +115,31 @@ def test_reduced_and_unreduced_conditionals_agree(case):
     used = [(reduced(dense, y, limit).rows[..., -1] < np.inf).sum() for limit in (0, p)]
     assert used[0] < used[1]
     assert_allclose(conditionals(*arguments)[0], conditionals(*arguments, limit=p)[0], atol=1e-8)
+
+
+@pytest.mark.parametrize("is_markov", [False, True])
+def test_leaps_alone_keep_the_enumerated_posterior(is_markov):
+    """Among independent regimes they reach only the orderings of the path that they start from."""
+    rng, n, regime = np.random.default_rng(0), 5, np.array([0, 1, 0, 2, 1])
+    dense = random_dense(rng, 1, 1, (1, 1))
+    dense = replace(dense, R=dense.R * np.array([1.0, 3.0, 9.0])[:, None, None, None])
+    y, first = dense.simulate(regime, rng), np.array([0.5, 0.3, 0.2])
+    table = rng.dirichlet([4] * 3, (3 if is_markov else 1, n))
+    if is_markov:
+        table = (table + 2 * np.eye(3)[:, None]) / 3
+    exact = dense.enumerate(y, first, table.swapaxes(0, 1)).ravel()
+    paths = np.indices((3,) * n).reshape(n, -1).T
+    exact *= is_markov or (np.sort(paths) == np.sort(regime)).all(1)
+    arguments, draws = (dense.dynamics, reduced(dense, y), np.log(first), np.log(table)), [regime]
+    for uniforms in rng.random((20_000, 6, UNIFORMS)):
+        draws.append(leap(*arguments, draws[-1], uniforms))
+
+    def features(K):
+        neighbours = (3 * K[:, :-1] + K[:, 1:])[..., None] == np.arange(9)
+        switches = (np.diff(K) != 0).sum(1, keepdims=True) == np.arange(n)
+        return np.hstack([neighbours.reshape(len(K), -1), switches])
+
+    assert z_scores(features(np.array(draws)), exact @ features(paths) / exact.sum()).max() < LIMIT
 
 
 def test_rows_do_not_grow_with_the_series():

@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special, stats
 
 import pymc_cgssm as cg
 from pymc_cgssm.model.general_ops import Marginal, ReducedMarginal
@@ -86,6 +87,30 @@ def test_block_moves_merge_two_breaks_into_an_outlier():
     assert regime[0, 8:10].tolist() == [2, 0]
 
 
+def test_block_moves_carry_a_switch_between_distant_dates():
+    """A calm start and a wild end, and between them two wild values that are far apart."""
+    data, hazard = np.r_[np.tile([0.9, -0.9], 30), np.tile([6.0, -6.0], 10)], 0.01
+    data[[20, 40]] = 5.5
+    with pm.Model() as model:
+        cg.StateSpace(
+            "y",
+            regimes=cg.Regimes("K", 80, [1, 0], [[1 - hazard, hazard], [0, 1]]),
+            observed=data,
+            design=0,
+            obs_cov=cg.by_regime(1, 7),
+            transition=0,
+            state_cov=1,
+            init_mean=0,
+            init_cov=1,
+        )
+    gain = stats.norm.logpdf(data, scale=np.sqrt(7)) - stats.norm.logpdf(data)
+    law = special.softmax(gain[::-1].cumsum()[::-1][1:] + np.arange(79) * np.log1p(-hazard))
+    exact = np.append(0, law.cumsum())
+    assert exact[20] > 0.1 and exact[40] < 0.9
+    regime, _ = run_sweeps(model, 2200, True, K=np.zeros(80, int))
+    assert z_scores(regime[200:] == 1, exact).max() < LIMIT
+
+
 def switching(random_noise):
     with pm.Model() as model:
         phi, stay = pm.Uniform("phi", -0.9, 0.9), pm.Beta("stay", 4, 2)
@@ -133,7 +158,7 @@ def test_geweke(random_noise):
     nodes = steps[0]._target.function._pytensor_function.maker.fgraph.apply_nodes
     used = {type(node.op) for node in nodes} & {Marginal, ReducedMarginal}
     assert used == {Marginal if random_noise else ReducedMarginal}
-    assert_passes(geweke(model, steps, statistics, draws=2000))
+    assert_passes(geweke(model, steps, statistics, draws=3000))
 
 
 def test_geweke_catches_a_sweep_that_ignores_later_data(monkeypatch):
