@@ -32,4 +32,5 @@ class TapeLinker(JITLinker):
 
 
 # Stabilising rewrites are kept, since priors rely on them. Fusion and in-place Ops are of no use.
-TAPE = Mode(TapeLinker(), RewriteDatabaseQuery(["fast_compile", "canonicalize", "stabilize"]))
+_REWRITES = ["fast_compile", "canonicalize", "stabilize"]
+TAPE = Mode(TapeLinker(), RewriteDatabaseQuery(_REWRITES, exclude=["cxx_only", "BlasOpt"]))

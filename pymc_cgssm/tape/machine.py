@@ -1,4 +1,4 @@
-"""Run a list of scalar instructions on an array of registers.."""
+"""Run a list of scalar instructions on an array of registers."""
 
 import math
 

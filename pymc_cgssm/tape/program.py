@@ -22,6 +22,7 @@ _MOVERS: dict[str, slice] = {
     **dict.fromkeys(("MakeVector", "Join"), slice(None)),
 }
 _MIRRORED = {"GT": "LT", "GE": "LE"}
+_CHOICES = ("LT", "LE", "GT", "GE", "EQ", "NEQ", "Switch")
 _LOGICAL = ("AND", "OR", "Invert")
 
 
@@ -83,7 +84,8 @@ class _Builder:
     def _add(self, node: Apply) -> None:
         values = [self.example[x] for x in node.inputs]
         self.example |= zip(node.outputs, _perform(node, values), strict=True)
-        if all(map(self.is_constant, node.inputs)) or _name(node.op) in ("Shape", "Shape_i"):
+        is_known = all(map(self.is_constant, node.inputs)) and _name(node.op) != "DeepCopyOp"
+        if is_known or _name(node.op) in ("Shape", "Shape_i"):
             return
         is_short = all(np.size(self.example[x]) <= LONG for x in (*node.inputs, *node.outputs))
         if is_short and (cells := self._unroll(node)) is not None:
@@ -109,7 +111,7 @@ class _Builder:
         op, name, out = node.op, _name(node.op), node.outputs[0]
         if isinstance(op, Elemwise) and len(node.outputs) == 1:
             return self._elementwise(node)
-        if isinstance(op, CAReduce) and self._is_scalar_op(op.scalar_op, node.inputs):
+        if isinstance(op, CAReduce) and self._is_instruction(node):
             cells, shape = self._cells(node.inputs[0]), np.shape(self.example[out])
             axes = range(cells.ndim) if op.axis is None else op.axis
             if cells.size:
@@ -145,7 +147,7 @@ class _Builder:
         name, shape = _name(scalar), np.shape(self.example[out])
         if name in ("Identity", "Second") or (name == "Cast" and out.dtype == "float64"):
             return [np.broadcast_to(self._cells(node.inputs[-1]), shape)]
-        if not self._is_scalar_op(scalar, node.inputs) or out.dtype == "float32":
+        if not self._is_instruction(node):
             return None
         arguments = [self._cells(x) for x in node.inputs]
         if name in _MIRRORED:
@@ -155,11 +157,12 @@ class _Builder:
         return [self._emit(name, *arguments)]
 
     @staticmethod
-    def _is_scalar_op(scalar: Any, inputs: Sequence[Any]) -> bool:
-        name = _name(scalar)
+    def _is_instruction(node: Apply) -> bool:
+        """Whether float64 registers give what the node's scalar Op would in its own dtype."""
+        name = _name(node.op.scalar_op)
         if name in _LOGICAL:
-            return all(x.dtype == "bool" for x in inputs)
-        return name in OPERATIONS or name in _MIRRORED
+            return all(x.dtype == "bool" for x in node.inputs)
+        return name in _CHOICES or (name in OPERATIONS and node.outputs[0].dtype == "float64")
 
     def _allocate(self, values: Any) -> np.ndarray:
         first = len(self.initial)
