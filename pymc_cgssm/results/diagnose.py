@@ -79,7 +79,7 @@ def diagnose(idata: Any, *, name: str | None = None) -> Diagnosis:
     middle = (low + high) / 2
     error = np.sqrt(2 * middle * (1 - middle) * DRAWS_PER_EFFECTIVE / draws)
     is_serious = high - low > np.maximum(MATTERS, STANDARD_ERRORS * error)
-    problems = []
+    problems = _step_problems(fit)
     if is_serious.any():
         worst = int(np.argmax((high - low) * is_serious))
         first, last = (fit.calendar.describe(date) for date in dates[worst])
@@ -128,6 +128,17 @@ def _hyperparameters(fit: Fitted) -> pd.DataFrame:
     draws = np.concatenate(blocks).astype(float)
     moments = {"mean": draws.mean(axis=(1, 2)), "sd": draws.std(axis=(1, 2))}
     return pd.DataFrame(moments | convergence(draws), index=pd.Index(labels, dtype=str))
+
+
+def _step_problems(fit: Fitted) -> list[str]:
+    stats = fit.group("sample_stats")
+    if not stats or "breaks" in stats:
+        return []
+    return [
+        f"GCK did not run. A step without a list of variables, such as pm.Metropolis(), takes "
+        f"{fit.name}_state too, and its draws of that mean nothing. Name that step's variables, "
+        "or use cg.steps()."
+    ]
 
 
 def _mixing_problems(fit: Fitted, table: pd.DataFrame) -> list[str]:

@@ -1,7 +1,10 @@
 """What our steps have in common: finding their variables, and checking their company."""
 
 import inspect
-from collections.abc import Sequence
+import signal
+import threading
+from collections.abc import Callable, Sequence
+from functools import wraps
 from typing import Any, ClassVar
 
 import pymc as pm
@@ -19,10 +22,45 @@ from pymc_cgssm.model.graphs import role_of
 from pymc_cgssm.steps.engine import engines
 from pymc_cgssm.steps.watch import Point
 
+_COMPOUND_METHODS = {
+    getattr(CompoundStep, name).__code__
+    for name in ("step", "setup_chain", "set_rng")
+    if hasattr(CompoundStep, name)
+}
+
 
 def variables_with(role: str, model: pm.Model) -> list[Any]:
     """The value variables that were marked for one of our steps."""
     return [model.rvs_to_values[rv] for rv in model.free_RVs if role_of(rv) == role]
+
+
+def _uninterrupted(step: Callable[[Any, Point], Any]) -> Callable[[Any, Point], Any]:
+    """Hold a first Ctrl-C back until the step is done.
+
+    Numba runs Python code to hand over a kernel's results. An interrupt raised in there becomes a
+    SystemError or a crash, and the draws made so far would be lost.
+    """
+
+    @wraps(step)
+    def held(self: Any, point: Point) -> Any:
+        usual, caught = signal.getsignal(signal.SIGINT), []
+        if not callable(usual) or threading.current_thread() is not threading.main_thread():
+            return step(self, point)
+
+        def hold(*arguments: Any) -> None:
+            caught.append(arguments)
+            signal.signal(signal.SIGINT, usual)
+
+        signal.signal(signal.SIGINT, hold)
+        try:
+            result = step(self, point)
+        finally:
+            signal.signal(signal.SIGINT, usual)
+        if caught:
+            usual(*caught[0])
+        return result
+
+    return held
 
 
 class EngineStep(ChainAware):
@@ -31,6 +69,11 @@ class EngineStep(ChainAware):
     role: ClassVar[str]
     vars: list[Any]
     rng: Any
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "step" in vars(cls):
+            cls.step = _uninterrupted(vars(cls)["step"])  # type: ignore[attr-defined]
 
     def attach(self, vars: Any, model: pm.Model) -> list[Any]:
         """Find the step's value variables, and the engines that depend on them."""
@@ -47,10 +90,12 @@ class EngineStep(ChainAware):
     def begin_chain(self) -> None:
         for engine in self.engines:
             engine.forget()
+        # Before any step runs: one that slices along the state's flat logp would never return.
+        check_company(self, _siblings(self))
         self._is_checked, self._is_new_chain = False, True
 
     def begin_step(self) -> bool:
-        """Check the order once. Returns whether a chain is starting to tune, and may be scattered."""
+        """Check the order once. Returns whether a chain starts to tune, and may be scattered."""
         if not self._is_checked:
             check_company(self, _siblings(self))
             self._is_checked = True
@@ -101,7 +146,7 @@ def _siblings(step: Any) -> list[Any]:
     """
     found, frame = [step], inspect.currentframe()
     while frame is not None:
-        if frame.f_code is CompoundStep.step.__code__:
+        if frame.f_code in _COMPOUND_METHODS:
             found = flatten_steps(frame.f_locals["self"])
         frame = frame.f_back
     return found
@@ -116,8 +161,9 @@ def check_company(step: EngineStep, siblings: Sequence[Any]) -> None:
                 stale = None if engine in other.engines else stale
             elif engine.state_name in (names := {var.name for var in other.vars}):
                 raise ValueError(
-                    f"{type(other).__name__} cannot update {engine.state_name}, which is integrated "
-                    "out of logp. Give that step its variables by name, and leave this one to FFBS."
+                    f"{type(other).__name__} cannot update {engine.state_name}, which is "
+                    "integrated out of logp. Give that step its variables by name, and leave this "
+                    "one to FFBS."
                 )
             elif names & engine.inputs:
                 stale = other

@@ -42,7 +42,10 @@ class LeanTrace(NDArray):
     It does not write the tuning draws, whose memory is therefore never touched.
     """
 
-    def __init__(self, *, model: pm.Model, draws: int = KEPT, start: Any = None, **parts: Any):
+    def __init__(
+        self, *, model: pm.Model, draws: int = KEPT, start: Any = None, **parts: Any
+    ) -> None:
+        self._chosen: set[int] = set()
         if parts:  # PyMC slices a trace by building another from its parts
             super().__init__(model=model, **parts)
             return
@@ -77,6 +80,11 @@ class LeanTrace(NDArray):
         # PyMC gives each chain a shallow copy of this object, so all of them write in here.
         self._summaries: dict[str, dict[int, _Summary]] = {}
 
+    def _slice(self, idx: slice) -> NDArray:
+        # After an interrupt PyMC slices only the chains that it keeps, and numbers them anew.
+        self._chosen.add(self.chain)
+        return super()._slice(idx)
+
     def setup(self, draws: int, chain: int, sampler_vars: Any = None) -> None:
         self.samples = {}
         super().setup(draws, chain, sampler_vars)
@@ -101,7 +109,7 @@ class LeanTrace(NDArray):
         """`<name>_mean` and `<name>_sd`, and `<name>` at a few of the posterior's draws."""
         group, draws = xr.Dataset(), posterior["draw"].values[:: self._every]
         for name, by_chain in self._summaries.items():
-            chains = [by_chain[chain] for chain in posterior["chain"].values]
+            chains = [by_chain[chain] for chain in sorted(self._chosen)]
             means = np.array([c.origin + c.sum / c.count for c in chains])
             within = np.mean([c.squares / c.count - (c.sum / c.count) ** 2 for c in chains], axis=0)
             dims = self._dims[name]

@@ -77,7 +77,8 @@ def test_hyperparameter_problems(rng):
     slow = np.tile(2 + np.sin(np.arange(500) * 2 * np.pi / 250), (2, 1))
     assert "worth as few as" in cg.diagnose(made(dates, rng, slow)).problems[0]
     idata = made(dates, rng)
-    idata["sample_stats"] = xr.Dataset({"diverging": (("chain", "draw"), np.eye(2, 500) < 1)})
+    diverging = (("chain", "draw"), np.eye(2, 500) < 1)
+    idata["sample_stats"] = xr.Dataset({"diverging": diverging, "breaks": 0})
     assert "target_accept" in cg.diagnose(idata).problems[0]
 
 

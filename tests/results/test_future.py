@@ -49,7 +49,8 @@ def test_future_regressors_are_lagged_and_centred_as_the_fitted_ones(given, lagg
 
 def test_unnamed_regressors_go_by_position():
     X = CLIMATE.to_numpy()
-    idata = made(lambda: cg.Regression(X[:12, 0], [2]) + cg.Regression(X[:12, 1], [3]), range(12))
+    first, second = np.hsplit(X[:12], 2)
+    idata = made(lambda: cg.Regression(first, [2]) + cg.Regression(second, [3]), range(12))
     for given in (X[12:15], pd.DataFrame(X[12:15], columns=["a", "b"])):
         np.testing.assert_allclose(mean(idata, given), X[12:15] @ [2, 3])
 

@@ -85,12 +85,13 @@ def still_fit(k=1, **changes):
     ],
 )
 def test_forecast_intervals_are_those_of_the_mixture(settings, rate):
-    found = cg.forecast(still_fit(**settings), 4, 0, paths=100_000).isel(time=-1, series=0)
+    found = cg.forecast(still_fit(**settings), 4, 0, interval=0.9, paths=100_000)
+    found = found.isel(time=-1, series=0)
     weights, sds = stats.binom.pmf(np.arange(5), 4, rate), np.sqrt(1 + 100 * np.arange(5))
-    upper = optimize.brentq(lambda x: weights @ stats.norm.sf(x / sds) - 0.025, 0, 50)
-    error = np.sqrt(0.025 * 0.975 / 50_000) / (weights @ stats.norm.pdf(upper, 0, sds))
+    upper = optimize.brentq(lambda x: weights @ stats.norm.sf(x / sds) - 0.05, 0, 50)
+    error = np.sqrt(0.05 * 0.95 / 50_000) / (weights @ stats.norm.pdf(upper, 0, sds))
     assert found["upper"] == pytest.approx(upper, abs=4 * error)
-    assert 1.96 * found["sd"] > upper + 10 * error
+    assert 1.645 * found["sd"] > upper + 10 * error
 
 
 def test_a_gap_that_may_hide_a_break_gets_the_mixture_interval():
@@ -163,7 +164,6 @@ def test_intervals_cover_simulations(rng):
             [(found["lower"] < truth) & (truth < found["upper"]) for found, truth in cases]
         )
     coverage = np.mean(inside, axis=(0, 2))
-    print(coverage)
     assert np.abs(coverage - 0.8).max() < 3 * np.sqrt(0.8 * 0.2 / (5 * k))
 
 
