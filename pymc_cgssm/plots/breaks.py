@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 
 from pymc_cgssm.plots import drawing
-from pymc_cgssm.results.breaks import find_events
+from pymc_cgssm.results.breaks import Event, find_events
 from pymc_cgssm.results.fitted import Fitted
 
-MOST_LABELS = 8
+LANES, LANE = 3, 0.09
+"""Dates are written in so many rows above the plot, each so high."""
+LETTER = 0.075
+"""The width of a small letter, in inches."""
 
 
 def plot_breaks(
@@ -31,23 +34,43 @@ def plot_breaks(
     ax = drawing.new_figure(9, 3.2).add_subplot() if ax is None else ax
     time, events = fit.calendar.plot_values, find_events(fit, threshold)
     handles = drawing.break_bars(ax, fit)
-    labelled = sorted(events, key=lambda event: -event.probability)[:MOST_LABELS]
-    for index, event in enumerate(events):
-        colour, point = drawing.KIND_COLOURS[event.kind], (time[event.date], event.probability)
+    for event in events:
+        colour = drawing.KIND_COLOURS[event.kind]
         ax.axvspan(*time[event.dates[[0, -1]]], color=colour, alpha=0.15, linewidth=0)
-        ax.plot(*point, "o", color=colour, markeredgecolor="white", zorder=4)
-        if any(event is other for other in labelled):
-            ax.annotate(
-                fit.calendar.describe(event.date),
-                point,
-                xytext=(0, 6 + 11 * (index % 2)),
-                textcoords="offset points",
-                ha="center",
-                fontsize="small",
-            )
-    ax.set(ylim=(0, 1.2), yticks=np.linspace(0, 1, 5), ylabel="probability of a break")
+        ax.plot(time[event.date], event.probability, "o", color=colour, mec="white", zorder=4)
+    if events:
+        handles += ax.plot([], [], "o", color=drawing.GREY, label="event, over its shaded dates")
+    top = 1.06 + LANE * max(_write_dates(ax, fit, events), 1)
+    ax.set(ylim=(0, top), yticks=np.linspace(0, 1, 5), ylabel="probability of a break")
     if handles:
-        ax.legend(handles=handles, ncols=3, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
+        ax.legend(handles=handles, ncols=4, **drawing.LEGEND_ABOVE)
     count = {0: "No lasting change", 1: "1 lasting change"}
     ax.set_title(count.get(len(events), f"{len(events)} lasting changes"), loc="left")
     return drawing.figure_of(ax)
+
+
+def _write_dates(ax: Any, fit: Fitted, events: list[Event]) -> int:
+    """Name the events, the most probable first, as far as there is room. Returns the rows used."""
+    time = fit.calendar.plot_values
+    inches = ax.get_window_extent().width / ax.figure.dpi
+    taken: list[list[float]] = [[] for _ in range(LANES)]
+    texts = [fit.calendar.describe(event.date) for event in events]
+    width = LETTER * (max(map(len, texts), default=0) + 1) / inches
+    for event, text in sorted(zip(events, texts, strict=True), key=lambda x: -x[0].probability):
+        place = float(
+            np.clip((time[event.date] - time[0]) / (time[-1] - time[0]), width / 2, 1 - width / 2)
+        )
+        for lane, others in enumerate(taken):
+            if all(abs(place - other) > width for other in others):
+                others.append(place)
+                ax.annotate(
+                    text,
+                    (time[event.date], event.probability),
+                    (0.01 + 0.98 * place, 1.08 + LANE * lane),
+                    textcoords=ax.get_yaxis_transform(),
+                    ha="center",
+                    fontsize="small",
+                    arrowprops={"arrowstyle": "-", "color": drawing.GREY, "lw": 0.6, "ls": ":"},
+                )
+                break
+    return sum(map(bool, taken))

@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+import xarray as xr
+
 from pymc_cgssm.plots import drawing
 from pymc_cgssm.results.change import change_map
 from pymc_cgssm.results.fitted import Fitted
@@ -10,17 +13,18 @@ from pymc_cgssm.results.fitted import Fitted
 def plot_change_map(
     idata: Any, time: Any, *, recovered_by: Any = None, axes: Any = None, name: str | None = None
 ) -> Any:
-    """Draw `change_map`, and return the figure. Grey means no value.
+    """Draw `change_map`, and return the figure. Grey means no data.
 
     A grid gets maps of the size and of its sd. Other data get one panel of sizes with 95%
-    intervals. With `recovered_by`, another panel shows the share recovered.
+    intervals; columns in different units are each drawn against their own sd. With
+    `recovered_by`, another panel shows the share recovered, white where no change is clear.
 
     Parameters
     ----------
     time, recovered_by, name : as in `change_map`.
     axes : one for each panel.
     """
-    change = change_map(idata, time, recovered_by=recovered_by, name=name)
+    change = change_map(idata, time, recovered_by=recovered_by, name=name).compute()
     size, fit = change["size"], Fitted(idata, name)
     is_grid = size.ndim == 2 and min(size.shape) > 1
     panels = ["size"] + ["sd"] * is_grid + ["recovered"] * (recovered_by is not None)
@@ -29,8 +33,15 @@ def plot_change_map(
         axes = drawing.new_figure(5.2 * len(panels), height).subplots(1, len(panels))
     ax = dict(zip(panels, drawing.given_axes(axes, (len(panels),), str(panels)), strict=True))
 
-    label = f"change in {drawing.value_label(fit)}" + " per step" * (change.kind == "slope")
-    drawing.pattern(ax["size"], size, label, sd=change["sd"])
+    label, unit = f"change in {drawing.value_label(fit)}", np.array(1.0)
+    if (spread := drawing.unlike_spreads(fit)) is not None:
+        label, unit = (
+            "change, in sd of each series",
+            fit.layout.unflatten(spread, constant=1).values,
+        )
+    label += " per step" * (change.kind == "slope")
+    notes = None if is_grid else _sizes_in_words(size.values.ravel(), change["sd"].values.ravel())
+    drawing.pattern(ax["size"], size / unit, label, sd=change["sd"] / unit, notes=notes)
     title = f"{change.kind.capitalize()} break at {change.attrs['time']}"
     ax["size"].set_title(f"{title} (P = {change.event_probability:.2f})", loc="left")
     if is_grid:
@@ -38,6 +49,25 @@ def plot_change_map(
         drawing.pattern(ax["sd"], change["sd"], "sd of the change", limits=limits)
         ax["sd"].set_title("Uncertainty", loc="left")
     if recovered_by is not None:
-        drawing.pattern(ax["recovered"], change["recovered"], "share recovered", limits=(0, 1))
+        _draw_recovery(ax["recovered"], change["recovered"], size.notnull().values)
         ax["recovered"].set_title(f"Recovered by {change.recovered_by}", loc="left")
     return drawing.figure_of(ax["size"])
+
+
+def _sizes_in_words(size: np.ndarray, sd: np.ndarray) -> list[str]:
+    pairs = zip(size[: drawing.MOST_BARS], sd, strict=False)
+    return ["no data" if np.isnan(x) else f"{_short(x)} ± {_short(1.96 * s)}" for x, s in pairs]
+
+
+def _short(x: float) -> str:
+    return f"{x:,.0f}" if 100 <= abs(x) < 1e7 else f"{x:.2g}" if abs(x) < 10 else f"{x:.3g}"
+
+
+def _draw_recovery(ax: Any, share: xr.DataArray, has_data: np.ndarray) -> None:
+    """The scale runs from 0 to 1, and further if many series went on falling or overshot."""
+    is_clear = share.notnull().values
+    low, high = np.quantile(share.values[is_clear], [0.1, 0.9]) if is_clear.any() else (0, 1)
+    limits = float(np.clip(low, -1, 0)), float(np.clip(high, 1, 2))
+    blank = has_data & ~is_clear
+    notes = ["no clear change" * bool(x) for x in blank.ravel()[: drawing.MOST_BARS]]
+    drawing.pattern(ax, share, "share recovered", limits=limits, notes=notes, blank=blank)

@@ -22,7 +22,7 @@ def plot_components(
 
     Each factor is scaled to the data's units, as the root mean square of its effect on the series,
     and its pattern to a root mean square of 1. A factor that belongs to one series is drawn as
-    that series.
+    that series. Columns in different units are each counted in their own sd.
 
     Parameters
     ----------
@@ -41,6 +41,9 @@ def plot_components(
         "season": "seasonal" in present,
         "pattern": bool((np.count_nonzero(loadings, axis=0) > 1).any()),
     }
+    units = drawing.value_label(fit)
+    if has["pattern"] and (spread := drawing.unlike_spreads(fit)) is not None:
+        loadings, units = loadings / spread[:, None], "sd of the series"
     panels = [panel for panel in has if has[panel]]
     if axes is None:
         axes = _new_axes(len(chosen), panels)
@@ -52,27 +55,26 @@ def plot_components(
     shown = _seasonal_dates(fit)
     for i, row in zip(chosen, axes, strict=True):
         ax = dict(zip(panels, row, strict=True))
-        title, scale, offset = _scale(fit, loadings[:, i], i)
+        title, scale, offset = _scale(fit, loadings[:, i], i, has["pattern"])
         points = np.where(fit.is_observed, offset + scale * adjusted[..., i].mean(axis=0), np.nan)
         label = "without season" if has["season"] else "fitted"
         ax["trend"].plot(time, points, ".", color=drawing.GREY, ms=2.5, alpha=0.6, label=label)
         line = _summary(offset + scale * trend[..., i], levels)
         drawing.band(ax["trend"], time, line, drawing.BLUE, f"trend, {100 * interval:g}% band")
         ax["trend"].set_title(title, loc="left", fontweight="bold")
-        ax["trend"].set_ylabel(drawing.value_label(fit))
+        ax["trend"].set_ylabel(units)
         drawing.time_axis(ax["trend"], time)
         handles = ax["trend"].get_legend_handles_labels()[0]
         if has["breaks"]:
             handles += drawing.break_bars(ax["breaks"], fit, [i])
             ax["breaks"].set_ylabel("P(break)")
         if i == chosen[0]:
-            style = {"fontsize": "small", "frameon": False, "borderaxespad": 0, "handlelength": 1}
-            ax["trend"].legend(handles=handles, ncols=2, loc=(0.42, 1.0), **style)
+            ax["trend"].legend(handles=handles, ncols=-(-len(handles) // 2), **drawing.LEGEND_ABOVE)
         if has["season"]:
             line = _summary(scale * season[:, shown, i], levels)
             drawing.band(ax["season"], time[shown], line, drawing.ORANGE)
             ax["season"].set_title("Season", loc="left")
-            drawing.time_axis(ax["season"], time, most_ticks=5)
+            drawing.time_axis(ax["season"], time, most_ticks=6)
         if has["pattern"]:
             values = fit.layout.unflatten(loadings[:, i] / (scale or 1.0), constant=0.0)
             drawing.pattern(ax["pattern"], values, "relative loading")
@@ -106,9 +108,11 @@ def _new_axes(count: int, panels: list[str]) -> list[list[Any]]:
     return rows
 
 
-def _scale(fit: Fitted, loadings: np.ndarray, factor: int) -> tuple[str, float, float]:
+def _scale(
+    fit: Fitted, loadings: np.ndarray, factor: int, is_mixed: bool
+) -> tuple[str, float, float]:
     """A factor's title, and the scale and offset that bring it to the data's units."""
-    if np.count_nonzero(loadings) != 1:
+    if is_mixed or not loadings.any():
         return f"Factor {fit.factor_labels[factor]}", float(np.sqrt(np.mean(loadings**2))), 0.0
     series = int(np.flatnonzero(loadings)[0])
     offset = fit.shaped(fit.record["offset"], len(loadings))[:, series].mean()
@@ -120,11 +124,11 @@ def _summary(draws: np.ndarray, levels: np.ndarray) -> list[np.ndarray]:
 
 
 def _seasonal_dates(fit: Fitted) -> np.ndarray:
-    """All dates if the season can change; else the two periods that have the most dates."""
+    """All dates if the season can change; else the one period that has the most dates."""
     position = fit.calendar.position
     frequencies = [x for term in fit.record["terms"] for x in term["frequencies"] or ()]
     if "seasonal" in fit.record["state_components"] or not frequencies:
         return np.arange(len(position))
-    stop = np.searchsorted(position, position + 4 * np.pi / min(frequencies), side="right")
+    stop = np.searchsorted(position, position + 2 * np.pi / min(frequencies) + 1e-6)
     first = int(np.argmax(stop - np.arange(len(position))))
     return np.arange(first, stop[first])

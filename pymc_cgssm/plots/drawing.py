@@ -15,6 +15,18 @@ KIND_COLOURS = {"level": VERMILION, "slope": GREEN, "seasonal": PURPLE}
 DIVERGING, SEQUENTIAL = "RdBu", "viridis"
 MOST_BARS = 30
 """More series than this are drawn as a line, not as labelled bars."""
+LEAST_BAR = 0.002
+"""A smaller probability would hide in the axis."""
+UNLIKE = 10
+"""Columns whose spreads differ by more than this factor are taken to be in different units."""
+LEGEND_ABOVE: dict[str, Any] = {
+    "loc": "lower right",
+    "bbox_to_anchor": (1, 1),
+    "fontsize": "small",
+    "frameon": False,
+    "borderaxespad": 0,
+    "handlelength": 1.5,
+}
 _EASTINGS = ("x", "lon", "longitude", "easting")
 
 
@@ -51,29 +63,47 @@ def time_axis(ax: Any, time: np.ndarray, most_ticks: int = 9) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def band(ax: Any, time: np.ndarray, values: Any, colour: str, label: str | None = None) -> None:
+def band(
+    ax: Any,
+    time: np.ndarray,
+    values: Any,
+    colour: str,
+    label: str | None = None,
+    on_top: bool = False,
+) -> None:
     """A line within its interval; values are the mean, the lower and the upper bound."""
     mean, lower, upper = values
-    ax.fill_between(time, lower, upper, color=colour, alpha=0.25, linewidth=0)
-    ax.plot(time, mean, color=colour, linewidth=1.4, label=label)
+    ax.fill_between(time, lower, upper, color=colour, alpha=0.25 + 0.1 * on_top, linewidth=0)
+    ax.plot(time, mean, color=colour, lw=1.4 + 0.6 * on_top, label=label, zorder=2 + 2 * on_top)
 
 
 def break_bars(ax: Any, fit: Fitted, factors: Any = slice(None)) -> list[Any]:
     """The probability of each lasting kind of break in any of these factors. Returns the bars."""
     time, bars = fit.calendar.plot_values, []
+    ax.plot(time[[0, -1]], [0, 0], linestyle="none")  # the whole record, wherever the bars are
     for kind in (kind for kind in LASTING if kind in fit.kinds):
         height = fit.happened(kind)[..., factors].any(axis=2).mean(axis=0)
         style = {"color": KIND_COLOURS[kind], "linewidth": 1.6, "zorder": 3 - len(bars) / 10}
-        bars.append(ax.vlines(time, 0, height, label=f"{kind} break", **style))
+        shown = height >= LEAST_BAR
+        bars.append(ax.vlines(time[shown], 0, height[shown], label=f"{kind} break", **style))
     ax.set(ylim=(0, 1.05), yticks=[0, 1])
     time_axis(ax, time)
     return bars
 
 
 def value_label(fit: Fitted) -> str:
-    """The data's name and units."""
-    name = fit.layout.name or "value"
-    return f"{name} ({fit.layout.units})" if fit.layout.units else name
+    """The data's name and units. "1" is the unit of a pure number."""
+    name, units = fit.layout.name or "value", fit.layout.units
+    return f"{name} ({units})" if units and units != "1" else name
+
+
+def unlike_spreads(fit: Fitted) -> np.ndarray | None:
+    """The sd of each fitted series, if they are the columns of a table in different units."""
+    data = fit.group("observed_data").get(fit.name)
+    if data is None or len(fit.layout.dims) > 1 or fit.layout.units:
+        return None
+    spread = data.std(fit.record["dims"]["time"]).values
+    return spread if spread.max() > UNLIKE * spread.min() > 0 else None
 
 
 def pattern(
@@ -83,13 +113,24 @@ def pattern(
     *,
     limits: tuple[float, float] | None = None,
     sd: xr.DataArray | None = None,
+    notes: list[str] | None = None,
+    blank: np.ndarray | None = None,
 ) -> None:
     """One value per series: an image for a grid, else bars or a line.
 
-    Colours diverge from zero, unless `limits` gives the range of a sequential scale.
+    Colours diverge from zero, unless `limits` gives the range of a sequential scale. `notes`
+    are written beside bars. `blank` marks pixels that have data but no value, which are white.
     """
     if values.ndim == 2 and min(values.shape) > 1:
         _image(ax, values, label, limits)
+        if blank is not None and blank.any():
+            ax.pcolormesh(
+                *_grid(values.copy(data=np.where(blank, 0, np.nan))),
+                cmap="binary",
+                vmin=0,
+                vmax=1,
+                rasterized=True,
+            )
         return
     flat, place = values.values.ravel(), np.arange(values.size)
     reach = None if sd is None else 1.96 * sd.values.ravel()
@@ -97,6 +138,8 @@ def pattern(
         ax.barh(place, flat, xerr=reach, color=np.where(flat < 0, VERMILION, BLUE), ecolor=GREY)
         names = values[values.dims[0]].values if values.ndim == 1 else place
         ax.set_yticks(place, [str(name) for name in names])
+        for row, note in enumerate(notes or ()):
+            ax.text(1.02, row, note, transform=ax.get_yaxis_transform(), va="center", size="small")
         ax.axvline(0, color=GREY, linewidth=0.8)
         ax.set(xlabel=label, ylim=(values.size - 0.4, -0.6))
         if limits is not None:
@@ -110,20 +153,28 @@ def pattern(
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def _image(ax: Any, values: xr.DataArray, label: str, limits: tuple[float, float] | None) -> None:
-    if str(values.dims[0]).lower() in _EASTINGS:
-        values = values.T
+def _upright(values: xr.DataArray) -> xr.DataArray:
+    return values.T if str(values.dims[0]).lower() in _EASTINGS else values
+
+
+def _grid(values: xr.DataArray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Increasing x and y, and the values (y, x) on them."""
+    values = _upright(values)
     y, x = (
         values[dim].values if values[dim].dtype.kind in "iuf" else np.arange(values.sizes[dim])
         for dim in values.dims
     )
-    data = values.values[np.argsort(y)][:, np.argsort(x)]
+    return np.sort(x), np.sort(y), values.values[np.argsort(y)][:, np.argsort(x)]
+
+
+def _image(ax: Any, values: xr.DataArray, label: str, limits: tuple[float, float] | None) -> None:
+    values, (x, y, data) = _upright(values), _grid(values)
     colours = DIVERGING if limits is None else SEQUENTIAL
     if limits is None:
         # A few wild pixels must not wash out the rest.
         reach = float(np.quantile(np.abs(data[np.isfinite(data)]), 0.995, method="higher")) or 1.0
         limits = (-reach, reach)
-    mesh = ax.pcolormesh(np.sort(x), np.sort(y), data, cmap=colours, rasterized=True)
+    mesh = ax.pcolormesh(x, y, data, cmap=colours, rasterized=True)
     mesh.set_clim(*limits)
     ax.set_facecolor(NO_DATA)
     if values.dims[0] not in values.coords and not ax.yaxis_inverted():

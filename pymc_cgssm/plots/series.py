@@ -9,7 +9,7 @@ from pymc_cgssm.results.breaks import find_events
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.forecast import forecast
 from pymc_cgssm.results.predict import predict
-from pymc_cgssm.results.series import moments, read_series
+from pymc_cgssm.results.series import load, moments, read_series, tails
 
 MOST_SERIES = 6
 """Without a choice, at most this many are drawn."""
@@ -33,7 +33,7 @@ def plot_series(
     series : as in `predict`. By default all if there are at most six, and else the three whose
         trends move the most, the least and a middling amount.
     steps, regressors : add a `forecast` of this many dates.
-    interval : the probability that an observation lies inside the band.
+    interval : the probability inside the bands: of an observation, and of the trend.
     axes : one for each series.
     name : which `DynamicFactor`, if the model has several.
     """
@@ -43,6 +43,8 @@ def plot_series(
     trend = fit.path("trend")[draws].transpose(1, 0, 2)
     if series is None and len(layout.kept) > MOST_SERIES:
         movement = moments(block.loadings.mean(axis=0)[None], trend.mean(axis=1)[None])[1][0]
+        if (spread := drawing.unlike_spreads(fit)) is not None:
+            movement /= spread**2
         chosen = np.argsort(movement)[[-1, len(movement) // 2, 0]]
     else:
         chosen = layout.select(series)
@@ -57,7 +59,8 @@ def plot_series(
         ahead = forecast(idata, steps, series, regressors, interval=interval, name=name)
         future = fit.calendar.future(steps).plot_values
     block = block.of_series(chosen)
-    trends = moments(block.loadings, trend)[0] + block.offset.mean(axis=0)
+    trends = np.array([load(block.loadings, date) for date in trend]) + block.offset.T
+    trends = np.array([trends.mean(axis=2), *np.quantile(trends, tails(interval), axis=2)])
     data, events = fit.group("observed_data").get(fit.name), find_events(fit, 0.5)
     for j, ax in enumerate(axes):
         if data is not None:
@@ -65,7 +68,7 @@ def plot_series(
         label = f"fit, {100 * interval:g}% band"
         drawing.band(ax, time, [fitted[key][:, j] for key in BAND], drawing.BLUE, label)
         if "trend" in fit.record["state_components"]:
-            ax.plot(time, trends[:, j], color=drawing.ORANGE, lw=2, label="trend", zorder=4)
+            drawing.band(ax, time, trends[..., j], drawing.ORANGE, "trend", on_top=True)
         if steps:
             drawing.band(ax, future, [ahead[key][:, j] for key in BAND], drawing.PURPLE, "forecast")
         for event in events:
@@ -74,6 +77,5 @@ def plot_series(
         ax.set_title(drawing.series_title(fit, chosen[j]), loc="left")
         ax.set_ylabel(drawing.value_label(fit))
         drawing.time_axis(ax, time)
-    style = {"fontsize": "small", "frameon": False, "borderaxespad": 0, "handlelength": 1.5}
-    axes[0].legend(ncols=5, loc="lower right", bbox_to_anchor=(1, 1), **style)
+    axes[0].legend(ncols=5, **drawing.LEGEND_ABOVE)
     return drawing.figure_of(axes[0])
