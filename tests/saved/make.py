@@ -1,0 +1,41 @@
+"""Write this PyMC version's saved fits: `python -m tests.saved.make`.
+
+The files stand for fits that users have on disk. Do not write them again to make a test pass.
+"""
+
+import shutil
+import tempfile
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pymc as pm
+import rioxarray  # noqa: F401
+import xarray as xr
+
+import pymc_cgssm as cg
+from pymc_cgssm.data.simulate import simulate_flood
+from pymc_cgssm.steps import trace
+from tests.fits import QUIET
+
+
+def to_zarr(idata, path):
+    (idata if isinstance(idata, xr.DataTree) else idata.to_datatree()).to_zarr(path)
+
+
+def main():
+    scene = simulate_flood((6, 8), 52, regressors=1, missing=0.05).rio.write_crs("EPSG:32755")
+    ndvi = scene["ndvi"].astype("float32").assign_attrs(units="1")
+    ndvi[:, 0, 0], ndvi[:, 0, 1] = np.nan, 0.25
+    settings = {"regressors": scene["regressors"], "lags": 1, "weights": np.ones(52), "factors": 2}
+    with mock.patch.object(trace, "LONG", 20):  # summarise the noise, as for a large scene
+        idata = cg.fit(ndvi, draws=20, tune=200, chains=2, random_seed=0, **settings, **QUIET)
+    stem = Path(__file__).with_name(f"pymc{pm.__version__[0]}")
+    with tempfile.TemporaryDirectory() as folder:
+        idata.to_netcdf(f"{folder}/fit.nc")
+        to_zarr(idata, f"{folder}/fit.zarr")
+        shutil.make_archive(str(stem), "xztar", folder)
+
+
+if __name__ == "__main__":
+    main()
