@@ -1,0 +1,89 @@
+"""The Python blocks of the README and of each page in docs/ run, in order, with short chains.
+
+A block that follows the line `<!-- not run -->` is only parsed. A block that names a file of real
+data, in quotes, finds it in the working directory; where the file is absent, the page ends there.
+"""
+
+import inspect
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pymc as pm
+import pytest
+
+import pymc_cgssm as cg
+from pymc_cgssm import quickstart
+from pymc_cgssm.data.simulate import simulate_flood
+from tests.data.test_real_data import FOLDER
+from tests.fits import QUIET
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^(<!-- not run -->\s*)?^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+REAL_DATA = re.compile(
+    r"""["']((?:marismas|mohinora|ohio|tura)\.nc|(?:seatbelts|nile|harvest|fred_md)\.csv|tcpd\.json)["']"""
+)
+ITERATIONS = 25
+
+
+@pytest.fixture
+def scratch(monkeypatch, tmp_path):
+    """An empty working directory, no windows, and a `pm.sample` that stops early."""
+    sample = pm.sample
+
+    def short(draws=None, **settings):
+        return sample(ITERATIONS, **settings | QUIET | {"tune": ITERATIONS, "chains": 2})
+
+    monkeypatch.setattr(pm, "sample", short)
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    yield tmp_path
+    plt.close("all")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # about chains this short
+@pytest.mark.filterwarnings("error::pymc_cgssm.data.DataWarning")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_runs(page, scratch):
+    text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    for block in BLOCK.finditer(text):
+        lines_above = "\n" * text.count("\n", 0, block.start(2))
+        code = compile(lines_above + block[2], str(page), "exec")
+        if block[1]:
+            continue
+        for file in REAL_DATA.findall(block[2]):
+            if not (FOLDER / file).exists():
+                pytest.skip(f"the rest of this page needs {file}")
+            (scratch / file).write_bytes((FOLDER / file).read_bytes())
+        exec(code, names)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    targets = re.findall(r"\]\((?!\w+:)([^)#\s]+)", prose)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_api_page_lists_every_name_with_true_arguments():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    listed = re.findall(r"`(\w+)(?:\(([^`]*)\))?`", text)
+    assert set(cg.__all__) - {name for name, _ in listed} == set()
+    for name, arguments in listed:
+        if name in cg.__all__ and arguments and name != "RootInverseGamma":
+            known = inspect.signature(getattr(cg, name)).parameters
+            assert set(arguments.split(", ")) - {"..."} <= set(known), name
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_quickstart_fits_a_file(scratch, capsys):
+    scene = simulate_flood((8, 8), 69)
+    scene.to_netcdf("scene.nc")
+    quickstart.main(["scene.nc", "--figure", "found.png"])
+    assert re.search(f"{scene.attrs['change_time']} .* level", capsys.readouterr().out)
+    assert plt.imread("found.png").std() > 0.05
+    for arguments in (["absent.nc"], ["scene.nc", "--variable", "evi"]):
+        with pytest.raises(SystemExit):
+            quickstart.main(arguments)
+    assert re.search(r"(?s)no file absent\.nc.*'ndvi'.*--variable", capsys.readouterr().err)
