@@ -11,6 +11,7 @@ TIME_NAMES = (
     *("time", "t", "date", "dates", "datetime", "timestamp", "valid_time", "ds"),
     *("year", "years", "decimal_year", "quarter", "month", "week", "day", "period"),
 )
+_UNNAMED = "Unnamed: 0"
 _DATE_TYPES = ("datetime64", "datetime", "date", "period", "timedelta64")
 
 
@@ -31,6 +32,10 @@ def looks_dated(labels: Any) -> bool:
 
 def index_by_time(table: pd.DataFrame, time_dim: Any = None) -> tuple[pd.DataFrame, list[str]]:
     """Move the table's date column, if it has one, to the index. Also returns notes."""
+    _check_separator(table)
+    if time_dim != _UNNAMED and _has_row_numbers(table):
+        table, notes = index_by_time(table.drop(columns=_UNNAMED), time_dim)
+        return table, [f"Left out the row numbers in the column {_UNNAMED!r}.", *notes]
     if time_dim is not None:
         if time_dim in table.columns:
             return table.set_index(time_dim), []
@@ -50,6 +55,24 @@ def index_by_time(table: pd.DataFrame, time_dim: Any = None) -> tuple[pd.DataFra
     if column is None:
         return table, []
     return table.set_index(column), [f"Took the column {column!r} as time."]
+
+
+def _check_separator(table: pd.DataFrame) -> None:
+    if table.shape[1] != 1 or not len(table):
+        return
+    header, first_row = str(table.columns[0]), f"{table.index[0]} {table.iloc[0, 0]}"
+    for mark in (mark for mark in ";\t" if mark in header and mark in first_row):
+        raise ValueError(
+            f"The table has the single column {header!r}. Read the file with `sep={mark!r}`, and "
+            '`decimal=","` if its numbers have decimal commas.'
+        )
+
+
+def _has_row_numbers(table: pd.DataFrame) -> bool:
+    """Whether the first column is the counter that pandas and R write to a CSV file."""
+    if table.shape[1] < 2 or table.columns[0] != _UNNAMED or table.dtypes.iloc[0].kind != "i":
+        return False
+    return any(np.array_equal(table.iloc[:, 0], np.arange(len(table)) + first) for first in (0, 1))
 
 
 def _time_column(table: pd.DataFrame) -> Any:
@@ -98,7 +121,8 @@ def _column_values(column: pd.Series, place: str) -> np.ndarray:
         raise ValueError(
             f"{place} holds the text {column.iloc[row]!r} at "
             f"{str(column.index[row]).removesuffix(' 00:00:00')} ({text.sum()} such values). Read "
-            'the file with `decimal=","` for decimal commas or `na_values=[...]` for marks of '
-            "missing values, or drop the column if it is not a series."
+            'the file with `decimal=","` for decimal commas, `thousands=","` for grouped digits or '
+            "`na_values=[...]` for marks of missing values, or drop the column if it is not a "
+            "series."
         )
     return column.where(~missing).to_numpy().astype(float)

@@ -1,5 +1,7 @@
 """Messy input gives the panel of the clean input; bad input is named."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,6 +38,10 @@ def packed(key):
     return cube().fillna(-3000).astype("int16").assign_attrs({key: -3000})
 
 
+def through_csv(frame, **writing):
+    return pd.read_csv(io.StringIO(frame.to_csv(**writing)))
+
+
 MESSY = {
     "time last": lambda: cube().transpose("y", "x", "time"),
     "time middle": lambda: cube().transpose("y", "time", "x"),
@@ -63,6 +69,7 @@ MESSY = {
     "date column": lambda: table().reset_index(names="when"),
     "text column": lambda: table().assign(day=DATES.strftime("%Y-%m-%d")).reset_index(drop=True),
     "year column": lambda: table().reset_index(drop=True).assign(Year=range(1990, 2014)),
+    "row numbers": lambda: through_csv(table().reset_index(names="when")),
     "Int64": lambda: table().astype("Int64"),
     "Float32": lambda: table().astype("Float32"),
     "numbers as text": lambda: table().astype({"b": "string"}),
@@ -240,6 +247,9 @@ def test_bad_weights(weights, message):
     ("data", "message"),
     [
         (spoiled("1,5"), r"'c'.*'1,5' at 2001-05-01.*decimal"),
+        (spoiled("1,687"), "thousands"),
+        (through_csv(table(), sep="\t"), r"sep='\\t'"),
+        (through_csv(table()[["a"]] / 7, sep=";", decimal=","), "sep=';'"),
         (spoiled("n/a"), r"'c'.*'n/a' at 2001-05-01.*na_values"),
         (spoiled(-np.inf), "'c' at time 2001-05-01 is infinite"),
         (table().set_axis(DATES.strftime("%d/%m/%Y")), "day-first or month-first"),
