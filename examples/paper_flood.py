@@ -5,8 +5,10 @@ A river floods in January 2009. None of it is satellite data.
 
 python examples/paper_flood.py                  # with NUTS
 python examples/paper_flood.py --scheme both    # and with the paper's random walk
+python examples/paper_flood.py --figure fit.png
 """
 
+import xarray as xr
 from paper_simulation import parser, report
 
 import pymc_cgssm as cg
@@ -29,4 +31,10 @@ if __name__ == "__main__":
         lags=2,
     )
     learned = ["loadings_precision", "loadings"] if arguments.basis == "learned" else []
-    report(model, [*learned, "noise"], arguments)
+    idata = report(model, [*learned, "noise", "beta"], arguments)
+    found = cg.change_map(idata, scene.attrs["change_time"])["size"]
+    print(f"\nCorrelation of the change map with the truth: {xr.corr(found, scene['change']):.3f}")
+    if arguments.figure:
+        figure = cg.plot_components(idata)
+        figure.suptitle("A simulated stand-in for section 5, not MODIS data")
+        figure.savefig(arguments.figure, dpi=120)

@@ -2,6 +2,7 @@
 
 python examples/paper_simulation.py                  # with NUTS
 python examples/paper_simulation.py --scheme both    # and with the paper's random walk
+python examples/paper_simulation.py --figure fit.png
 """
 
 import argparse
@@ -9,6 +10,7 @@ import time
 from typing import Any
 
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -69,40 +71,54 @@ def sample(model: pm.Model, steps: list[Any], **sampling: Any) -> tuple[Any, flo
 
 
 def efficiency(idata: Any, seconds: float, names: list[str]) -> pd.DataFrame:
-    """Each variable's inefficiency factor, draws / effective draws, and its slowest entry's speed.
-
-    Of a very long variable, about 1,000 evenly spaced entries are examined.
-    """
+    """Inefficiency factors, draws / effective draws, and the speed of each slowest entry."""
     rows = {}
     for name in names:
         draws = idata.posterior[name].values[0]
         draws = draws.reshape(len(draws), -1)
         draws = draws[:, np.ptp(draws, axis=0) > 0]
-        draws = draws[:, :: max(1, draws.shape[1] // 1000)]
         ess = np.array([az.ess(entry[None], method="mean") for entry in draws.T], dtype=float)
         rows[name] = len(draws) / np.median(ess), len(draws) / ess.min(), ess.min() / seconds
     columns = ["median inefficiency", "worst inefficiency", "effective draws per CPU second"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 
 
-def report(model: pm.Model, others: list[str], arguments: argparse.Namespace) -> None:
-    """Sample by each chosen scheme, and print what it found and how fast."""
+def report(model: pm.Model, others: list[str], arguments: argparse.Namespace) -> Any:
+    """Sample by each chosen scheme, and print what it found and how fast. Returns the last fit."""
     for scheme in ("nuts", "metropolis") if arguments.scheme == "both" else (arguments.scheme,):
         steps = cg.steps(model, hyperparameters=scheme)
         idata, seconds = sample(
             model, steps, draws=arguments.draws, tune=arguments.tune, random_seed=arguments.seed
         )
-        included = idata.posterior["beta_included"].mean(("chain", "draw")).to_pandas().T
         means = {name: idata.posterior[name].mean(("chain", "draw")) for name in HYPERPARAMETERS}
         tables = {
             "Events": cg.find_breaks(idata, by="factor"),
-            "Inclusion probabilities": included,
+            "Inclusion probabilities": cg.inclusion_probability(idata).to_pandas().T,
             "Posterior means": pd.DataFrame(means).T,
             "Efficiency": efficiency(idata, seconds, HYPERPARAMETERS + others),
         }
         print(f"\n=== {scheme}: {1e3 * seconds / arguments.draws:.1f} ms of CPU per draw ===")
         for title, table in tables.items():
             print(f"\n{title}\n{table.to_string(float_format='{:.3g}'.format)}")
+    return idata
+
+
+def plot(idata: Any, data: xr.Dataset) -> Any:
+    """Each factor's trend and cycle, against the truth."""
+    parts = cg.components(idata)
+    figure, axes = plt.subplots(2, 2, sharex=True, figsize=(11, 6), layout="constrained")
+    for factor, row in enumerate(axes):
+        found, truth = parts.isel(factor=factor), data.isel(factor=factor)
+        for ax, part, true in zip(row, ("trend", "cycle"), ("level", "cycle"), strict=True):
+            ax.plot(found[part], label="posterior mean, with 95% band")
+            ax.fill_between(
+                found["time"], found[f"{part}_lower"], found[f"{part}_upper"], alpha=0.3
+            )
+            ax.plot(truth[true], "k--", linewidth=0.8, label="truth")
+            ax.set(title=f"Factor {factor}: {part}", xlabel="date")
+    axes[0, 0].legend()
+    figure.suptitle("The simulation of section 4")
+    return figure
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -114,6 +130,7 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     options.add_argument("--draws", type=int, default=2000)
     options.add_argument("--tune", type=int, default=500)
     options.add_argument("--seed", type=int, default=0)
+    options.add_argument("--figure", help="where to save the figure")
     return options
 
 
@@ -122,4 +139,6 @@ if __name__ == "__main__":
     data = simulate_paper(arguments.seed)
     truth = data[["break_time", "break_factor", "break_kind"]].to_dataframe()
     print(f"Simulated data. The true events:\n{truth.to_string(index=False)}")
-    report(build(data), ["loadings_precision", "loadings", "noise", "beta"], arguments)
+    idata = report(build(data), ["loadings_precision", "loadings", "noise", "beta"], arguments)
+    if arguments.figure:
+        plot(idata, data).savefig(arguments.figure, dpi=120)

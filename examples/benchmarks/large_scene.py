@@ -132,7 +132,8 @@ def measure(meter: Meter, folder: Path, sampling: dict[str, Any], everything: bo
             cg.fit_tiles(corner, 64, progressbar=False, **sampling)
 
     events, size = cg.find_breaks(idata), xr.open_zarr(folder / "map.zarr")["size"]
-    truth, posterior = flood(size["y"].chunk(CHUNK), size["x"]), idata["posterior"].attrs
+    place = (xr.DataArray(da.from_array(size[dim].values, CHUNK), dims=dim) for dim in size.dims)
+    truth, posterior = flood(*place), idata["posterior"].attrs
     error, correlation = float(((size - truth) ** 2).mean() ** 0.5), float(xr.corr(size, truth))
     print(posterior["cgssm_choices"], events.to_string(), sep="\n")
     print(f"Sampling took {posterior['sampling_time']:.0f} s. The flood is on {date}, 0.25 deep.")

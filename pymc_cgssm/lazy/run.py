@@ -11,7 +11,8 @@ from dask.callbacks import Callback
 from dask.delayed import Delayed
 from rich import progress
 
-FAN_IN = 8
+FAN_IN = 2
+"""A part may hold a matrix of dates by dates, so few are added at a time."""
 
 
 def current_client() -> Any:

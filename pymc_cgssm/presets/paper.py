@@ -73,7 +73,7 @@ def paper_dynamics(period: float | None, span: float, options: Options) -> Compo
     pm.modelcontext(None).add_coord("regressor", [str(label) for label in table.columns])
     inclusion, slab_sd = options.variable("inclusion", 0.5), options.variable("slab_sd", 3.0)
     coefficients = SpikeSlab("beta", inclusion, slab_sd, dims=("factor", "regressor"))
-    return dynamics + Regression(table.to_numpy(), coefficients)
+    return dynamics + Regression(table, coefficients)
 
 
 def paper_reduction(panel: Panel, options: Options) -> Reduction:

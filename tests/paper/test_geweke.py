@@ -15,7 +15,7 @@ WEIGHTS = np.ones((6, 5))
 WEIGHTS[2], WEIGHTS[1, :2], WEIGHTS[3, 3], WEIGHTS[4, 4] = 0, 0, 2, 3
 
 
-def build(precision=None, cycle=True, selection=True):
+def build(precision=None, cycle=True, selection=True, simultaneous=False):
     with pm.Model() as model:
         scale = pm.LogNormal("scale", -0.5, 0.4, shape=2)
         dynamics = cg.Trend(2 * scale[:, None], None, 0.5, 0.1)
@@ -37,7 +37,7 @@ def build(precision=None, cycle=True, selection=True):
             break_rate=0.2,
             observed=pm.Data("data", np.zeros((6, 5))),
             weights=WEIGHTS,
-            simultaneous=False,
+            simultaneous=simultaneous,
         )
     return model
 
@@ -75,8 +75,12 @@ def test_loadings_step():
 @pytest.mark.study
 @pytest.mark.parametrize(
     "changes",
-    [{"precision": pm.LogNormal.dist(0, 0.4), "selection": False}, {"cycle": False}],
-    ids=["other priors", "no cycle"],
+    [
+        {"precision": pm.LogNormal.dist(0, 0.4), "selection": False},
+        {"cycle": False},
+        {"simultaneous": True},
+    ],
+    ids=["other priors", "no cycle", "simultaneous"],
 )
 def test_all_steps(changes):
     model = build(**changes)

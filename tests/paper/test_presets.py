@@ -112,6 +112,17 @@ def test_bases_with_gaps_and_weights(preset, basis, factors):
     assert_finds_the_break(idata)
 
 
+def test_lagged_regressors_keep_their_names():
+    dates = pd.date_range("2000", periods=63, freq="MS")
+    rain = pd.DataFrame({"rain": np.random.default_rng(1).normal(size=63)}, dates)
+    y = pd.DataFrame(scene() + rain.to_numpy()[:60], dates[1:61])
+    idata = cg.fit(y, preset="paper", basis=PATTERNS, regressors=rain[:61], lags=1, **QUICK)
+    included = cg.inclusion_probability(idata).sel(factor=0)
+    assert included.sel(regressor="rain") < 0.2 and included.sel(regressor="rain_lag1") > 0.95
+    dry, wet = (cg.forecast(idata, 2, regressors=rain[61:] + more)["mean"] for more in (0, 1))
+    np.testing.assert_allclose((wet - dry).values.mean(axis=1), [0, 1], atol=0.1)
+
+
 def test_learned_loadings_are_free_of_units():
     y, units = scene(), np.logspace(-3, 6, 16)
     densities, starts = [], []

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -12,8 +13,10 @@ import pymc_cgssm as cg
 from examples import calibration_study
 from examples.paper_simulation import HYPERPARAMETERS, build, efficiency, sample
 from pymc_cgssm.data.simulate import simulate_flood, simulate_paper
+from tests.paper.known_cycle import shares_below
 
 PAPERS_INEFFICIENCY = 9
+CYCLE = ["damping", "frequency", "scale"]
 
 
 def recovery(idata, data):
@@ -49,23 +52,49 @@ def test_the_group_moves_are_what_makes_the_loadings_mix():
     assert table["worst inefficiency"].max() > PAPERS_INEFFICIENCY
 
 
+def exact_shares(data):
+    """`shares_below` the truth, (parameter, factor)."""
+    factors = (data.isel(factor=i) for i in range(2))
+    return np.transpose(
+        [shares_below(*(x[key].values for key in ["cycle", *CYCLE])) for x in factors]
+    )
+
+
 @pytest.mark.study
 def test_section_4_over_repeated_seeds():
-    names, covered, recovered = ["damping", "frequency", "scale"], [], []
-    for seed in range(20):
+    shares, missed, seeds = [], [], 20
+    for seed in range(seeds):
         data = simulate_paper(seed)
         model = build(data)
         idata, _ = sample(model, cg.steps(model), draws=300, tune=150, random_seed=seed)
-        bounds = [np.quantile(idata.posterior[name], [0.05, 0.95], axis=(0, 1)) for name in names]
-        pairs = zip(names, bounds, strict=True)
-        covered.append([(low < data[name]) & (data[name] < high) for name, (low, high) in pairs])
+        shares.append([(idata.posterior[key] < data[key]).mean(("chain", "draw")) for key in CYCLE])
         found, others = recovery(idata, data)
-        recovered.append(all(found) and others <= 2)
-    counts = np.sum(covered, axis=(0, 2))
-    print(f"90% intervals that cover, of 40: {dict(zip(names, counts.tolist(), strict=True))}")
-    print(f"seeds not recovered: {np.flatnonzero(~np.array(recovered))}")
-    assert min(stats.binomtest(int(count), 40, 0.9).pvalue for count in counts) > 0.01 / 3
-    assert all(recovered)
+        included = cg.inclusion_probability(idata).values
+        is_selected = included[:, :2].min() > 0.95 and included[:, 2].max() < 0.2
+        missed += [] if all(found) and others <= 2 and is_selected else [seed]
+    shares, exact = (
+        np.array(shares),
+        np.array([exact_shares(simulate_paper(s)) for s in range(200)]),
+    )
+    covers, should = (abs(x - 0.5) < 0.45 for x in (shares, exact))
+    table = pd.DataFrame(
+        {
+            "90% intervals that cover, of 40": covers.sum((0, 2)),
+            "exact ones": should[:seeds].sum((0, 2)),
+            "their rate over 200 seeds": should.mean((0, 2)),
+            "correlation of the truth's quantiles": [
+                np.corrcoef(shares[:, i].ravel(), exact[:seeds, i].ravel())[0, 1] for i in range(3)
+            ],
+        },
+        CYCLE,
+    )
+    print(f"\n{table.round(3).to_string()}\nSeeds not recovered: {missed}")
+    assert not missed
+    for count, _, rate, _ in table.itertuples(index=False):
+        assert stats.binomtest(count, 2 * seeds, rate).pvalue > 0.01 / 3
+    # Data set by data set, too, the intervals miss no more often than the exact ones.
+    only_exact, either = (should[:seeds] & ~covers).sum(), (should[:seeds] ^ covers).sum()
+    assert stats.binom.sf(only_exact - 1, either, 0.5) > 0.01
 
 
 @pytest.mark.study

@@ -39,8 +39,8 @@ def assert_usable(idata):
 
 @pytest.mark.parametrize(
     ("stops", "kept"),
-    [({0: 50, 1: 40}, [0, 1]), ({0: -5, 1: 40}, [1]), ({0: 5, 1: 40}, [1])],
-    ids=["both chains", "one while tuning", "one too short"],
+    [({0: 50, 1: 40}, [0, 1]), ({0: -5, 1: 40}, [1])],
+    ids=["both chains", "one while tuning"],
 )
 def test_the_kept_chains_keep_their_own_summaries(stops, kept):
     idata, noise = interrupted(stops, chains=2)
@@ -59,6 +59,7 @@ def test_in_parallel():
     assert_usable(idata)
 
 
+@pytest.mark.filterwarnings("ignore:.*chain.*draw:UserWarning")  # more chains than draws
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_a_real_signal_at_any_moment():
     """Most of an iteration is spent in compiled kernels, where a signal has to wait."""

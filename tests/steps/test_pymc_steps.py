@@ -45,21 +45,22 @@ def exact_moments():
 RIGHT = {
     "automatic": lambda mean: None,
     "reversed": lambda mean: cg.steps()[::-1],
-    "state first, the rest automatic": lambda mean: [cg.FFBS()],
     "Metropolis, the rest automatic": lambda mean: [pm.Metropolis([mean], **AT_ONCE)],
     "Slice between": lambda mean: [cg.FFBS(), pm.Slice([mean], **AT_ONCE), cg.GCK()],
-    "PyMC's NUTS, nested": lambda mean: [
-        CompoundStep([pm.NUTS([mean], **AT_ONCE), cg.GCK()]),
-        cg.FFBS(),
-    ],
 }
-COMPILED = {"compiled": lambda mean: [pm.Slice([mean]), pm.Metropolis([mean]), pm.NUTS([mean])]}
+MORE = {
+    "state first, the rest automatic": lambda mean: [cg.FFBS()],
+    "nested": lambda mean: [CompoundStep([pm.NUTS([mean], **AT_ONCE), cg.GCK()]), cg.FFBS()],
+    "compiled": lambda mean: [pm.Slice([mean]), pm.Metropolis([mean]), pm.NUTS([mean])],
+}
 
 
-@pytest.mark.parametrize("order", [*RIGHT, pytest.param(*COMPILED, marks=pytest.mark.study)])
+@pytest.mark.parametrize(
+    "order", [*RIGHT, *(pytest.param(order, marks=pytest.mark.study) for order in MORE)]
+)
 def test_the_joint_posterior_is_right(order):
     with tiny_model() as model:
-        step = (RIGHT | COMPILED)[order](model["mean"])
+        step = (RIGHT | MORE)[order](model["mean"])
         draws = pm.sample(1600, tune=100, chains=1, step=step, random_seed=0, **QUIET)["posterior"]
     mean, total = draws["mean"].values[0], draws["y_state"].values[0].sum(axis=(1, 2, 3))
     found = np.column_stack([mean, total, mean * total, draws["y_regime"][0].sum(axis=(1, 2))])
