@@ -59,7 +59,8 @@ def default_dynamics(
     if scales.season:
         dynamics += Seasonal(list(scales.season), list(scales.season.values()), scales.spread)
     if scales.season_changes:
-        dynamics += Seasonal(max(scales.season), 1, 0.0, size("seasonal", 1.0))
+        # It starts free, so that a break can come or go without the fixed pattern having to move.
+        dynamics += Seasonal(max(scales.season), 1, scales.spread, size("seasonal", 1.0))
         rates["seasonal"] = rate("seasonal", span * k)
     if options.regressors is not None:
         table = options.regressors

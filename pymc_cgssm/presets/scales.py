@@ -11,6 +11,9 @@ from pymc_cgssm.kernels.jit import Floats
 from pymc_cgssm.presets.reduction import Reduction
 from pymc_cgssm.presets.season import Season, choose_season, pattern_changes, remove_season
 
+ALIKE = 6.0
+"""Two variances of N values may well be equal if their logarithms differ by less than this / √N."""
+
 
 @dataclass(frozen=True)
 class Scales:
@@ -46,7 +49,8 @@ def _turn(reduction: Reduction, calendar: Calendar, season: Season) -> Reduction
     information, axes = np.linalg.eigh(reduction.evidence.A.mean(axis=0))
     reduction = reduction.mixed(axes / np.sqrt(information.clip(min=1e-12 * information[-1])))
     anomalies = remove_season(reduction.scores(), calendar.position, season)
-    changes = np.diff(anomalies[np.isfinite(anomalies).all(axis=1)], axis=0)
+    anomalies = anomalies[np.isfinite(anomalies).all(axis=1)]
+    changes = np.diff(anomalies, axis=0)
     if len(changes) <= 2 * len(axes):
         return reduction
     ordinary = changes
@@ -54,7 +58,14 @@ def _turn(reduction: Reduction, calendar: Calendar, season: Season) -> Reduction
         metric = np.linalg.pinv(ordinary.T @ ordinary, hermitian=True)
         distance = ((changes @ metric) * changes).sum(axis=1)
         ordinary = changes[distance <= 4 * np.median(distance)]
-    axes = np.linalg.eigh(ordinary.T @ ordinary)[1][:, ::-1]
+    variance, axes = (part[..., ::-1] for part in np.linalg.eigh(ordinary.T @ ordinary))
+    # Where the variances are too alike to tell the axes apart, gather what lasts into few of them.
+    smooth = ndimage.median_filter(anomalies, (5, 1), mode="mirror")
+    smooth -= smooth.mean(axis=0)
+    alike = np.exp(-ALIKE / np.sqrt(len(ordinary)))
+    for tied in np.split(np.arange(len(axes)), 1 + np.flatnonzero(variance[1:] < alike * variance[:-1])):
+        lasting = smooth @ axes[:, tied]
+        axes[:, tied] = axes[:, tied] @ np.linalg.eigh(lasting.T @ lasting)[1][:, ::-1]
     return reduction.mixed(axes * np.where(reduction.loadings.sum(axis=0) @ axes < 0, -1, 1))
 
 

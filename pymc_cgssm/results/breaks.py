@@ -96,9 +96,12 @@ def event_sizes(fit: Fitted, event: Event) -> np.ndarray:
     squares = _mean_squares(fit, event.draws, event.jump)
     if event.kind == "seasonal":  # averaged over the season too, which leaves it no sign
         return np.sqrt(squares / 2)
-    means = fit.loading_moments[0]
-    total = (means[event.draws % len(means)] * event.jump.sum(axis=2)).sum(axis=1)
-    return np.where(total < 0, -1, 1) * np.sqrt(squares)
+    # The event has the sign of its mean over the series and the draws, which may be near 0 for a
+    # local change. A draw has the other sign only if its whole pattern is the other way round.
+    means, products = (x[event.draws % len(x)] for x in fit.loading_moments[:2])
+    jump = event.jump.sum(axis=2)
+    along = np.einsum("si,sij,j->s", jump, products, jump.mean(axis=0))
+    return np.where((along < 0) != ((means * jump).sum() < 0), -1, 1) * np.sqrt(squares)
 
 
 def find_events(fit: Fitted, threshold: float, factor: int | None = None) -> list[Event]:
