@@ -236,7 +236,7 @@ class Regression(Component):
             given = align_regressors(given, plan.calendar, lags=self.lags)
             labels = [str(label) for label in given.columns]
         X = as_float(given, "regressors")
-        X = X[:, None] if X.ndim == 1 else X
+        X = as_float(X[:, None], "regressors") if X.ndim == 1 else X
         n, found = len(plan.calendar.position), shape_of(X)
         if len(found) != 2 or found[0] != n:
             raise ValueError(f"`regressors` must be (time, regressor) with {n} dates, not {found}")

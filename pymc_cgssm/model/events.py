@@ -101,7 +101,7 @@ def _events_logp(
 ) -> Any:
     # The regimes enter through counts, which stay fixed while a sampler moves the rates.
     (regime,), (U, k, R) = values, probability.type.shape
-    cell = (classes[1:, None] * k + np.arange(k)) * (R + 1) + pt.clip(regime[1:], 0, R)
+    cell = (classes[1:, None] * k + np.arange(k)) * (R + 1) + regime[1:] % (R + 1)
     counts = pt.zeros(U * k * (R + 1))[cell.ravel()].inc(1.0).reshape((U, k, R + 1))
     allowed = pt.all((regime >= 0) & (regime <= R)) & pt.all(pt.eq(regime[0], 0))
     happened, quiet, rest = counts[..., 1:], counts[..., 0], 1 - probability.sum(2)

@@ -63,7 +63,9 @@ def _turn(reduction: Reduction, calendar: Calendar, season: Season) -> Reduction
     smooth = ndimage.median_filter(anomalies, (5, 1), mode="mirror")
     smooth -= smooth.mean(axis=0)
     alike = np.exp(-ALIKE / np.sqrt(len(ordinary)))
-    for tied in np.split(np.arange(len(axes)), 1 + np.flatnonzero(variance[1:] < alike * variance[:-1])):
+    for tied in np.split(
+        np.arange(len(axes)), 1 + np.flatnonzero(variance[1:] < alike * variance[:-1])
+    ):
         lasting = smooth @ axes[:, tied]
         axes[:, tied] = axes[:, tied] @ np.linalg.eigh(lasting.T @ lasting)[1][:, ::-1]
     return reduction.mixed(axes * np.where(reduction.loadings.sum(axis=0) @ axes < 0, -1, 1))

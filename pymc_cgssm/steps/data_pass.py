@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_cgssm.kernels.jit import Floats
 from pymc_cgssm.kernels.projection import Series, data_pass
+from pymc_cgssm.steps.resources import usable_cores
 
 SLAB_VALUES = 2**20
 """About how many values one task takes. Slabs depend on the data alone, and add up in order."""
@@ -19,8 +20,7 @@ NOTHING = np.empty(0)
 def _pool() -> ThreadPoolExecutor | None:
     if multiprocessing.parent_process() is not None:  # the other cores run the other chains
         return None
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = min(cores or 1, int(os.environ.get("NUMBA_NUM_THREADS", 8)))
+    threads = min(usable_cores(), int(os.environ.get("NUMBA_NUM_THREADS", 8)))
     return ThreadPoolExecutor(threads) if threads > 1 else None
 
 

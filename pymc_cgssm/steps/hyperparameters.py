@@ -6,8 +6,8 @@ import numpy as np
 import pymc as pm
 from pymc.blocking import DictToArrayBijection, RaveledVars
 from pymc.step_methods.compound import Competence
-from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdaptExp
 
+from pymc_cgssm._compat import GradientAdaptation
 from pymc_cgssm.steps.base import EngineStep, GibbsStep
 from pymc_cgssm.steps.target import Target
 from pymc_cgssm.steps.watch import Point
@@ -38,7 +38,7 @@ class NUTS(EngineStep, pm.NUTS):
         if kwargs.get("potential") is None and kwargs.get("scaling") is None:
             # Gradients show the curvature given the regimes, and they show it within a few draws.
             size = sum(start[var.name].size for var in vars)
-            kwargs["potential"] = QuadPotentialDiagAdaptExp(
+            kwargs["potential"] = GradientAdaptation(
                 size, np.zeros(size), alpha=0.015, use_grads=True, discard_window=10
             )
         kwargs.setdefault("early_max_treedepth", 5)

@@ -1,0 +1,76 @@
+"""The data pass beside a matrix-vector product; the filter and the GCK step beside statsmodels.
+
+python examples/benchmarks/speed_kernels.py
+"""
+
+import os
+
+import numpy as np
+import pandas as pd
+import workload
+from harness import best_times, show
+from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
+
+import pymc_cgssm as cg
+from pymc_cgssm.kernels import factors
+
+
+def data_pass(dtype: type, missing: float) -> list[float]:
+    """The whole Noise step, which is all of an iteration that touches the series."""
+    y, loadings = workload.simulate()
+    Y, v = y.T.astype(dtype), np.ones(len(y), dtype)
+    y = np.where(np.random.default_rng(1).random(Y.shape) < missing, dtype(np.nan), Y).T
+    with workload.build(y, loadings) as model:
+        step, point = workload.warmed([cg.Noise(), cg.GCK()], model)
+
+    def advance() -> None:
+        point.update(step.methods[0].step(point)[0])
+
+    return best_times(advance, lambda: Y @ v)
+
+
+def in_statsmodels(y: np.ndarray, loadings: np.ndarray) -> SimulationSmoother:
+    """The reduced model, with no events: 4 series and 16 states."""
+    k, (cos, sin) = workload.FACTORS, (f(workload.FREQUENCY) for f in (np.cos, np.sin))
+    block = np.zeros((4, 4))
+    block[:2, :2], block[2:, 2:] = [[1, 1], [0, 1]], [[cos, sin], [-sin, cos]]
+    block[2:] *= workload.DAMPING
+    model = SimulationSmoother(k, 4 * k, tolerance=0)  # breaks leave the filter no steady state
+    model.bind(np.ascontiguousarray(np.linalg.lstsq(loadings, y.T)[0].T))
+    model["design"] = np.kron(np.eye(k), [1.0, 0, 1, 0])
+    model["obs_cov"] = np.linalg.inv(loadings.T @ loadings)
+    model["transition"], model["selection"] = np.kron(np.eye(k), block), np.eye(4 * k)
+    model["state_cov"] = np.diag(np.tile([0, 0, 1, 1], k) * workload.SCALE**2)
+    model.initialize_known(np.zeros(4 * k), np.eye(4 * k))
+    return model
+
+
+def on_the_reduced_model() -> dict[str, list[float]]:
+    y, loadings = workload.simulate()
+    peer, rows = in_statsmodels(y, loadings), {}
+    smoother = peer.simulation_smoother()
+    for label, simultaneous in (("17 regimes", False), ("simultaneous", True)):
+        with workload.build(y, loadings, simultaneous=simultaneous) as model:
+            _, point = workload.warmed(cg.steps(), model)
+            for moves, name in ((False, "one date"), (True, "block moves")):
+                gck = cg.GCK(block_moves=moves)
+                rows[f"GCK step, {label}, {name} / simulation smoother"] = best_times(
+                    lambda gck=gck, point=point: point.update(gck.step(point)[0]), smoother.simulate
+                )
+    (engine,) = gck.engines
+    arguments = engine.table(point), engine.structure, engine.regime(point), engine.evidence(point)
+    rows["log-likelihood, all 16 states jointly / loglike"] = best_times(
+        lambda: factors.log_likelihood(*arguments, factors.VALUE), peer.loglike
+    )
+    return rows
+
+
+if __name__ == "__main__":
+    os.environ["NUMBA_NUM_THREADS"] = "1"
+    times = {
+        f"noise step, {dtype.__name__}, {missing:.0%} missing / Y @ v": data_pass(dtype, missing)
+        for dtype in (np.float64, np.float32)
+        for missing in (0.0, 0.3)
+    }
+    table = pd.DataFrame(times | on_the_reduced_model(), index=["ours, ms", "peer, ms"]).T
+    show(table.assign(ratio=table["ours, ms"] / table["peer, ms"]), 2)
