@@ -6,7 +6,7 @@ Their results add up over blocks, field by field.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from pymc_cgssm.presets.reduction import (
     equal_scales,
     estimate_noise,
     first_projection,
+    is_sampled,
 )
 
 SLAB_VALUES = 2**19
@@ -63,11 +64,11 @@ class Reader:
     def dates(self) -> int:
         return int(self.rows.max()) + 1
 
-    def in_scene(self, series: int) -> int:
-        """The flat index in the scene of one in the block."""
+    def in_scene(self, series: Any) -> Any:
+        """The flat indices in the scene of those in the block."""
         inside = np.unravel_index(series, [part.stop - part.start for part in self.place])
         index = [part.start + i for part, i in zip(self.place, inside, strict=True)]
-        return int(np.ravel_multi_index(index, self.shape))
+        return np.ravel_multi_index(index, self.shape)
 
     def slabs(
         self, block: np.ndarray, weights: np.ndarray | None, fills: np.ndarray | None = None
@@ -180,6 +181,7 @@ class Statistics(NamedTuple):
     constant: Floats  # ()
     loadings: Floats  # (k,)
     products: Floats  # (k, k)
+    sample: list[Floats]  # the parts of `Reduction.sample`
 
 
 def reduce(
@@ -197,7 +199,7 @@ def reduce(
     Pixels without data are NaN there. Constant ones have their value as offset, and all else 0.
     """
     n, k = centre.shape
-    total = Statistics(*map(np.zeros, [(n, k, k), (n, k), (), (k,), (k, k)]))
+    total = Statistics(*map(np.zeros, [(n, k, k), (n, k), (), (k,), (k, k)]), [])
     estimates = np.full((len(PER_PIXEL) + k, block[0].size), np.nan, reader.packing.dtype)
     for slab in reader.slabs(block, weights):
         estimates[:, slab.constant] = 0
@@ -209,8 +211,10 @@ def reduce(
         counts, log_weights = count_observed(series.y, series.weights)
         misfit = squares @ noise**-2 + counts @ np.log(2 * np.pi * noise**2)
         loadings = series.loadings
+        chosen = is_sampled(reader.in_scene(slab.kept), int(np.prod(reader.shape)))
         parts = A, b, 0.5 * (log_weights - misfit), loadings.sum(axis=0), loadings.T @ loadings
-        for field, part in zip(total, parts, strict=True):
+        sample = [loadings[chosen] / noise[chosen, None]]
+        for field, part in zip(total, (*parts, sample), strict=True):
             field += part
         weight = counts if slab.weights is None else slab.weights.sum(axis=0, dtype=float)
         estimates[:, slab.kept] = [series.offset, noise, weight / observed_dates, *loadings.T]

@@ -104,7 +104,7 @@ def reduce_scene(source: Source, factors: Any, estimates: Estimates | None, show
     loadings: Any = LoadingSums(found.series, total.loadings, total.products, np.eye(k))
     none, evidence = np.empty(0), Evidence(total.A, total.b, centre)
     return Reduced(
-        Reduction(none, loadings, none, evidence, "EOFs"),
+        Reduction(none, loadings, none, evidence, "EOFs", np.vstack(total.sample)),
         float(total.constant),
         is_observed,
         [*source.cube.notes, *packing.notes(), *_notes(found, source)],

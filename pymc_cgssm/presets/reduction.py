@@ -18,8 +18,10 @@ from pymc_cgssm.kernels.projection import Series, count_observed, data_pass
 MOST_FACTORS = 6
 CANDIDATES = 32
 """How many EOFs the factors are chosen from."""
-FEW_SERIES = 4
+FEW_SERIES = 8
 """Up to this many series, each is a factor of its own."""
+SAMPLE = 20_000
+"""About the most series that the shape of a pattern is judged from."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,8 @@ class Reduction:
     noise: Floats  # (p,)
     evidence: Evidence
     description: str
+    sample: Floats
+    """The loadings over the noise, of the series that `is_sampled`."""
 
     def scores(self) -> Floats:
         """Least squares factors (n, k); NaN where a date says little about a factor."""
@@ -43,7 +47,7 @@ class Reduction:
         """The same fit with the loadings times M (k, k)."""
         A, b, centre = self.evidence
         evidence = Evidence(M.T @ A @ M, b @ M, centre @ np.linalg.inv(M).T)
-        return replace(self, loadings=self.loadings @ M, evidence=evidence)
+        return replace(self, loadings=self.loadings @ M, evidence=evidence, sample=self.sample @ M)
 
 
 def equal_scales(values: np.ndarray, weights: np.ndarray | None) -> tuple[Floats, Floats]:
@@ -159,7 +163,13 @@ def reduce_panel(panel: Panel, basis: Any, factors: Any) -> Reduction:
     series = as_series(values, weights, offset, loadings)
     centre = least_squares(*first_projection(series, scale))
     noise, A, b, _ = estimate_noise(series, centre, scale, loadings.shape[1] / p)
-    return Reduction(offset, loadings, noise, Evidence(A, b, centre), description)
+    sample = (loadings / noise[:, None])[is_sampled(panel.layout.kept, panel.layout.size)]
+    return Reduction(offset, loadings, noise, Evidence(A, b, centre), description, sample)
+
+
+def is_sampled(index: np.ndarray, size: int) -> np.ndarray:
+    """Which of these flat indices in a scene belong to an evenly spread sample of it."""
+    return index * (np.sqrt(5) - 1) / 2 % 1 < SAMPLE / size
 
 
 def first_projection(series: Series, scale: Floats) -> tuple[Floats, Floats]:
