@@ -1,15 +1,11 @@
 """The one-call entry: from data to a model, and to a fit."""
 
-import logging
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import pymc as pm
 
-from pymc_cgssm._compat import get_group, set_group
-from pymc_cgssm._format import PER_SERIES
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.panel import as_panel
 from pymc_cgssm.data.regressors import align_regressors
@@ -18,15 +14,9 @@ from pymc_cgssm.presets.default import default_model
 from pymc_cgssm.presets.options import Options
 from pymc_cgssm.presets.paper import paper_model
 from pymc_cgssm.presets.reduction import FEW_SERIES
-from pymc_cgssm.results.diagnose import diagnose
-from pymc_cgssm.steps.assign import steps
-from pymc_cgssm.steps.trace import LeanTrace
-
-# Below PyMC's logger, so that it speaks, and is silenced, together with the sampler.
-_log = logging.getLogger("pymc.cgssm")
+from pymc_cgssm.sampling import check_sampling, sample_model
 
 PRESETS = {"default": default_model, "paper": paper_model}
-SAMPLING: dict[str, Any] = {"draws": 1000, "tune": 500}
 
 
 def build_model(
@@ -54,7 +44,8 @@ def build_model(
     basis : "eof", "fourier", "wavelet", "learned" (sampled loadings), or a (series, factor) array.
     regressors : a table over the same dates. Each enters each factor with a spike-and-slab prior.
     weights : relative precision of each value; 0 means missing.
-    priors : name -> unnamed PyMC distribution, or a number to fix the value. See docs/priors.md.
+    priors : name -> unnamed PyMC distribution, or a number to fix the value; a rate may also
+        be a Series over the dates. See docs/priors.md.
     preset : "default", or "paper" for the paper's model and priors.
     time_dim : the dimension or column that holds the dates, if it is not obvious.
     lags : also use this many earlier values of each regressor.
@@ -88,7 +79,7 @@ def fit(
 
     It takes the arguments of `build_model`, and hands all others (`draws`, `tune`, `chains`,
     `random_seed`, `progressbar`, ...) to `pm.sample`. It logs what it chose, and warns if the
-    chains disagree.
+    chains disagree. By default it runs one chain per core, from 2 to 4.
 
     Parameters
     ----------
@@ -124,17 +115,7 @@ def check_arguments(
         raise ValueError(f'`noise` must be "auto", "sampled" or "fixed", not {options.noise!r}')
     if options.regressors is None and lags != 0:
         raise ValueError("`lags` applies to `regressors`, and there are none")
-    _check_sampling(sampling or {})
-
-
-def _check_sampling(sampling: Mapping[str, Any]) -> None:
-    if sampling.get("nuts_sampler") not in (None, "pymc"):
-        raise ValueError(
-            f"nuts_sampler={sampling['nuts_sampler']!r} cannot be used: an external NUTS sampler "
-            "cannot take turns with the steps that draw the breaks. Leave it out"
-        )
-    if not sampling.get("return_inferencedata", True):
-        raise ValueError("fit returns an ArviZ object; for a MultiTrace use build_model")
+    check_sampling(sampling or {})
 
 
 def _build(
@@ -187,35 +168,3 @@ def _model(
     options.check_priors()
     model.observed_RVs[0].tag.cgssm_notes = " ".join(options.notes)
     return model
-
-
-def sample_model(model: pm.Model, **sampling: Any) -> Any:
-    """`pm.sample` for a model from `build_model`, with a lean trace and our own diagnostics."""
-    _check_sampling(sampling)
-    notes = model.observed_RVs[0].tag.cgssm_notes
-    if not sampling.get("quiet"):
-        _log.info(notes)
-    sampling = SAMPLING | sampling
-    is_checked = sampling.pop("compute_convergence_checks", True)
-    start = model.initial_point(0)
-    if sampling.get("step") is None:
-        nuts = sampling.pop("nuts", {})
-        if "target_accept" in sampling:
-            nuts = nuts | {"target_accept": sampling.pop("target_accept")}
-        sampling["step"] = steps(model, initial_point=start, **nuts)
-    trace = None
-    if sampling.get("discard_tuned_samples", True) and not {"trace", "var_names"} & set(sampling):
-        sampling["trace"] = trace = LeanTrace(model=model, draws=sampling["draws"], start=start)
-
-    idata = pm.sample(model=model, compute_convergence_checks=False, **sampling)
-
-    posterior = get_group(idata, "posterior")
-    if posterior is None:
-        raise KeyboardInterrupt("stopped while tuning, before the first draw")
-    set_group(idata, "posterior", posterior.assign_attrs(cgssm_choices=notes))
-    if trace is not None and (per_series := trace.per_series(posterior)):
-        set_group(idata, PER_SERIES, per_series)
-    if is_checked:
-        for problem in diagnose(idata).problems:
-            warnings.warn(problem, stacklevel=3)
-    return idata

@@ -27,7 +27,7 @@ def run_all(task: Callable[..., list[dict]], cases: Iterable[tuple], jobs: int) 
 
 
 def best_times(*functions: Callable[[], Any], rounds: int = 200) -> list[float]:
-    """The shortest time of each function in ms, on one thread. They take turns, to share any load."""
+    """Each function's shortest time in ms, on one thread. They take turns, to share any load."""
     best = [float("inf")] * len(functions)
     with threadpool_limits(1):
         for _ in range(rounds):

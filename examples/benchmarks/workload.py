@@ -1,4 +1,4 @@
-"""The model that the speed benchmarks time: the paper's, with 4 factors of 4 states on 268 dates."""
+"""The model of the speed benchmarks: the paper's, with 4 factors of 4 states on 268 dates."""
 
 from typing import Any
 

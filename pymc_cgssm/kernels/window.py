@@ -2,7 +2,7 @@
 
 An event adds Gaussian jumps to a few states at one date; call each (date, state) a slot. Hold the
 events outside the window and clear those inside. The data then have a score s and an information
-matrix M for the jumps in the slots, and a set of slots with variances V multiplies the likelihood by
+matrix M for the jumps in the slots, and a set of slots with variances V scales the likelihood by
 
     |I + V M|^(-1/2) exp(s'(V⁻¹ + M)⁻¹ s / 2).
 

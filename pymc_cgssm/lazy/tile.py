@@ -16,7 +16,7 @@ from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.layout import Layout
 from pymc_cgssm.data.panel import MIN_DATES, Panel
 from pymc_cgssm.data.regressors import align_regressors
-from pymc_cgssm.fit import SAMPLING, check_arguments, fit
+from pymc_cgssm.fit import check_arguments, fit
 from pymc_cgssm.lazy import passes
 from pymc_cgssm.lazy.fingerprint import fingerprint
 from pymc_cgssm.lazy.shelf import Shelf
@@ -25,6 +25,7 @@ from pymc_cgssm.presets.options import Options
 from pymc_cgssm.results.breaks import find_breaks
 from pymc_cgssm.results.change import change_map
 from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.sampling import SAMPLING
 
 LAYERS = ("size", "sd", "probability", "event")
 """The maps of a tile. `event` counts from 0 within the tile."""

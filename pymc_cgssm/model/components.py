@@ -48,7 +48,9 @@ class _Sum(Component):
 
 @dataclass(eq=False)
 class Trend(Component):
-    """A level and a slope that change at breaks: μ_t = μ_{t-1} + δ_{t-1} + jump, δ_t = δ_{t-1} + jump.
+    """A level and a slope that change at breaks.
+
+    μ_t = μ_{t-1} + δ_{t-1} + jump, δ_t = δ_{t-1} + jump.
 
     Parameters
     ----------

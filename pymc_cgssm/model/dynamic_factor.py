@@ -15,12 +15,14 @@ from pymc.logprob.abstract import _logprob
 from pytensor.graph import Constant
 
 from pymc_cgssm._compat import draw
+from pymc_cgssm.data.cube import as_cube
+from pymc_cgssm.data.weights import align_weights
 from pymc_cgssm.kernels.system import SEEN
 from pymc_cgssm.model import graphs
 from pymc_cgssm.model.blueprint import Blueprint
 from pymc_cgssm.model.components import Component
 from pymc_cgssm.model.events import events, step_rates
-from pymc_cgssm.model.graphs import JointRV, as_float, broadcast, require, shape_of
+from pymc_cgssm.model.graphs import LABELLED, JointRV, as_float, broadcast, require, shape_of
 from pymc_cgssm.model.loadings import claim_loadings
 from pymc_cgssm.model.noise import noise_variable
 from pymc_cgssm.model.observed import Observed, read_observed
@@ -134,7 +136,8 @@ def DynamicFactor(
     loadings : (series, factor).
     noise : the sd of each series' own noise; one value, or (series,).
     break_rate : prior probability of an event per step, split evenly over the regimes; or a mapping
-        from each kind of event to its rate. A rate is one value, (time,) or (time or 1, factor).
+        from each kind of event to its rate. A rate is one value, (time,) or (time or 1, factor);
+        one with labels is aligned by them.
     observed : (time, series), NaN where missing. An array, a table or `pm.Data`.
     offset : one value, or (series,).
     weights : relative precision of each value, broadcast to (time, series). 0 means missing.
@@ -149,6 +152,8 @@ def DynamicFactor(
     model = pm.modelcontext(None)
     data = read_observed(name, observed, dims, time)
     p = data.shape[1]
+    if isinstance(observed, LABELLED) and isinstance(weights, LABELLED):
+        weights = align_weights(weights, as_cube(observed)).values.reshape(data.shape)
     given = {
         "loadings": as_float(loadings, "loadings"),
         "noise": as_float(noise, "noise"),
@@ -195,12 +200,12 @@ def add_latents(
 
     per_series holds the weights, offset, loadings and noise.
     """
-    model, n, k = pm.modelcontext(None), data.shape[0], per_series[2].type.shape[1]
+    model, k = pm.modelcontext(None), per_series[2].type.shape[1]
     plan = Blueprint(name, k, data.calendar, add_dim("factor", range(k), name, strict=False))
     dynamics.write(plan)
     if not plan.states:
         raise ValueError("`dynamics` has nothing that moves; add a Trend, a Cycle or an Irregular")
-    rates = step_rates(break_rate, plan.kinds, n, k, simultaneous)
+    rates = step_rates(break_rate, plan.kinds, data.calendar, k, simultaneous)
     table, structure = plan.table(), plan.structure()
     regime = events(rates, plan.kinds, structure, simultaneous)
     regime = model.register_rv(regime, f"{name}_regime", dims=(data.dims[0], plan.factor_dim))

@@ -11,23 +11,29 @@ from pymc.logprob.abstract import _logprob
 from pytensor.graph import Constant
 
 from pymc_cgssm._compat import draw
+from pymc_cgssm.data.calendar import Calendar
+from pymc_cgssm.data.regressors import align_regressors
 from pymc_cgssm.kernels.rates import over_spans, pick_events
 from pymc_cgssm.kernels.system import Structure
-from pymc_cgssm.model.graphs import JointRV, as_float, broadcast, require, shape_of
+from pymc_cgssm.model.graphs import LABELLED, JointRV, as_float, broadcast, require, shape_of
 
 
-def step_rates(break_rate: Any, kinds: Sequence[str], n: int, k: int, simultaneous: bool) -> Any:
+def step_rates(
+    break_rate: Any, kinds: Sequence[str], calendar: Calendar, k: int, simultaneous: bool
+) -> Any:
     """The probability (1 or n, k, R - 1) of each event in one step, from a user's `break_rate`."""
     if isinstance(break_rate, Mapping):
         if set(break_rate) != set(kinds):
             raise ValueError(
-                f"`break_rate` names {sorted(break_rate)}, but the dynamics have the kinds of event "
-                f"{sorted(set(kinds))}; give one rate for each"
+                f"`break_rate` names {sorted(break_rate)}, but the dynamics have the kinds of "
+                f"event {sorted(set(kinds))}; give one rate for each"
             )
-        given = {kind: _rate(rate, n, k) / kinds.count(kind) for kind, rate in break_rate.items()}
+        given = {
+            kind: _rate(rate, calendar, k) / kinds.count(kind) for kind, rate in break_rate.items()
+        }
         parts = [given[kind] for kind in kinds]
     else:
-        parts = [_rate(break_rate, n, k) / len(kinds)] * len(kinds) if kinds else []
+        parts = [_rate(break_rate, calendar, k) / len(kinds)] * len(kinds) if kinds else []
     if not parts:
         return pt.constant(np.zeros((1, k, 0)))
     shape = (max(shape_of(pt.as_tensor(part))[0] for part in parts), k)
@@ -40,8 +46,14 @@ def step_rates(break_rate: Any, kinds: Sequence[str], n: int, k: int, simultaneo
     return pt.as_tensor(rates)
 
 
-def _rate(value: Any, n: int, k: int) -> Any:
+def _rate(value: Any, calendar: Calendar, k: int) -> Any:
     """One rate as (1 or n, k): an array if it is constant."""
+    n = len(calendar)
+    if isinstance(value, LABELLED) and value.ndim:
+        try:
+            value = align_regressors(value, calendar).to_numpy()
+        except ValueError as error:
+            raise ValueError(str(error).replace("`regressors`", "`break_rate`")) from None
     rate = as_float(value, "break_rate")
     require(rate, lambda x: (x >= 0) & (x < 1), "break_rate", "at least 0 and below 1")
     shape = shape_of(rate)

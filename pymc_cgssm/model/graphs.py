@@ -4,15 +4,18 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+import xarray as xr
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.pytensorf import normalize_rng_param
 from pytensor.compile import Mode, SharedVariable
 from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
 
+LABELLED = pd.Series | pd.DataFrame | xr.DataArray
 INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 """For graphs so small, or run so seldom, that compiling them would cost more than it saves."""
 

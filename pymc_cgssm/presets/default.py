@@ -33,7 +33,7 @@ def default_dynamics(
         return options.variable(f"{name}_size", default, FACTOR)[:, None]
 
     def rate(kind: str, one_in: float) -> Any:
-        return options.variable(f"{kind}_rate", pm.Beta.dist(1, one_in))
+        return options.rate(f"{kind}_rate", pm.Beta.dist(1, one_in))
 
     # What fades within a twentieth of the record is passing; anything slower is for the trend.
     longest = np.exp(-1 / max(span / 20, 1.5))

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 from pymc.distributions.shape_utils import change_dist_size
@@ -44,6 +45,14 @@ class Options:
         if shape_of(prior) != shape:
             broadcast(prior, shape, f"priors[{name!r}]", meaning)
         return model.register_rv(change_dist_size(prior, shape), name, dims=tuple(dims) or None)
+
+    def rate(self, name: str, default: Any) -> Any:
+        """Like `variable`, but the user may also fix a rate for each date."""
+        prior = self.priors.get(name)
+        if isinstance(prior, Variable) or not np.ndim(prior):
+            return self.variable(name, default)
+        self._offered.append(name)
+        return prior
 
     def check_priors(self) -> None:
         """Raise if the user named a prior that the model does not have."""

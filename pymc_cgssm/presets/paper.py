@@ -114,7 +114,7 @@ def paper_model(panel: Panel, options: Options) -> None:
         paper_dynamics(period, calendar.position[-1] + 1, options),
         loadings=loadings,
         noise=noise,
-        break_rate=options.variable("break_rate", BREAK_RATE),
+        break_rate=options.rate("break_rate", BREAK_RATE),
         observed=panel,
         offset=reduction.offset,
         weights=panel.weights,

@@ -1,4 +1,4 @@
-"""Choose the periods of the season, and their harmonics, from the calendar and the factor scores."""
+"""Choose the periods of the season, and their harmonics, from the calendar and the scores."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -62,7 +62,7 @@ def remove_season(scores: Floats, position: Floats, season: Season) -> Floats:
 
 
 def pattern_changes(scores: Floats, position: Floats, season: Season) -> bool:
-    """Whether the longest period's wave clearly differs before and after some date, in any factor."""
+    """Whether the longest period's wave of some factor clearly changes at some date."""
     for y in scores.T if season else ():
         at, y, period = position[np.isfinite(y)], y[np.isfinite(y)], max(season)
         if len(y) < 4 * FEWEST or np.ptp(at) < 4 * period:
@@ -108,7 +108,7 @@ def _harmonics(columns: Sequence[Column], known: Season, period: float) -> tuple
 
 
 def _sharpest_line(y: Floats, position: Floats) -> tuple[float, float]:
-    """The spectrum's highest point over its surroundings, as a multiple of chance; its frequency."""
+    """The spectrum's highest point over its surroundings, relative to chance; its frequency."""
     length, padding = round(position[-1] - position[0]) + 1, 16
     if len(y) < 30 or length > 20 * len(y):
         return 0.0, 0.0

@@ -30,7 +30,7 @@ def usable_memory() -> float:
     return min(limits)
 
 
-def check_memory(model: pm.Model, per_draw: int, draws: int, chains: int, cores: int) -> None:
+def check_memory(model: pm.Model, per_draw: float, draws: int, chains: int, cores: int) -> None:
     """Raise if sampling cannot fit in memory, given the bytes that the trace keeps per draw."""
     n, k, d = next(shape_of(rv) for rv in model.free_RVs if role_of(rv) == "state")
     data = model.rvs_to_values[model.observed_RVs[0]]

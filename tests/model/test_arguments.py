@@ -6,6 +6,7 @@ import pymc as pm
 import pytest
 
 import pymc_cgssm as cg
+from pymc_cgssm.model.graphs import INTERPRETED
 
 Y = np.random.default_rng(0).normal(size=(8, 3))
 GOOD = {"loadings": np.ones((3, 2)), "noise": 1.0, "break_rate": 0.1, "observed": Y}
@@ -36,3 +37,17 @@ GOOD = {"loadings": np.ones((3, 2)), "noise": 1.0, "break_rate": 0.1, "observed"
 def test_refused(changes, message):
     with pm.Model(), pytest.raises(ValueError, match=message):
         cg.DynamicFactor("y", **{"dynamics": cg.Trend([1.0])} | GOOD | changes)
+
+
+def test_labelled_weights_and_rates_are_aligned_by_label():
+    rng, dates = np.random.default_rng(0), pd.date_range("2001", periods=9)
+    y, weights = (pd.DataFrame(rng.random((9, 2)), dates, ["a", "b"]) for _ in range(2))
+    rate, logps = pd.Series(0.1 * rng.random(9), dates), []
+    for given in ((weights.values, rate.values), (weights.iloc[::-1, ::-1], rate[::-1])):
+        settings = dict(zip(("weights", "break_rate"), given, strict=True))
+        with pm.Model() as model:
+            cg.DynamicFactor(
+                "y", cg.Trend([1.0]), loadings=[[1], [2]], noise=1, observed=y, **settings
+            )
+        logps.append(model.compile_logp(mode=INTERPRETED)(model.initial_point()))
+    assert logps[0] == pytest.approx(logps[1], abs=1e-12)

@@ -1,0 +1,66 @@
+"""`find_breaks` on draws that are given, so that every number has an exact value."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+
+import pymc_cgssm as cg
+from tests.results.made import fit_of, level_states
+
+LOADINGS = np.array([[1.0, 0.0], [1.0, 3.0], [1.0, -2.9]])
+DATES = pd.date_range("2001", periods=60, freq="MS")
+
+
+def breaks_of(jumps, gap=slice(0), **options):
+    y = pd.DataFrame(np.ones((60, 3)), DATES)
+    y.iloc[gap] = np.nan
+    with pm.Model() as model:
+        cg.DynamicFactor(
+            "y", cg.Trend([1.0]), loadings=LOADINGS, noise=1, break_rate=0.1, observed=y
+        )
+    return cg.find_breaks(fit_of(model, **level_states(jumps)), **options)
+
+
+@pytest.fixture
+def jumps():
+    return np.zeros((100, 60, 2))
+
+
+def test_an_uncertain_date_is_gathered(jumps):
+    jumps[:20, 20, 0] = jumps[20:60, 21, 0] = jumps[60:90, 23, 0] = -2
+    (event,) = breaks_of(jumps).itertuples()
+    assert (event.earliest, event.time, event.latest) == tuple(DATES[[20, 21, 23]])
+    assert (event.kind, event.probability, event.size) == ("level", 0.9, -2)
+    assert breaks_of(jumps, threshold=0.95).empty
+
+
+def test_factors_are_joined_from_the_joint_draws(jumps):
+    jumps[:60, 30, 0] = jumps[20:80, 30, 1] = 1
+    assert breaks_of(jumps)["probability"].tolist() == [0.8]
+    split = breaks_of(jumps, by="factor")
+    assert split["probability"].tolist() == [0.6, 0.6]
+    np.testing.assert_allclose(split["size"], np.sqrt((LOADINGS**2).mean(axis=0)))
+
+
+def test_a_sure_local_change_has_one_sign(jumps):
+    jumps[:, 30, 1], jumps[:, 30, 0] = -1, np.linspace(-0.1, 0.1, 100)
+    (event,) = breaks_of(jumps).itertuples()
+    assert -2.42 < event.size_lower <= event.size <= event.size_upper < -2.4
+
+
+def test_a_change_of_uncertain_direction_has_both(jumps):
+    jumps[:, 30, 0] = np.linspace(-1, 3, 100)
+    (event,) = breaks_of(jumps).itertuples()
+    np.testing.assert_allclose([event.size_lower, event.size, event.size_upper], [-0.9, 1, 2.9])
+
+
+def test_a_break_in_a_gap_is_dated_when_it_shows(jumps):
+    jumps[np.arange(100), 10 + np.arange(100) % 25, 0] = 1
+    (event,) = breaks_of(jumps, gap=slice(10, 34)).itertuples()
+    assert (event.earliest, event.time, event.probability) == (DATES[10], DATES[34], 1)
+
+
+def test_scattered_draws_make_no_event(jumps):
+    jumps[np.arange(100), 1 + np.arange(100) % 59, 0] = 1
+    assert breaks_of(jumps).empty
