@@ -33,7 +33,7 @@ def default_dynamics(
         return options.variable(f"{name}_size", default, FACTOR)[:, None]
 
     def rate(kind: str, one_in: float) -> Any:
-        return options.variable(f"{kind}_rate", pm.Beta.dist(1, one_in))
+        return options.rate(f"{kind}_rate", pm.Beta.dist(1, one_in))
 
     # What fades within a twentieth of the record is passing; anything slower is for the trend.
     longest = np.exp(-1 / max(span / 20, 1.5))
@@ -59,7 +59,8 @@ def default_dynamics(
     if scales.season:
         dynamics += Seasonal(list(scales.season), list(scales.season.values()), scales.spread)
     if scales.season_changes:
-        dynamics += Seasonal(max(scales.season), 1, 0.0, size("seasonal", 1.0))
+        # It starts free, so that a break can come or go without the fixed pattern having to move.
+        dynamics += Seasonal(max(scales.season), 1, scales.spread, size("seasonal", 1.0))
         rates["seasonal"] = rate("seasonal", span * k)
     if options.regressors is not None:
         table = options.regressors

@@ -9,6 +9,7 @@ from scipy import ndimage
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.kernels.jit import Floats
 from pymc_cgssm.presets.reduction import Reduction
+from pymc_cgssm.presets.rotation import turn
 from pymc_cgssm.presets.season import Season, choose_season, pattern_changes, remove_season
 
 
@@ -30,32 +31,12 @@ def standardise(reduction: Reduction, calendar: Calendar, period: Any) -> tuple[
     """Choose the season and scale the factors. EOFs are first turned to be nearly independent."""
     season = choose_season(reduction.scores(), calendar, period)
     if reduction.description == "EOFs" and reduction.loadings.shape[1] > 1:
-        reduction = _turn(reduction, calendar, season)
+        reduction = turn(reduction, calendar, season)
     scores = reduction.scores()
     anomalies = remove_season(scores, calendar.position, season)
     sd, step, spread, spike = np.array(list(map(_measure, scores.T, anomalies.T))).T
     changes = pattern_changes(scores, calendar.position, season)
     return reduction.mixed(np.diag(sd)), Scales(step / sd, spread / sd, spike / sd, season, changes)
-
-
-def _turn(reduction: Reduction, calendar: Calendar, season: Season) -> Reduction:
-    """Make the factors' errors uncorrelated, and their ordinary changes too, as the model assumes.
-
-    This also parts a quiet direction, in which a small break stands out, from the weather.
-    """
-    information, axes = np.linalg.eigh(reduction.evidence.A.mean(axis=0))
-    reduction = reduction.mixed(axes / np.sqrt(information.clip(min=1e-12 * information[-1])))
-    anomalies = remove_season(reduction.scores(), calendar.position, season)
-    changes = np.diff(anomalies[np.isfinite(anomalies).all(axis=1)], axis=0)
-    if len(changes) <= 2 * len(axes):
-        return reduction
-    ordinary = changes
-    for _ in range(4):
-        metric = np.linalg.pinv(ordinary.T @ ordinary, hermitian=True)
-        distance = ((changes @ metric) * changes).sum(axis=1)
-        ordinary = changes[distance <= 4 * np.median(distance)]
-    axes = np.linalg.eigh(ordinary.T @ ordinary)[1][:, ::-1]
-    return reduction.mixed(axes * np.where(reduction.loadings.sum(axis=0) @ axes < 0, -1, 1))
 
 
 def _measure(scores: Floats, anomalies: Floats) -> tuple[float, float, float, float]:
