@@ -18,7 +18,7 @@ from pymc_cgssm.steps.trace import LeanTrace
 # Below PyMC's logger, so that it speaks, and is silenced, together with the sampler.
 _log = logging.getLogger("pymc.cgssm")
 
-SAMPLING: dict[str, Any] = {"draws": 1000, "tune": 500}
+SAMPLING: dict[str, Any] = {"draws": 1200, "tune": 300}
 
 
 def check_sampling(sampling: Mapping[str, Any]) -> None:

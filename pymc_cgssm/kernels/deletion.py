@@ -65,9 +65,10 @@ def _add_deleted(out: Floats, run: Filtered, T: Transition, rows: Rows) -> None:
 
 @kernel
 def leave_one_out(table: Floats, structure: Structure, regime: Ints, evidence: Evidence) -> Floats:
-    """log p(y_t | y_-t) - log p(y_t | f_t = f̂_t), (n,), where f̂_t is the least squares fit."""
+    """log p(y_t | y_-t) - log p(y_t | f_t = centre_t), (n,)."""
     (n, k), g = regime.shape, group_size(evidence.A)
     out, work = np.zeros(n), np.empty(g * len(structure.states))
+    about_zero = Evidence(evidence.A, evidence.b, np.zeros((n, k)))
     for first in range(0, k, g):
         part = table[first : first + g]
         T, Q = discretise(part, structure)
@@ -76,4 +77,8 @@ def leave_one_out(table: Floats, structure: Structure, regime: Ints, evidence: E
         run = allocate(rows)
         run_filter(run, T, Q, rows, np.int64(0), n, work)
         _add_deleted(out, run, T, rows)
+        # The centre is only near the least squares fit, whose density is higher by this much.
+        misses = whiten(about_zero, structure.states, first, g)[0].y
+        for t in range(n):
+            out[t] += 0.5 * dot(misses[t], misses[t])
     return out

@@ -30,18 +30,27 @@ class Series(NamedTuple):
     loadings: Floats  # (p, k)
 
 
-class _Tile(NamedTuple):
-    """Scratch for TILE series."""
+class _Scratch(NamedTuple):
+    """Room for a tile of series. Dates are padded to whole lanes, and factors and pairs to fours."""
 
     E: Floats  # (TILE, dates): weighted residuals
-    W: Floats  # (TILE, dates): weights, of the gappy rows only
-    theta: Floats  # (factors, TILE): loadings
+    W: Floats  # (TILE, dates): weights
+    loadings: Floats  # (TILE, factors)
+    theta: Floats  # (k, TILE): the same, transposed
     precision: Floats  # (TILE,): 0 in unused rows
-    gappy: Floats  # (TILE,): 1 for a series with gaps or weights
-    scaled: Floats  # (factors, TILE): loadings times precision
-    products: Floats  # (pairs of factors, TILE)
-    spare: np.ndarray  # (dates,)
-    spare_weights: np.ndarray  # (dates,)
+    scaled: Floats  # (factors, TILE)
+    products: Floats  # (pairs, TILE)
+    y: np.ndarray  # (TILE + WIDE, n): for `_copy_if_last`
+    weights: np.ndarray  # likewise
+
+
+class _Sums(NamedTuple):
+    """What the pass adds up. A's lower triangle is in two parts."""
+
+    scores: Floats  # (factors, dates)
+    steady: Floats  # (pairs, TILE): from complete series, the same on all dates
+    varying: Floats  # (pairs, dates)
+    squares: Floats  # (p,)
 
 
 @inlined
@@ -59,10 +68,12 @@ def _rows(count: int, n: int) -> Floats:
 
 
 @inlined
-def _subtract(e: Floats, y: np.ndarray, offset: float, theta: Floats, path: Floats) -> float:
-    """e = y - offset - theta'path for four factors. Returns e'e, NaN if there are gaps.
+def _subtract(
+    e: Floats, w: Floats, y: np.ndarray, offset: float, theta: Floats, path: Floats, masks: bool
+) -> float:
+    """e = y - offset - theta'path for four factors; returns e'e. y is read to the length of e.
 
-    y is read to the length of e. The last row of path is 1 on the dates and 0 beyond them.
+    If it `masks`, e and w are 0 where y is missing, and w is 1 elsewhere. If not, gaps give NaN.
     """
     a, b, c, d = theta[0], theta[1], theta[2], theta[3]
     p, q, r, s = path[0], path[1], path[2], path[3]
@@ -72,22 +83,13 @@ def _subtract(e: Floats, y: np.ndarray, offset: float, theta: Floats, path: Floa
         total += value * value  # one turn late, so that the last lanes can be cut off first
         value = load(y, t) - offset
         value = value - a * load(p, t) - b * load(q, t) - c * load(r, t) - d * load(s, t)
+        if masks:
+            store(w, t, if_number(value, 1.0))
+            value = if_number(value, value)
         store(e, t, value)
-    value = if_positive(load(path[len(path) - 1], len(e) - WIDE), value, 0.0)
+    value = if_number(load(p, len(e) - WIDE), value)  # path is NaN beyond the last date
     store(e, len(e) - WIDE, value)
     return lane_sum(total + value * value)
-
-
-@inlined
-def _mask(e: Floats, w: Floats) -> float:
-    """Where e is missing set it and w to 0, and elsewhere w to 1; return e'e."""
-    total = 0.0
-    for t in range(0, len(e), WIDE):
-        value = if_number(load(e, t), load(e, t))
-        store(w, t, if_number(load(e, t), 1.0))
-        store(e, t, value)
-        total += value * value
-    return lane_sum(total)
 
 
 @inlined
@@ -101,6 +103,31 @@ def _weigh(e: Floats, w: Floats, weights: np.ndarray) -> float:
         store(e, t, weight * value)
         total += weight * value * value
     return lane_sum(total)
+
+
+@in_place
+def _read(
+    E: Floats, W: Floats, squares: Floats, tile: Series, path: Floats, is_gappy: bool
+) -> float:
+    """Fill E with a tile's weighted residuals, and W with its weights if it `is_gappy`.
+
+    Returns the sum of the series' weighted squares. The tile's loadings have a column for each row
+    of path, and its values may be read beyond their end.
+    """
+    y, weights, offset, theta = tile
+    last, masks, total = len(path) - 4, is_gappy and not len(weights), 0.0
+    for row in range(len(y)):
+        e, w = E[row], W[row]
+        squares[row] = _subtract(e, w, y[row], offset[row], theta[row], path, masks and not last)
+    for i in range(4, len(path), 4):
+        for row in range(len(y)):
+            e, w = E[row], W[row]
+            squares[row] = _subtract(e, w, e, 0.0, theta[row, i:], path[i:], masks and i == last)
+    for row in range(len(weights)):
+        squares[row] = _weigh(E[row], W[row], weights[row])
+    for row in range(len(y)):
+        total += squares[row]
+    return total
 
 
 @in_place
@@ -118,48 +145,64 @@ def _accumulate(out: Floats, C: Floats, tile: Floats) -> None:
 
 
 @inlined
-def _copy_if_last(Y: np.ndarray, j: int, spare: np.ndarray) -> bool:
-    """Copy Y[j] into `spare` if reading it to that length would run off the end of Y."""
-    is_last = (len(Y) - j) * Y.shape[1] < len(spare)
-    for t in range(Y.shape[1] if is_last else 0):
-        spare[t] = Y[j, t]
+def _copy_if_last(Y: np.ndarray, first: int, stop: int, spare: np.ndarray) -> bool:
+    """Copy these rows into `spare` if reading them in whole lanes could run off the end of Y."""
+    is_last = (len(Y) - stop) * Y.shape[1] < WIDE
+    for row in range(len(Y[first:stop]) if is_last else 0):
+        for t in range(Y.shape[1]):
+            spare[row, t] = Y[first + row, t]
     return is_last
 
 
-@in_place
-def _read(tile: _Tile, series: Series, j: int, path: Floats) -> float:
-    """Put series j in its row of the tile; return its weighted squares."""
-    Y, weights, offset, loadings = series
-    row = j % TILE
-    e, theta = tile.E[row], tile.theta[:, row]
-    for i in range(loadings.shape[1]):
-        theta[i] = loadings[j, i]
-    y = tile.spare if _copy_if_last(Y, j, tile.spare) else Y[j]
-    total = _subtract(e, y, offset[j], theta, path)
-    for i in range(4, len(theta), 4):
-        total = _subtract(e, e, 0.0, theta[i:], path[i:])
-    tile.gappy[row] = len(weights) > 0 or math.isnan(total)
-    if len(weights):
-        w = tile.spare_weights if _copy_if_last(weights, j, tile.spare_weights) else weights[j]
-        return _weigh(e, tile.W[row], w)
-    return _mask(e, tile.W[row]) if tile.gappy[row] else total
-
-
-@in_place
-def _add(tile: _Tile, k: int, scores: Floats, steady: Floats, varying: Floats) -> None:
-    """Add the tile to b, and to A's lower triangle: complete series to `steady`, with no dates."""
-    pair, gappy = 0, load(tile.gappy, 0)
-    for i in range(k):
-        scaled = load(tile.precision, 0) * load(tile.theta[i], 0)
-        store(tile.scaled[i], 0, scaled)
+@inlined
+def _multiply(scaled: Floats, products: Floats, theta: Floats, precision: Floats) -> None:
+    """From a tile's loadings (k, TILE): those times the precision, and their pairs' products."""
+    pair = 0
+    for i in range(len(theta)):
+        store(scaled[i], 0, load(precision, 0) * load(theta[i], 0))
         for other in range(i + 1):
-            product = scaled * load(tile.theta[other], 0)
-            store(tile.products[pair], 0, product * gappy)
-            store(steady[pair], 0, load(steady[pair], 0) + product * (1.0 - gappy))
+            store(products[pair], 0, load(scaled[i], 0) * load(theta[other], 0))
             pair += 1
-    _accumulate(scores, tile.scaled, tile.E)
-    if gappy != 0.0:
-        _accumulate(varying, tile.products, tile.W)
+
+
+@in_place
+def _add_tiles(
+    sums: _Sums,
+    room: _Scratch,
+    series: Series,
+    path: Floats,
+    noise: Floats,
+    prior: Floats,
+    gammas: Floats,
+    reduce: bool,
+) -> None:
+    """Series are taken to be complete until one is not; then all the rest may have gaps."""
+    Y, weights, offset, loadings = series
+    (p, k), is_gappy = loadings.shape, len(weights) > 0
+    for first in range(0, p, TILE):
+        stop = min(first + TILE, p)
+        for row in range(stop - first):
+            for i in range(k):
+                room.loadings[row, i] = room.theta[i, row] = loadings[first + row, i]
+        y, w = Y[first:stop], weights[first:stop]
+        y = room.y[: len(y)] if _copy_if_last(Y, first, stop, room.y) else y
+        w = room.weights[: len(w)] if _copy_if_last(weights, first, stop, room.weights) else w
+        tile, squares = Series(y, w, offset[first:], room.loadings), sums.squares[first:]
+        while math.isnan(_read(room.E, room.W, squares, tile, path, is_gappy)) and not is_gappy:
+            is_gappy = True
+        store(room.precision, 0, 0.0)
+        for j in range(first, stop):
+            if len(gammas):
+                noise[j] = math.sqrt((prior[j] + sums.squares[j]) / (2.0 * gammas[j]))
+            room.precision[j - first] = 1.0 / (noise[j] * noise[j])
+        if reduce:
+            _multiply(room.scaled, room.products, room.theta, room.precision)
+            _accumulate(sums.scores, room.scaled, room.E)
+            if is_gappy:
+                _accumulate(sums.varying, room.products, room.W)
+            for pair in range(0 if is_gappy else len(sums.steady)):
+                steady = sums.steady[pair]
+                store(steady, 0, load(steady, 0) + load(room.products[pair], 0))
 
 
 @kernel
@@ -171,34 +214,26 @@ def data_pass(
     If gammas (p,) is not empty, noise is first overwritten by its conjugate draw,
     sqrt((prior + squares) / (2 gammas)). Without `reduce`, only the squares are worked out.
     """
-    (p, n), k = series.y.shape, series.loadings.shape[1]
-    padded, pairs, width = _round_up(k, 4), _round_up(k * (k + 1) // 2, 4), _round_up(n, WIDE)
-    path, scores, varying = _rows(padded + 1, n), _rows(padded, n), _rows(pairs, n)
-    for t in range(n):
-        path[padded, t] = 1.0
-        for i in range(k):
-            path[i, t] = centre[t, i]
-    size = np.int64(TILE)
-    tile = _Tile(
+    (p, n), k, size = series.y.shape, series.loadings.shape[1], np.int64(TILE)
+    padded, pairs = _round_up(k, 4), _round_up(k * (k + 1) // 2, 4)
+    path = _rows(padded, n)
+    for i in range(padded):
+        for t in range(path.shape[1]):
+            path[i, t] = np.nan if t >= n else centre[t, i] if i < k else 0.0
+    room = _Scratch(
         _rows(size, n),
         _rows(size, n),
-        _rows(padded, size),
-        np.zeros(TILE),
+        np.zeros((TILE, padded)),
+        _rows(k, size),
         np.zeros(TILE),
         _rows(padded, size),
         _rows(pairs, size),
-        np.zeros(width, series.y.dtype),
-        np.zeros(width, series.weights.dtype),
+        np.zeros((TILE + WIDE, n), series.y.dtype),
+        np.zeros((TILE + WIDE, n), series.weights.dtype),
     )
-    steady, squares = _rows(pairs, size), np.empty(p)
-    for j in range(p):
-        squares[j] = _read(tile, series, j, path)
-        if len(gammas):
-            noise[j] = math.sqrt((prior[j] + squares[j]) / (2.0 * gammas[j]))
-        tile.precision[j % TILE] = 1.0 / (noise[j] * noise[j])
-        if reduce and (j % TILE == TILE - 1 or j == p - 1):
-            _add(tile, k, scores, steady, varying)
-            store(tile.precision, 0, 0.0)
+    sums = _Sums(_rows(padded, n), _rows(pairs, size), _rows(pairs, n), np.empty(p))
+    _add_tiles(sums, room, series, path, noise, prior, gammas, reduce)
+    scores, steady, varying, squares = sums
     A, b, pair = np.empty((n, k, k)), np.empty((n, k)), 0
     for i in range(k):
         for t in range(n):

@@ -72,6 +72,8 @@ def ReducedFactor(
     """
     model, (A, b, centre) = pm.modelcontext(None), evidence
     step, k = least_squares(A, b), b.shape[1]
+    for _ in range(3):  # take out the ridge's pull, since the scores must leave no b
+        step += least_squares(A, b - np.einsum("tij,tj->ti", A, step))
     data = read_observed(name, centre + step, ("time", "score"), calendar)
     per_series = [pt.constant(x) for x in (A, np.zeros(k), np.eye(k), np.ones(k))]
     plan, inputs, rates = add_latents(name, dynamics, data, per_series, break_rate, True)

@@ -31,7 +31,7 @@ class Watch:
         self._shared = [x for x in roots if isinstance(x, SharedVariable)]
         outputs = [x for i, x in enumerate(tensors) if i not in self._direct]
         self._function = pytensor.function(inputs, outputs, mode=TAPE, on_unused_input="ignore")
-        self._seen: list[np.ndarray] | None = None
+        self._seen: list[bytes] | None = None
         self._data: list[np.ndarray] = []
         self.values: list[np.ndarray] = []
         self.version = 0
@@ -47,7 +47,7 @@ class Watch:
     def accept(self, point: Point, values: list[np.ndarray]) -> None:
         """Take these as the values at the point, from a caller that already knows them."""
         # PyMC's worker processes overwrite a point in place, whereas `set_data` swaps arrays.
-        self._seen = [np.array(point[name]) for name in self.names]
+        self._seen = self._contents(point)
         self._data = [x.container.storage[0] for x in self._shared]
         self.values = values
         self.version += 1
@@ -61,8 +61,10 @@ class Watch:
         for x, data in zip(self._shared, self._data, strict=True):
             if x.container.storage[0] is not data:
                 return False
-        pairs = zip(self.names, self._seen, strict=True)
-        return all((point[name] == seen).all() for name, seen in pairs)
+        return self._contents(point) == self._seen
+
+    def _contents(self, point: Point) -> list[bytes]:
+        return [np.asarray(point[name]).tobytes() for name in self.names]
 
 
 def _is_data(x: Any) -> bool:

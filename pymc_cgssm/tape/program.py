@@ -1,7 +1,7 @@
 """Unroll a graph into scalar instructions, with calls to whole Ops in between."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,12 @@ _MOVERS: dict[str, slice] = {
 _MIRRORED = {"GT": "LT", "GE": "LE"}
 _CHOICES = ("LT", "LE", "GT", "GE", "EQ", "NEQ", "Switch")
 _LOGICAL = ("AND", "OR", "Invert")
+_UFUNCS: dict[str, np.ufunc] = {
+    "Add": np.add,
+    "Sub": np.subtract,
+    "Mul": np.multiply,
+    "Exp": np.exp,
+}
 
 
 class Program:
@@ -44,6 +50,15 @@ def _perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     outputs: list[list[Any]] = [[None] for _ in node.outputs]
     node.op.perform(node, list(inputs), outputs)
     return [slot[0] for slot in outputs]
+
+
+def _performer(node: Apply) -> Callable[[Sequence[Any]], list[Any]]:
+    """`_perform`, less the checks of a plain Elemwise, which the example values have passed."""
+    ufunc = _UFUNCS.get(_name(getattr(node.op, "scalar_op", None)))
+    is_plain = isinstance(node.op, Elemwise) and all(x.dtype == "float64" for x in node.inputs)
+    if is_plain and ufunc is not None and ufunc.nin == len(node.inputs):
+        return lambda inputs: [ufunc(*inputs)]
+    return partial(_perform, node)
 
 
 class _Builder:
@@ -95,10 +110,10 @@ class _Builder:
         readers, first = [self._reader(x) for x in node.inputs], self.slots
         self.slots = last = first + len(node.outputs)
         self.slot |= zip(node.outputs, range(first, last), strict=True)
-        shapes = [np.shape(self.example[x]) for x in node.outputs]
+        shapes, perform = [np.shape(self.example[x]) for x in node.outputs], _performer(node)
 
         def call(slots: list[Any], registers: np.ndarray) -> None:
-            slots[first:last] = _perform(node, [read(slots, registers) for read in readers])
+            slots[first:last] = perform([read(slots, registers) for read in readers])
             if shapes != [getattr(value, "shape", ()) for value in slots[first:last]]:
                 raise ValueError(
                     f"the shape of {node.op} depends on values, which is not supported"

@@ -47,7 +47,15 @@ def test_each_tile_has_its_own_event_and_its_own_fate(unbroken):
     assert (maps["date"].isnull() == (maps["event"] < 0)).all()
 
 
-def test_an_interrupted_run_resumes_and_compiles_nothing(unbroken, tmp_path, monkeypatch):
+@pytest.fixture
+def ctrl_c():
+    """A process that a shell starts in the background ignores SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_an_interrupted_run_resumes_and_compiles_nothing(unbroken, tmp_path, monkeypatch, ctrl_c):
     sample, calls = pm.sample, []
 
     @functools.wraps(sample)

@@ -106,6 +106,6 @@ def test_an_unknown_prior_is_refused_with_the_known_ones():
 def test_a_fit_too_large_for_memory_is_refused_before_it_starts(monkeypatch):
     assert 1e8 < resources.usable_memory() < np.inf
     monkeypatch.setattr(resources, "usable_memory", lambda: 2e9)
-    # A draw holds 240 x 4 states as float32, 240 regimes as int8, and 8 parameters.
-    with pytest.raises(MemoryError, match=r"about 16\.6 GB.*are 2 GB.*fewer `draws`"):
+    # A draw holds 240 x 4 states as float32, 240 regimes as int8, 8 parameters and 4 rates.
+    with pytest.raises(MemoryError, match=r"about 16\.7 GB.*are 2 GB.*fewer `draws`"):
         cg.fit(noise(), draws=10**6, chains=2)
