@@ -31,7 +31,7 @@ class Series(NamedTuple):
 
 
 class _Scratch(NamedTuple):
-    """Room for a tile of series. Dates are padded to whole lanes, and factors and pairs to fours."""
+    """Room for a tile. Dates are padded to whole lanes, and factors and pairs to fours."""
 
     E: Floats  # (TILE, dates): weighted residuals
     W: Floats  # (TILE, dates): weights

@@ -7,7 +7,7 @@ Table 3 expects a scale of 0.1 where section 4 has 0.5. This tells how often exa
 from itertools import pairwise
 
 import numpy as np
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 NU, S, HIGHEST = 10, 0.1, 4 * np.pi / 23
 DAMPING = np.linspace(0.6, 0.995, 80)[:, None]
@@ -36,3 +36,11 @@ def shares_below(cycle, damping, frequency, scale):
         below(frequency, FREQUENCY, mass.sum(0)),
         (mass * stats.chi2.sf(squares / scale**2, NU + len(cycle))).sum(),
     )
+
+
+def z_score(cycle, regressor, damping, frequency, scale):
+    """Of the regressor's effect on the cycle (time,), by generalised least squares."""
+    lags = np.arange(len(cycle))
+    covariance = scale**2 / (1 - damping**2) * damping**lags * np.cos(frequency * lags)
+    weights = linalg.solve_toeplitz(covariance, regressor)
+    return weights @ cycle / np.sqrt(weights @ regressor)

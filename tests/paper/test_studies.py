@@ -13,7 +13,7 @@ import pymc_cgssm as cg
 from examples import calibration_study
 from examples.paper_simulation import HYPERPARAMETERS, build, efficiency, sample
 from pymc_cgssm.data.simulate import simulate_flood, simulate_paper
-from tests.paper.known_cycle import shares_below
+from tests.paper.known_cycle import shares_below, z_score
 
 PAPERS_INEFFICIENCY = 9
 CYCLE = ["damping", "frequency", "scale"]
@@ -60,6 +60,16 @@ def exact_shares(data):
     )
 
 
+def is_chance_effect(data):
+    """Whether the null regressor follows each true cycle so closely that it should get in.
+
+    Given the cycle, its exact inclusion probability passes 0.2 at |z| = 2.7.
+    """
+    null, factors = data["regressors"].values[:, 2], (data.isel(factor=i) for i in range(2))
+    z = [z_score(x["cycle"].values, null, *(x[key].item() for key in CYCLE)) for x in factors]
+    return np.abs(z) > 2.7
+
+
 @pytest.mark.study
 def test_section_4_over_repeated_seeds():
     shares, missed, seeds = [], [], 20
@@ -70,7 +80,8 @@ def test_section_4_over_repeated_seeds():
         shares.append([(idata.posterior[key] < data[key]).mean(("chain", "draw")) for key in CYCLE])
         found, others = recovery(idata, data)
         included = cg.inclusion_probability(idata).values
-        is_selected = included[:, :2].min() > 0.95 and included[:, 2].max() < 0.2
+        is_left_out = (included[:, 2] < 0.2) | is_chance_effect(data)
+        is_selected = included[:, :2].min() > 0.95 and is_left_out.all()
         missed += [] if all(found) and others <= 2 and is_selected else [seed]
     shares, exact = (
         np.array(shares),
