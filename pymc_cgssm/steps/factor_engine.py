@@ -26,8 +26,12 @@ from pymc_cgssm.steps.watch import Point, Watch
 
 WINDOW = 24
 """Observed dates within which an event can move in one go."""
-LOOSE = 0.3
-"""The tie is loose when no eigenvalue of A's correlation matrix is smaller."""
+LOOSE = 0.6
+"""The tie is loose when no eigenvalue of A's correlation matrix is below this / k.
+
+Apart, the factors mix more slowly by up to one over that eigenvalue; together, a step costs some
+2 k times as much for the usual k.
+"""
 
 
 class FactorEngine(Engine):
@@ -102,7 +106,7 @@ class FactorEngine(Engine):
         sd = np.sqrt(np.diag(mean))
         self._decoupling = None
         if len(sd) > 1 and self.block.simultaneous and (sd > 0).all():
-            is_loose = np.linalg.eigvalsh(mean / np.outer(sd, sd))[0] > LOOSE
+            is_loose = np.linalg.eigvalsh(mean / np.outer(sd, sd))[0] > LOOSE / len(sd)
             self._decoupling = decoupling(evidence.A) if is_loose else None
 
     def _observation_key(self) -> tuple[int, int, int]:
