@@ -15,6 +15,8 @@ LEAST_PRICE = 0.01
 NEAR = 2
 NOTABLE = 0.2
 """Breaks at least this probable, within NEAR observed dates of an event, are a part of it."""
+LIKELY = 0.5
+"""Fainter breaks as near to an event this probable are its echo, and count toward no other."""
 
 
 def gather(has_break: np.ndarray, is_observed: np.ndarray, least: float) -> Iterator[np.ndarray]:
@@ -40,9 +42,12 @@ def gather(has_break: np.ndarray, is_observed: np.ndarray, least: float) -> Iter
         while len(near := notable[(notable > last) & (notable <= last + NEAR)]):
             last = near[-1]
         places = first + np.flatnonzero(is_free[first : last + 1])
-        if left[places].any(axis=0).mean() >= least:
+        probability = left[places].any(axis=0).mean()
+        if probability >= least:
             yield np.flatnonzero(np.isin(place, places))
-        left[places], is_free[places] = False, False
+        if probability >= LIKELY:
+            first, last = max(first - NEAR, 0), min(last + NEAR, len(left) - 1)
+        left[first : last + 1], is_free[first : last + 1] = False, False
         for again in range(max(first - reach, 0), last + 1):
             best[again] = _best_from(left, again, reach, price)
 

@@ -26,7 +26,7 @@ def fit(data, seed=1, is_short=False, **options):
 
 
 @cache
-def stack_fit(name, seed=1):
+def stack_fit(name, seed):
     return fit(next(iter(load(name).data_vars.values())), seed)
 
 
@@ -54,7 +54,7 @@ def test_seatbelts():
 
 @pytest.mark.parametrize("is_short", [True, pytest.param(False, marks=study)])
 def test_marismas(is_short):
-    idata = fit(load("marismas.nc")["ndmi"], 1, True) if is_short else stack_fit("marismas.nc")
+    idata = fit(load("marismas.nc")["ndmi"], 1, True) if is_short else stack_fit("marismas.nc", 1)
     events = cg.find_breaks(idata)
     event = largest(events)
     assert pd.Timestamp("2002-10-11") <= event["time"] <= pd.Timestamp("2002-11-11")
@@ -67,16 +67,16 @@ def test_marismas(is_short):
 def test_mohinora(with_flags):
     data = load("mohinora.nc")
     weights = (data["reliability"] == 0) + 0.5 * (data["reliability"] == 1)
-    idata = fit(data["ndvi"], weights=weights) if with_flags else stack_fit("mohinora.nc")
+    idata = fit(data["ndvi"], weights=weights) if with_flags else stack_fit("mohinora.nc", 1)
     events, mean = cg.find_breaks(idata), data["ndvi"].mean(data["ndvi"].dims[1:]).to_series()
-    is_spike = np.minimum(mean.shift(1), mean.shift(-1)) - mean > 0.05
+    is_spike = np.minimum(mean.shift(1), mean.shift(-1)) - mean > 0.025
     assert is_spike.sum() >= 5 and len(events) <= 4
     assert not (is_spike | is_spike.shift(1, fill_value=False))[events["time"]].any()
 
 
 @study
 def test_ohio():
-    event = largest(cg.find_breaks(stack_fit("ohio.nc")))
+    event = largest(cg.find_breaks(stack_fit("ohio.nc", 1)))
     assert event["time"].year in (2012, 2013) and event["size"] < 0
 
 
@@ -85,5 +85,5 @@ def test_ohio():
 def test_two_seeds_agree(name):
     one, other = (cg.break_probability(stack_fit(name, seed)).sel(kind="level") for seed in (1, 2))
     difference = float(abs((one - other).rolling(time=5).sum()).max())
-    print(name, f"largest difference {difference:.3f}", cg.find_breaks(stack_fit(name)), sep="\n")
+    print(name, f"largest difference {difference:.3f}", cg.find_breaks(stack_fit(name, 1)), sep="\n")
     assert difference <= 0.15

@@ -64,3 +64,11 @@ def test_a_break_in_a_gap_is_dated_when_it_shows(jumps):
 def test_scattered_draws_make_no_event(jumps):
     jumps[np.arange(100), 1 + np.arange(100) % 59, 0] = 1
     assert breaks_of(jumps).empty
+
+
+def test_the_echo_of_a_sure_break_is_no_second_event(jumps):
+    jumps[:, 30, 0] = 1
+    for lag in range(1, 5):  # a fainter factor is unsure of the same date
+        jumps[15 * lag : 15 * lag + 15, 30 + lag, 1] = 1
+    assert breaks_of(jumps)["time"].tolist() == [DATES[30]]
+    assert breaks_of(jumps, threshold=0.1)["probability"].tolist() == [1, 0.3]
