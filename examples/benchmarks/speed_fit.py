@@ -19,11 +19,14 @@ def timed_fit(cube: object, cores: int) -> float:
     start = time.perf_counter()
     idata = cg.fit(cube, random_seed=1, chains=2, cores=cores, progressbar=False, quiet=True)
     seconds, table = time.perf_counter() - start, cg.diagnose(idata).hyperparameters
-    print(
-        f"fit on {cores} cores: {seconds:.1f} s; least bulk ESS {table['ess_bulk'].min():.0f}, "
-        f"largest R-hat {table['r_hat'].max():.3f}",
-        flush=True,
-    )
+    print(f"fit on {cores} cores: {seconds:.1f} s")
+    is_harmonic = table.index.str.startswith("y_seasonal")
+    for name, part in {
+        "hyperparameters": table[~is_harmonic],
+        "harmonics": table[is_harmonic],
+    }.items():
+        ess, r_hat = part["ess_bulk"].min(), part["r_hat"].max()
+        print(f"  {name}: least bulk ESS {ess:.0f}, largest R-hat {r_hat:.3f}", flush=True)
     return seconds
 
 

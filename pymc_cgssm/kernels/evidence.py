@@ -39,7 +39,7 @@ class Rows(NamedTuple):
 
     H: Floats  # (n, g, m)
     y: Floats  # (n, g)
-    count: Ints  # (n,)
+    count: Ints  # type: ignore[assignment]  # (n,)
 
 
 @internal

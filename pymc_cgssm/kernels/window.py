@@ -11,7 +11,7 @@ Columns of M are worked out only for slots that something is stacked upon.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Options(NamedTuple):
     log_odds: Floats  # (n, G, O): prior, against no event, so 0 for option 0
     width: int  # options 1 to width belong to one factor, the next `width` to another, and so on
     movable: Ints  # (C,): the states that some option moves
-    count: Ints  # (G, O): how many states an option moves
+    count: Ints  # type: ignore[assignment]  # (G, O): how many states an option moves
     target: Ints  # (G, O, C): which, as positions in `movable`
     variance: Floats  # (G, O, C): and by how much
 
@@ -138,7 +138,7 @@ def stack_event(w: Window, depth: int, t: int, g: int, option: int) -> int:
 @in_place
 def stack_all(w: Window, regime: Ints) -> int:
     """Stack the window's events in regime (n, G); return the depth."""
-    depth = np.int64(0)
+    depth: Any = np.int64(0)
     for t in range(w.span[0], w.span[1]):
         for g in range(regime.shape[1]):
             if regime[t, g] != 0:

@@ -199,7 +199,7 @@ def reduce(
     Pixels without data are NaN there. Constant ones have their value as offset, and all else 0.
     """
     n, k = centre.shape
-    total = Statistics(*map(np.zeros, [(n, k, k), (n, k), (), (k,), (k, k)]), [])
+    total: Any = Statistics._make([*map(np.zeros, [(n, k, k), (n, k), (), (k,), (k, k)]), []])
     estimates = np.full((len(PER_PIXEL) + k, block[0].size), np.nan, reader.packing.dtype)
     for slab in reader.slabs(block, weights):
         estimates[:, slab.constant] = 0

@@ -3,7 +3,6 @@
 import hashlib
 import inspect
 from collections.abc import Callable, Sequence
-from functools import cache
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -48,7 +47,6 @@ def disconnected() -> Any:
     return DisconnectedType()()
 
 
-@cache
 def _cache_key(op_type: type[KernelOp]) -> str:
     source = Path(inspect.getfile(op_type)).read_text(encoding="utf-8")
     return hashlib.sha256(f"{op_type.__name__}{source}{source_digest()}".encode()).hexdigest()

@@ -79,7 +79,8 @@ def band(
 
 def break_bars(ax: Any, fit: Fitted, factors: Any = slice(None)) -> list[Any]:
     """The probability of each lasting kind of break in any of these factors. Returns the bars."""
-    time, bars = fit.calendar.plot_values, []
+    time = fit.calendar.plot_values
+    bars: list[Any] = []
     ax.plot(time[[0, -1]], [0, 0], linestyle="none")  # the whole record, wherever the bars are
     for kind in (kind for kind in LASTING if kind in fit.kinds):
         height = fit.happened(kind)[..., factors].any(axis=2).mean(axis=0)

@@ -48,7 +48,7 @@ class Options:
 
     def rate(self, name: str, default: Any) -> Any:
         """Like `variable`, but the user may also fix a rate for each date."""
-        prior = self.priors.get(name)
+        prior = self.priors.get(name, default)
         if isinstance(prior, Variable) or not np.ndim(prior):
             return self.variable(name, default)
         self._offered.append(name)

@@ -129,7 +129,8 @@ def _hidden_period(columns: Sequence[Column]) -> float | None:
     if not lines or max(lines)[0] < 1:
         return None
     best, frequency = columns[lines.index(max(lines))], max(lines)[1]
-    length, gains = np.ptp(best[1]) + 1, {}
+    length = np.ptp(best[1]) + 1
+    gains: dict[float, float] = {}
     # The line may be a harmonic. A whole period, as most records have, is given a head start.
     for order in range(1, MOST_HARMONICS + 1):
         if (period := order / frequency) <= length / 4:

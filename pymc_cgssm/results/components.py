@@ -26,7 +26,7 @@ def components(idata: Any, *, interval: float = 0.95, name: str | None = None) -
     """
     fit, levels = Fitted(idata, name), tails(interval)
     present = {*fit.record["state_components"], *(t["component"] for t in fit.record["terms"])}
-    variables = {}
+    variables: dict[str, Any] = {}
     for key in [*(key for key in COMPONENTS if key in present), "total"]:
         draws = fit.path(None if key == "total" else key)
         lower, upper = np.quantile(draws, levels, axis=0)

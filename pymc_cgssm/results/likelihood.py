@@ -28,7 +28,7 @@ def log_likelihood(idata: Any, *, name: str | None = None) -> Any:
     observed, time = fit.group("observed_data"), fit.record["dims"]["time"]
     if fit.name not in observed:
         raise ValueError("leaving dates out needs the data, and this fit has no observed_data")
-    y = np.require(observed[fit.name].transpose(time, ...).values.T, None, "CW")
+    y = np.require(observed[fit.name].transpose(time, ...).values.T, None, ["C", "W"])
     draws, block = read_series(fit, exact_noise=True)
     weights = np.empty((1, 0, 0))
     if fit.record["weights"]:
@@ -39,7 +39,7 @@ def log_likelihood(idata: Any, *, name: str | None = None) -> Any:
     for row, draw in enumerate(draws):
         if varies or row == 0:
             given = (weights.transpose(0, 2, 1), block.offset, block.loadings, block.noise)
-            *parts, noise = (np.require(x[row % len(x)], float, "CW") for x in given)
+            *parts, noise = (np.require(x[row % len(x)], float, ["C", "W"]) for x in given)
             series = Series(y, *parts)
             (A, b, centre), _ = project(series, noise)
             fitted, has_data = _log_density_at(series, noise, centre)
@@ -52,9 +52,9 @@ def log_likelihood(idata: Any, *, name: str | None = None) -> Any:
         "draw": fit.posterior["draw"].values[draws[: len(draws) // fit.chains]],
         time: observed[time].values[has_data],
     }
-    values = values[:, has_data].reshape(fit.chains, -1, has_data.sum())
+    kept = values[:, has_data].reshape(fit.chains, -1, has_data.sum())
     others = fit.group("log_likelihood").drop_vars(fit.name, errors="ignore")
-    group = xr.Dataset({fit.name: (tuple(coords), values)}, coords)
+    group = xr.Dataset({fit.name: (tuple(coords), kept)}, coords)
     set_group(idata, "log_likelihood", others.merge(group, join="outer") if others else group)
     return idata
 

@@ -52,7 +52,7 @@ def run_pass(
 
     pool = _pool()
     A, b, squares = zip(*(pool.map if pool else map)(one, range(0, len(noise), width)), strict=True)
-    return sum(A), sum(b), np.concatenate(squares)
+    return sum(A[1:], A[0]), sum(b[1:], b[0]), np.concatenate(squares)
 
 
 if hasattr(os, "register_at_fork"):

@@ -70,7 +70,7 @@ class AdaptiveMetropolis(GibbsStep):
 
     name = "adaptive_metropolis"
     role = "hyperparameter"
-    stats_dtypes_shapes: ClassVar = {"accepted_share": (float, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"accepted_share": (float, [])}
     ACCEPTANCE = 0.44
 
     def prepare(self, model: pm.Model) -> None:

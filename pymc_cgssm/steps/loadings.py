@@ -174,7 +174,7 @@ class _Slabs:
         first = 0
         for q, slab, included in engine.block.terms:
             columns, first = slice(first, first + q), first + q
-            rv = model[slab] if slab and slabs.count(slab) == 1 else None
+            rv: Any = model[slab] if slab and slabs.count(slab) == 1 else None
             if rv in model.free_RVs and rv not in elsewhere and children(rv, model) == [y]:
                 sigma = rv.owner.op.dist_params(rv.owner)[-1]
                 sd = sd[:, columns].set(sigma * model[included] if included else sigma)

@@ -22,7 +22,7 @@ class GCK(GibbsStep):
 
     name = "gck"
     role = "regime"
-    stats_dtypes_shapes: ClassVar = {"breaks": (int, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"breaks": (int, [])}
 
     def __init__(self, vars: Any = None, *, block_moves: bool = True, **kwargs: Any) -> None:
         super().__init__(vars, **kwargs)

@@ -145,7 +145,7 @@ class Rescaling:
             Q = Q[is_random]
             total = new.log_prior + jacobian + power @ log_c
             total -= (np.log(Q) + squares * (c * c)[factor] / Q).sum() / 2
-            return total + moments.mixed(np.diag(c)).assess(new.kappa)[0]
+            return float(total + moments.mixed(np.diag(c)).assess(new.kappa)[0])
 
         log_c = np.zeros(self._k)
         current = log_density(log_c)

@@ -80,7 +80,8 @@ def _hoist(cost: Any, moving: Sequence[Any]) -> tuple[Any, dict[Any, Any]]:
 
     Returns the new cost, and the stand-in of each subgraph.
     """
-    live, stand_ins = {x: x for x in moving}, {}
+    live = {x: x for x in moving}
+    stand_ins: dict[Any, Any] = {}
 
     def rebuilt(x: Any) -> Any:
         if x in live or all(isinstance(root, Constant) for root in graph_inputs([x])):

@@ -86,7 +86,7 @@ class LeanTrace(NDArray):
         return super()._slice(idx)
 
     def setup(self, draws: int, chain: int, sampler_vars: Any = None) -> None:
-        self.samples = {}
+        self.samples: dict[str, np.ndarray] = {}
         super().setup(draws, chain, sampler_vars)
 
     def record(self, point: Point, sampler_stats: Sequence[Any] = (), *, in_warmup: bool) -> None:
@@ -120,5 +120,7 @@ class LeanTrace(NDArray):
                 np.array([c.draws[: len(draws)] for c in chains]),
             )
             labels = {dim: np.asarray(self.model.coords[dim]) for dim in dims}
-            group = group.assign_coords(chain=posterior["chain"].values, draw=draws, **labels)
+            group = group.assign_coords(
+                labels | {"chain": posterior["chain"].values, "draw": draws}
+            )
         return group

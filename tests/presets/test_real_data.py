@@ -85,5 +85,7 @@ def test_ohio():
 def test_two_seeds_agree(name):
     one, other = (cg.break_probability(stack_fit(name, seed)).sel(kind="level") for seed in (1, 2))
     difference = float(abs((one - other).rolling(time=5).sum()).max())
-    print(name, f"largest difference {difference:.3f}", cg.find_breaks(stack_fit(name, 1)), sep="\n")
+    print(
+        name, f"largest difference {difference:.3f}", cg.find_breaks(stack_fit(name, 1)), sep="\n"
+    )
     assert difference <= 0.15
