@@ -19,7 +19,7 @@ def fourier_basis(shape: int | tuple[int, ...], factors: int) -> np.ndarray:
     shape = _check(shape, factors)
     cells = np.indices(shape).reshape(len(shape), -1)
     frequency = np.stack([np.fft.fftfreq(size)[i] for size, i in zip(shape, cells, strict=True)])
-    mirror = np.ravel_multi_index(tuple(-cells), shape, mode="wrap")
+    mirror = np.asarray(np.ravel_multi_index(tuple(-cells), shape, mode="wrap"))
     columns = []
     for wave in np.argsort((frequency**2).sum(axis=0), kind="stable")[: 2 * factors]:
         phase = 2 * np.pi * frequency[:, wave] @ cells

@@ -238,7 +238,7 @@ def propagate(T: Transition, Q: Floats, normals: Floats) -> Floats:
     for t in range(len(x)):
         if t > 0:
             advance(x[t], T, t, x[t - 1])
-        for c in range(x.shape[1]):
+        for c in range(Q.shape[1]):
             x[t, c] += math.sqrt(Q[t, c]) * normals[t, c]
     return x
 

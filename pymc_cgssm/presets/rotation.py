@@ -75,7 +75,7 @@ def _localising(patterns: Floats, variance: Floats) -> Floats:
         shear *= 0.9
 
 
-def _fit_to_majority(X: Floats, y: Floats) -> Floats:
+def _fit_to_majority(X: Floats, y: Floats) -> np.ndarray:
     """Regression by least absolute deviations, refined by Tukey's biweight."""
     weight = np.ones(len(y))
     for turn in range(30):

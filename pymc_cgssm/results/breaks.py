@@ -107,7 +107,7 @@ def event_sizes(fit: Fitted, event: Event) -> np.ndarray:
 def find_events(fit: Fitted, threshold: float, factor: int | None = None) -> list[Event]:
     """The lasting changes at least as probable as the threshold, in order of date."""
     lasting = fit.happened(*LASTING)
-    has_break = lasting.any(axis=2) if factor is None else lasting[..., factor]
+    has_break = np.asarray(lasting.any(axis=2) if factor is None else lasting[..., factor])
     found = [describe_event(fit, d, factor) for d in gather(has_break, fit.is_observed, threshold)]
     return sorted(found, key=lambda event: event.date)
 

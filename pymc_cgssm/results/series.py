@@ -199,7 +199,7 @@ def moments(loadings: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.n
 def condense(factors: np.ndarray) -> np.ndarray:
     """2k points (dates, 2k, k) with the mean and the covariance of the draws (dates, S, k)."""
     mean = factors.mean(axis=1, keepdims=True)
-    root = np.linalg.qr(factors - mean, mode="r")
+    root = np.asarray(np.linalg.qr(factors - mean, mode="r"))
     root *= np.sqrt(root.shape[1] / factors.shape[1])
     return mean + np.concatenate([root, -root], axis=1)
 

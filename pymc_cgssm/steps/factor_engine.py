@@ -203,7 +203,7 @@ class FactorEngine(Engine):
             evidence,
             log_odds,
             self.block.simultaneous,
-            gck.cut_windows(evidence.A.any(axis=(1, 2)), WINDOW, rng.random()),
+            gck.cut_windows(np.asarray(evidence.A.any(axis=(1, 2))), WINDOW, rng.random()),
             rng.random((*regime.T.shape, gck.UNIFORMS)),
             gck.ALL_MOVES if block_moves else gck.ONE_DATE,
         )
