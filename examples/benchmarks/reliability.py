@@ -5,6 +5,9 @@
 The series do not come from the model's prior. Each has a season, autocorrelated weather of random
 memory, heavy-tailed noise, and a Poisson number of steps, from invisible to plain. An event is true
 if a step lies between its `earliest` and `latest` dates.
+
+A probability can be right only if the prior allows for how common breaks are. Each fit holds about
+32, where the default expects one. So all are fitted twice: by default, and with a flat prior.
 """
 
 import argparse
@@ -12,6 +15,7 @@ import argparse
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import pymc as pm
 from harness import quiet_fit, run_all, show
 from scipy import signal, stats
 
@@ -19,6 +23,7 @@ import pymc_cgssm as cg
 
 DATES, SERIES, PERIOD = 200, 16, 12
 BINS = [0.1, 0.3, 0.5, 0.7, 0.9, 1.0]
+FLAT, DEFAULT = "flat prior on the rate", "default prior"
 
 
 def simulate(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -31,15 +36,16 @@ def simulate(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     return steps.cumsum() + season + weather + 0.5 * rng.standard_t(4, DATES), dates
 
 
-def events(seed: int, draws: int) -> list[dict]:
+def events(prior: str, seed: int, draws: int) -> list[dict]:
     """The events of SERIES series, fitted together with a factor each."""
     rng = np.random.default_rng(seed)
     series, truth = zip(*(simulate(rng) for _ in range(SERIES)), strict=True)
-    idata = quiet_fit(
-        np.column_stack(series), seed, factors=SERIES, period=PERIOD, draws=draws, tune=200
-    )
+    priors = {"level_rate": pm.Beta.dist(1, 1)} if prior == FLAT else {}
+    options = {"factors": SERIES, "period": PERIOD, "priors": priors}
+    idata = quiet_fit(np.column_stack(series), seed, draws=draws, tune=200, **options)
     return [
         {
+            "prior": prior,
             "probability": row.probability,
             "true": ((row.earliest <= truth[row.factor]) & (truth[row.factor] <= row.latest)).any(),
         }
@@ -47,13 +53,15 @@ def events(seed: int, draws: int) -> list[dict]:
     ]
 
 
-def plot(table: pd.DataFrame, path: str) -> None:
-    bounds = stats.beta(table["hits"] + 0.5, table["events"] - table["hits"] + 0.5).interval(0.95)
+def plot(tables: pd.DataFrame, path: str) -> None:
     figure, ax = plt.subplots(figsize=(4, 4), layout="constrained")
     ax.plot([0, 1], [0, 1], color="0.7")
-    ax.vlines(table["reported"], *bounds)
-    ax.plot(table["reported"], table["true"], "o")
+    for prior, table in tables.groupby("prior"):
+        (points,) = ax.plot(table["reported"], table["true"], "o", label=prior)
+        share = stats.beta(table["hits"] + 0.5, table["events"] - table["hits"] + 0.5)
+        ax.vlines(table["reported"], *share.interval(0.95), color=points.get_color())
     ax.set(xlabel="reported probability", ylabel="share that is true, with 95% interval")
+    ax.legend(loc="lower right")
     figure.savefig(path, dpi=100)
 
 
@@ -64,8 +72,10 @@ if __name__ == "__main__":
     parser.add_argument("--draws", type=int, default=300)
     parser.add_argument("--jobs", type=int, default=2)
     given = parser.parse_args()
-    rows = run_all(events, [(seed, given.draws) for seed in range(given.fits)], given.jobs)
-    table = rows.groupby(pd.cut(rows["probability"], BINS, include_lowest=True), observed=True).agg(
+    cases = [(prior, seed, given.draws) for prior in (FLAT, DEFAULT) for seed in range(given.fits)]
+    rows = run_all(events, cases, given.jobs)
+    bins = pd.cut(rows["probability"], BINS, include_lowest=True)
+    table = rows.groupby(["prior", bins], observed=True).agg(
         events=("true", "size"),
         hits=("true", "sum"),
         reported=("probability", "mean"),
