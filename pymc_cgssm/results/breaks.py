@@ -1,5 +1,6 @@
 """When things changed: the probability of each event, and the table of lasting changes."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ import xarray as xr
 from pymc_cgssm._format import LASTING
 from pymc_cgssm.kernels.system import discretise
 from pymc_cgssm.results.fitted import Fitted
-from pymc_cgssm.results.intervals import gather
+from pymc_cgssm.results.intervals import Gathered, gather
 
 INTERVAL = (0.025, 0.975)
 
@@ -41,6 +42,8 @@ class Event:
 
     dates: np.ndarray
     date: int
+    before: np.ndarray
+    """(k,): each factor's last date before the event."""
     kind: str
     probability: float
     draws: np.ndarray
@@ -49,29 +52,25 @@ class Event:
     """(draws, k, moved states): the sum of those breaks."""
 
 
-def describe_event(
-    fit: Fitted, dates: np.ndarray, factor: int | None = None, kind: str | None = None
-) -> Event:
-    """What the draws say happened on these dates, in one factor or in all."""
-    chosen = np.arange(len(fit.factor_labels)) == factor if factor is not None else True
-    regime = fit.regime[:, dates] * chosen
+def describe_event(fit: Fitted, where: Gathered, kind: str | None = None) -> Event:
+    """What the draws say happened there."""
+    dates = np.flatnonzero(where.cells.any(axis=1))
+    regime, is_inside = fit.regime[:, dates] * where.cells[dates], np.isin(dates, where.dates)
     events = {kind: np.array([False] + [k == kind for k in fit.kinds])[regime] for kind in LASTING}
-    chances = {kind: float(found.any(axis=(1, 2)).mean()) for kind, found in events.items()}
-    probability = float(np.any(list(events.values()), axis=(0, 2, 3)).mean())
+    happened = {kind: found[:, is_inside].any(axis=(1, 2)) for kind, found in events.items()}
+    probability = float(np.any(list(happened.values()), axis=0).mean())
     if kind is None:
-        kind = (
-            "level"
-            if chances["level"] >= probability / 2
-            else max(chances, key=chances.__getitem__)
-        )
-    draws = np.flatnonzero(events[kind].any(axis=(1, 2)))
+        likeliest = max(happened, key=lambda kind: happened[kind].sum())
+        kind = "level" if happened["level"].mean() >= probability / 2 else likeliest
+    draws = np.flatnonzero(happened[kind])
     jumps = _jumps(fit, draws, dates, kind) * events[kind][draws][..., None]
     # Each date weighs in by the change it carries; one on an empty date passes it to the next.
     weight = np.sqrt(_mean_squares(fit, draws, jumps.transpose(1, 0, 2, 3))).sum(axis=1)
     observed = np.flatnonzero(fit.is_observed)
     shown = observed[np.searchsorted(observed, dates).clip(max=len(observed) - 1)]
-    date = int(np.bincount(shown, weight + 1e-300).argmax())
-    return Event(dates, date, kind, probability, draws, jumps.sum(axis=1))
+    date = int(np.bincount(shown[is_inside], weight[is_inside] + 1e-300).argmax())
+    before = np.where(where.cells.any(axis=0), where.cells.argmax(axis=0), where.dates[0]) - 1
+    return Event(where.dates, date, before, kind, probability, draws, jumps.sum(axis=1))
 
 
 def _jumps(fit: Fitted, draws: np.ndarray, dates: np.ndarray, kind: str) -> np.ndarray:
@@ -104,12 +103,29 @@ def event_sizes(fit: Fitted, event: Event) -> np.ndarray:
     return np.where((along < 0) != ((means * jump).sum() < 0), -1, 1) * np.sqrt(squares)
 
 
+def _gathered(fit: Fitted, threshold: float, factor: int | None) -> Iterator[Gathered]:
+    lasting = fit.happened(*LASTING)
+    if factor is None:
+        yield from gather(lasting, fit.is_observed, threshold)
+    else:
+        for dates, cells in gather(lasting[..., [factor]], fit.is_observed, threshold):
+            yield Gathered(dates, cells & (np.arange(lasting.shape[2]) == factor))
+
+
 def find_events(fit: Fitted, threshold: float, factor: int | None = None) -> list[Event]:
     """The lasting changes at least as probable as the threshold, in order of date."""
-    lasting = fit.happened(*LASTING)
-    has_break = np.asarray(lasting.any(axis=2) if factor is None else lasting[..., factor])
-    found = [describe_event(fit, d, factor) for d in gather(has_break, fit.is_observed, threshold)]
+    found = [describe_event(fit, where) for where in _gathered(fit, threshold, factor)]
     return sorted(found, key=lambda event: event.date)
+
+
+def event_between(fit: Fitted, first: int, last: int, factor: int | None, kind: str) -> Event:
+    """The event that `find_events` gives between these dates, or else all breaks between them."""
+    for where in _gathered(fit, 0.0, factor):
+        if (where.dates[0], where.dates[-1]) == (first, last):
+            return describe_event(fit, where, kind)
+    cells = np.zeros(fit.regime.shape[1:], dtype=bool)
+    cells[first : last + 1, slice(None) if factor is None else factor] = True
+    return describe_event(fit, Gathered(np.arange(first, last + 1), cells), kind)
 
 
 def find_breaks(

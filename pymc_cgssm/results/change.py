@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from pymc_cgssm.results.breaks import Event, describe_event, find_events
+from pymc_cgssm.results.breaks import Event, event_between, find_events
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.series import (
     Block,
@@ -81,7 +81,7 @@ def change_map(
     if recovered_by is not None:
         later = _later_date(fit, event, recovered_by)
         trend = fit.path("trend")[usable[rows]]
-        remaining = trend[:, later] - trend[:, event.dates[0] - 1]
+        remaining = trend[:, later] - trend[:, event.before, np.arange(len(event.before))]
         if factor is not None:
             remaining *= np.arange(remaining.shape[1]) == factor
         changes["remaining"] = remaining[..., None]
@@ -187,7 +187,7 @@ def choose_event(fit: Fitted, time: Any) -> tuple[Event, int | None]:
         factor = list(fit.factor_labels).index(time.factor) if hasattr(time, "factor") else None
         if not fit.happened(time.kind)[:, first : last + 1].any():
             raise ValueError("this fit has no such event; pass a row of its own find_breaks")
-        return describe_event(fit, np.arange(first, last + 1), factor, time.kind), factor
+        return event_between(fit, first, last, factor, time.kind), factor
 
     date, place = fit.calendar.locate(time), np.cumsum(fit.is_observed)
 

@@ -12,14 +12,18 @@ LOADINGS = np.array([[1.0, 0.0], [1.0, 3.0], [1.0, -2.9]])
 DATES = pd.date_range("2001", periods=60, freq="MS")
 
 
-def breaks_of(jumps, gap=slice(0), **options):
+def fit_with(jumps, gap=slice(0)):
     y = pd.DataFrame(np.ones((60, 3)), DATES)
     y.iloc[gap] = np.nan
     with pm.Model() as model:
         cg.DynamicFactor(
             "y", cg.Trend([1.0]), loadings=LOADINGS, noise=1, break_rate=0.1, observed=y
         )
-    return cg.find_breaks(fit_of(model, **level_states(jumps)), **options)
+    return fit_of(model, **level_states(jumps))
+
+
+def breaks_of(jumps, gap=slice(0), **options):
+    return cg.find_breaks(fit_with(jumps, gap), **options)
 
 
 @pytest.fixture
@@ -68,7 +72,19 @@ def test_scattered_draws_make_no_event(jumps):
 
 def test_the_echo_of_a_sure_break_is_no_second_event(jumps):
     jumps[:, 30, 0] = 1
-    for lag in range(1, 5):  # a fainter factor is unsure of the same date
-        jumps[15 * lag : 15 * lag + 15, 30 + lag, 1] = 1
-    assert breaks_of(jumps)["time"].tolist() == [DATES[30]]
+    for lag in range(1, 5):
+        jumps[15 * lag : 15 * lag + 15, 30 + lag, 0] = 1
     assert breaks_of(jumps, threshold=0.1)["probability"].tolist() == [1, 0.3]
+
+
+def test_a_factor_that_is_unsure_of_the_date_joins_the_event(jumps):
+    jumps[:, 30, 0] = jumps[:, 45, 1] = 1
+    for lead in range(10):
+        jumps[10 * lead : 10 * lead + 10, 30 - lead, 1] = 1
+    joined, apart = breaks_of(jumps, threshold=0.01).itertuples()
+    assert (joined.earliest, joined.latest, apart.time) == tuple(DATES[[30, 30, 45]])
+    assert joined.size_lower == pytest.approx(np.sqrt((LOADINGS.sum(axis=1) ** 2).mean()))
+    for chosen in (joined, DATES[30]):
+        change = cg.change_map(fit_with(jumps), chosen, recovered_by=DATES[40])
+        np.testing.assert_allclose(change["size"], LOADINGS.sum(axis=1))
+        np.testing.assert_allclose(change["remaining"], LOADINGS.sum(axis=1))
