@@ -13,6 +13,8 @@ from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
 import pymc_cgssm as cg
 from pymc_cgssm.kernels import factors
+from pymc_cgssm.kernels.gck import ONE_DATE, UNIFORMS, cut_windows
+from pymc_cgssm.steps.factor_engine import WINDOW
 
 
 def data_pass(dtype: type, missing: float) -> list[float]:
@@ -49,7 +51,7 @@ def on_the_reduced_model() -> dict[str, list[float]]:
     y, loadings = workload.simulate()
     peer, rows = in_statsmodels(y, loadings), {}
     smoother = peer.simulation_smoother()
-    for label, simultaneous in (("17 regimes", False), ("simultaneous", True)):
+    for label, simultaneous in (("simultaneous", True), ("17 regimes", False)):
         with workload.build(y, loadings, simultaneous=simultaneous) as model:
             _, point = workload.warmed(cg.steps(), model)
             for moves, name in ((False, "one date"), (True, "block moves")):
@@ -59,6 +61,14 @@ def on_the_reduced_model() -> dict[str, list[float]]:
                 )
     (engine,) = gck.engines
     arguments = engine.table(point), engine.structure, engine.regime(point), engine.evidence(point)
+    odds = np.full((len(y), workload.FACTORS, 5), np.log(workload.RATE / 16))
+    odds[..., 0], rng = 0, np.random.default_rng(0)
+    edges = cut_windows(np.ones(len(y), bool), WINDOW, 0.5)
+    uniforms = rng.random((workload.FACTORS, len(y), UNIFORMS))
+    rows["the one-date sweep alone, 17 regimes / simulation smoother"] = best_times(
+        lambda: factors.draw_regimes(*arguments, odds, False, edges, uniforms, ONE_DATE),
+        smoother.simulate,
+    )
     rows["log-likelihood, all 16 states jointly / loglike"] = best_times(
         lambda: factors.log_likelihood(*arguments, factors.VALUE), peer.loglike
     )

@@ -46,4 +46,4 @@ if __name__ == "__main__":
         table = pd.DataFrame(
             {name: pool.submit(measure, *case).result() for name, case in CASES.items()}
         ).T
-    show(table.join(table / table.loc["base"], rsuffix=" / base"), 2)
+    show(table.join((table / table.loc["base"]).add_suffix(" / base")), 2)
