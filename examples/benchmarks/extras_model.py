@@ -23,9 +23,9 @@ with pm.Model(coords=states.coords) as model:
         if name == "P0":
             pm.Data(name, np.eye(16))
         elif "dampening" in name:
-            pm.Beta(name, 15, 1.5, shape=info["shape"])
+            pm.Beta(name, 15, 1.5)
         elif "length" in name:
-            pm.Gamma(name, mu=23, sigma=5, shape=info["shape"])
+            pm.Gamma(name, mu=23, sigma=5)
         elif "sigma" in name:
             pm.HalfNormal(name, 1.0, shape=info["shape"])
         else:
