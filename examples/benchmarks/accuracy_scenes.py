@@ -64,7 +64,7 @@ def score(kind: str, seed: int, draws: int) -> list[dict]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scenes", type=int, default=40, help="of the first two kinds")
-    parser.add_argument("--others", type=int, default=8, help="of each other kind")
+    parser.add_argument("--others", type=int, default=5, help="of each other kind")
     parser.add_argument("--first-seed", type=int, default=2000)
     parser.add_argument("--draws", type=int, default=150, help="and as many to tune, per chain")
     parser.add_argument("--jobs", type=int, default=2)

@@ -68,7 +68,7 @@ def plot(tables: pd.DataFrame, path: str) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("figure")
-    parser.add_argument("--fits", type=int, default=8)
+    parser.add_argument("--fits", type=int, default=12)
     parser.add_argument("--draws", type=int, default=300)
     parser.add_argument("--jobs", type=int, default=2)
     given = parser.parse_args()
