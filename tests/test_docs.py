@@ -15,6 +15,7 @@ import pytest
 import pymc_cgssm as cg
 from pymc_cgssm import quickstart
 from pymc_cgssm.data.simulate import simulate_flood
+from pymc_cgssm.sampling import SAMPLING
 from tests.data.test_real_data import FOLDER
 from tests.fits import QUIET
 
@@ -36,6 +37,7 @@ def scratch(monkeypatch, tmp_path):
         return sample(ITERATIONS, **settings | QUIET | {"tune": ITERATIONS, "chains": 2})
 
     monkeypatch.setattr(pm, "sample", short)
+    monkeypatch.setitem(SAMPLING, "draws", ITERATIONS)  # or a tile takes itself to be interrupted
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
     yield tmp_path
