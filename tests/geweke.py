@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor
 from pymc.pytensorf import compile as compile_graph
 from pymc.step_methods.compound import CompoundStep
-from pytensor.graph import graph_replace
+from pytensor.graph import clone_replace
 
 from pymc_cgssm.model.graphs import INTERPRETED
 
@@ -26,7 +26,7 @@ def geweke(model, steps, statistics, draws=4000, observed="y", data="data", seed
     names = [rv.name for rv in rvs] + [observed]
     prior = compile_graph([], [*rvs, y], random_seed=seed, mode=INTERPRETED)
     given = [rv.type() for rv in rvs]
-    fresh = graph_replace(y, {rv: x for rv, x in zip(rvs, given, strict=True)}, strict=False)
+    fresh = clone_replace(y, dict(zip(rvs, given, strict=True)))
     options = {"mode": INTERPRETED, "on_unused_input": "ignore"}
     redraw = compile_graph(given, fresh, random_seed=seed + 1, **options)
     decode = pytensor.function(model.value_vars, model.replace_rvs_by_values(rvs), **options)

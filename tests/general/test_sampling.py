@@ -207,10 +207,11 @@ def test_pymc_workflow():
         )
         prior = pm.sample_prior_predictive(5, random_seed=0)
         first = pm.sample(50, tune=50, chains=2, **QUIET)
-        predicted = pm.sample_posterior_predictive(first, random_seed=0, progressbar=False)
         flat[3] = np.nan
         pm.set_data({"data": flat + 20 * (dates >= "2021-02")[:, None]})
         second = pm.sample(50, tune=50, chains=1, step=cg.steps(), **QUIET)
+        # Last, because in PyMC 5.28 this call leaves any model unable to sample again.
+        predicted = pm.sample_posterior_predictive(first, random_seed=0, progressbar=False)
     assert prior.prior_predictive["y"].dims == ("chain", "draw", "date", "gauge")
     assert first.posterior["y_state"].dims == ("chain", "draw", "date", "state")
     errors = predicted.posterior_predictive["y"].values - first.posterior["y_state"].values
