@@ -31,8 +31,8 @@ def scene_model(source: Source, options: Options, estimates: Estimates | None, s
         SCENE: {
             "series": p,
             "mixing": loadings.mixing.tolist(),
-            "loading_mean": (loadings.total / p).tolist(),
             "loading_products": (loadings.products / p).tolist(),
+            "loading_cubes": (loadings.cubes / p).tolist(),
             "empty_dates": np.flatnonzero(~reduced.is_observed).tolist(),
         },
     }

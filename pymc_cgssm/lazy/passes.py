@@ -181,6 +181,7 @@ class Statistics(NamedTuple):
     constant: Floats  # ()
     loadings: Floats  # (k,)
     products: Floats  # (k, k)
+    cubes: Floats  # (k, k, k)
     sample: list[Floats]  # the parts of `Reduction.sample`
 
 
@@ -199,7 +200,8 @@ def reduce(
     Pixels without data are NaN there. Constant ones have their value as offset, and all else 0.
     """
     n, k = centre.shape
-    total: Any = Statistics._make([*map(np.zeros, [(n, k, k), (n, k), (), (k,), (k, k)]), []])
+    shapes = (n, k, k), (n, k), (), (k,), (k, k), (k, k, k)
+    total: Any = Statistics._make([*map(np.zeros, shapes), []])
     estimates = np.full((len(PER_PIXEL) + k, block[0].size), np.nan, reader.packing.dtype)
     for slab in reader.slabs(block, weights):
         estimates[:, slab.constant] = 0
@@ -212,9 +214,11 @@ def reduce(
         misfit = squares @ noise**-2 + counts @ np.log(2 * np.pi * noise**2)
         loadings = series.loadings
         chosen = is_sampled(reader.in_scene(slab.kept), int(np.prod(reader.shape)))
-        parts = A, b, 0.5 * (log_weights - misfit), loadings.sum(axis=0), loadings.T @ loadings
+        cubes = [(loadings.T * column) @ loadings for column in loadings.T]
+        sums = loadings.sum(axis=0), loadings.T @ loadings, cubes
         sample = [loadings[chosen] / noise[chosen, None]]
-        for field, part in zip(total, (*parts, sample), strict=True):
+        parts = A, b, 0.5 * (log_weights - misfit), *sums, sample
+        for field, part in zip(total, parts, strict=True):
             field += part
         weight = counts if slab.weights is None else slab.weights.sum(axis=0, dtype=float)
         estimates[:, slab.kept] = [series.offset, noise, weight / observed_dates, *loadings.T]

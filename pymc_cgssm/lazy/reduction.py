@@ -27,6 +27,7 @@ class LoadingSums:
     series: int
     total: Floats
     products: Floats
+    cubes: Floats
     mixing: Floats
 
     @property
@@ -34,7 +35,10 @@ class LoadingSums:
         return self.series, self.mixing.shape[1]
 
     def __matmul__(self, M: Floats) -> "LoadingSums":
-        return LoadingSums(self.series, self.total @ M, M.T @ self.products @ M, self.mixing @ M)
+        cubes = np.tensordot(M.T, M.T @ self.cubes @ M, axes=1)
+        return LoadingSums(
+            self.series, self.total @ M, M.T @ self.products @ M, cubes, self.mixing @ M
+        )
 
     def sum(self, axis: int) -> Floats:
         """The sum over the series; no other is known."""
@@ -101,7 +105,7 @@ def reduce_scene(source: Source, factors: Any, estimates: Estimates | None, show
 
     if estimates is not None:
         estimates.finish(blocks)
-    loadings: Any = LoadingSums(found.series, total.loadings, total.products, np.eye(k))
+    loadings: Any = LoadingSums(found.series, total.loadings, total.products, total.cubes, np.eye(k))
     none, evidence = np.empty(0), Evidence(total.A, total.b, centre)
     return Reduced(
         Reduction(none, loadings, none, evidence, "EOFs", np.vstack(total.sample)),

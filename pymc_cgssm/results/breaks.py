@@ -86,7 +86,7 @@ def _jumps(fit: Fitted, draws: np.ndarray, dates: np.ndarray, kind: str) -> np.n
 
 def _mean_squares(fit: Fitted, draws: np.ndarray, jump: np.ndarray) -> np.ndarray:
     """The mean over the series of the squared change, for jumps (..., draws, k, moved)."""
-    products = fit.loading_moments[1]
+    products = fit.loading_products
     return ((products[draws % len(products)] @ jump) * jump).sum(axis=(-2, -1)).clip(min=0)
 
 
@@ -95,12 +95,12 @@ def event_sizes(fit: Fitted, event: Event) -> np.ndarray:
     squares = _mean_squares(fit, event.draws, event.jump)
     if event.kind == "seasonal":  # averaged over the season too, which leaves it no sign
         return np.sqrt(squares / 2)
-    # The event has the sign of its mean over the series and the draws, which may be near 0 for a
-    # local change. A draw has the other sign only if its whole pattern is the other way round.
-    means, products = (x[event.draws % len(x)] for x in fit.loading_moments[:2])
+    # The event has the sign of its mean cube: the plain mean of a local change is lost in the noise
+    # of the other series. A draw has the other sign only if its whole pattern is reversed.
+    products = fit.loading_products[event.draws % len(fit.loading_products)]
     jump = event.jump.sum(axis=2)
     along = np.einsum("si,sij,j->s", jump, products, jump.mean(axis=0))
-    return np.where((along < 0) != ((means * jump).sum() < 0), -1, 1) * np.sqrt(squares)
+    return np.where((along < 0) != (fit.mean_cube(jump.mean(axis=0)) < 0), -1, 1) * np.sqrt(squares)
 
 
 def _gathered(fit: Fitted, threshold: float, factor: int | None) -> Iterator[Gathered]:
@@ -146,7 +146,7 @@ def find_breaks(
     kind : "level", "slope" or "seasonal".
     probability : the share of draws with a break inside the interval.
     size, size_lower, size_upper : the root mean square change over the series, in the data's units
-        (per step for a slope) and signed as their mean; its median and 95% interval.
+        (per step for a slope) and signed as those that changed most; its median and 95% interval.
     """
     if by not in ("event", "factor"):
         raise ValueError(f'`by` must be "event" or "factor", not {by!r}')

@@ -168,13 +168,17 @@ class Fitted:
         return self.value(self.record["loadings"])
 
     @cached_property
-    def loading_moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean over the series of the loadings (S or 1, k), and of their products."""
+    def loading_products(self) -> np.ndarray:
+        """The mean over the series of the loadings' products, (S or 1, k, k)."""
         if self.is_scene:
-            known = self.record[SCENE]
-            return np.array([known["loading_mean"]]), np.array([known["loading_products"]])
-        loadings = self.loadings
-        return loadings.mean(axis=1), loadings.transpose(0, 2, 1) @ loadings / loadings.shape[1]
+            return np.array([self.record[SCENE]["loading_products"]])
+        return self.loadings.transpose(0, 2, 1) @ self.loadings / self.loadings.shape[1]
+
+    def mean_cube(self, change: np.ndarray) -> float:
+        """The mean over the series of the cube of their change, for one (k,) in the factors."""
+        if self.is_scene:
+            return float(np.array(self.record[SCENE]["loading_cubes"]) @ change @ change @ change)
+        return float(((self.loadings.mean(axis=0) @ change) ** 3).mean())
 
     @cached_property
     def is_observed(self) -> np.ndarray:

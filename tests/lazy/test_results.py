@@ -13,6 +13,7 @@ from pymc_cgssm._compat import get_group, set_group
 from pymc_cgssm.model.dynamic_factor import FactorInputs
 from pymc_cgssm.model.graphs import INTERPRETED
 from pymc_cgssm.results import series
+from pymc_cgssm.results.fitted import Fitted
 from tests.lazy.scenes import BRIEF, SMALL_BLOCKS, Reads, stepped
 
 Y, DATE = stepped()
@@ -56,6 +57,12 @@ def test_the_step_is_found_and_the_fit_says_that_the_noise_is_held(fit, twin):
     assert ours["time"].equals(theirs["time"])
     assert ours["size"].values == pytest.approx(theirs["size"].values)
     assert "noise is held at its estimate" in get_group(fit, "posterior").attrs["cgssm_choices"]
+
+
+def test_the_cubes_that_sign_an_event_are_those_of_the_pixels(fit, twin):
+    for change in np.random.default_rng(0).normal(size=(10, 3)):
+        cube = ((Fitted(twin).loadings[0] @ change) ** 3).mean()
+        assert Fitted(fit).mean_cube(change) == pytest.approx(cube)
 
 
 @pytest.mark.parametrize(

@@ -12,12 +12,12 @@ LOADINGS = np.array([[1.0, 0.0], [1.0, 3.0], [1.0, -2.9]])
 DATES = pd.date_range("2001", periods=60, freq="MS")
 
 
-def fit_with(jumps, gap=slice(0)):
-    y = pd.DataFrame(np.ones((60, 3)), DATES)
+def fit_with(jumps, gap=slice(0), loadings=LOADINGS):
+    y = pd.DataFrame(np.ones((60, len(loadings))), DATES)
     y.iloc[gap] = np.nan
     with pm.Model() as model:
         cg.DynamicFactor(
-            "y", cg.Trend([1.0]), loadings=LOADINGS, noise=1, break_rate=0.1, observed=y
+            "y", cg.Trend([1.0]), loadings=loadings, noise=1, break_rate=0.1, observed=y
         )
     return fit_of(model, **level_states(jumps))
 
@@ -51,6 +51,14 @@ def test_a_sure_local_change_has_one_sign(jumps):
     jumps[:, 30, 1], jumps[:, 30, 0] = -1, np.linspace(-0.1, 0.1, 100)
     (event,) = breaks_of(jumps).itertuples()
     assert -2.42 < event.size_lower <= event.size <= event.size_upper < -2.4
+
+
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_patch_gives_the_sign_though_the_mean_has_the_other(jumps, sign):
+    pattern = np.r_[1.0, np.full(99, -0.02)]
+    jumps[:, 30, 1] = sign
+    events = cg.find_breaks(fit_with(jumps, loadings=np.c_[np.ones(100), pattern]))
+    assert events["size"].item() == pytest.approx(sign * np.sqrt((pattern**2).mean()))
 
 
 def test_a_change_of_uncertain_direction_has_both(jumps):
