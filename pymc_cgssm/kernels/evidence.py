@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cgssm.kernels.jit import Floats, Ints, internal, kernel
+from pymc_cgssm.kernels.jit import Floats, Ints, inlined, internal, kernel
 from pymc_cgssm.kernels.linalg import (
     add_scaled,
     assign,
@@ -42,31 +42,52 @@ class Rows(NamedTuple):
     count: Ints  # type: ignore[assignment]  # (n,)
 
 
+@inlined
+def _repeats(A: Floats, t: int) -> bool:
+    """Whether A_t is that of the date before, as it is throughout for complete data."""
+    if t == 0:
+        return False
+    differs = False
+    for i in range(A.shape[1]):
+        for j in range(i + 1):
+            differs |= A[t, i, j] != A[t - 1, i, j]
+    return not differs
+
+
 @internal
 def whiten(evidence: Evidence, states: Ints, first: int, g: int) -> tuple[Rows, float]:
     """Rows for the g factors from `first`, and the constant that completes their likelihood.
 
-    g is all the factors, or 1 when A is diagonal.
+    g is all the factors, or 1 when A is diagonal. With R'R = A and R'w = b, the rows are those of
+    R in reverse: the sparsest first, so that each pins down one new factor.
     """
     A, b, centre = evidence
     n, d = len(b), len(states)
     H, y, count = np.zeros((n, g, g * d)), np.zeros((n, g)), np.zeros(n, np.int64)
-    R, w, work = np.empty((g, g)), np.empty(g), np.empty((2, g))
-    constant = 0.0
+    R, pivots, w = np.empty((g, g)), np.zeros(g, np.int64), np.empty(g)
+    flat, constant = H.reshape(n, g * g * d), 0.0
     for t in range(n):
-        if g > 1:
-            count[t] = factor_semidefinite(A[t], b[t], R, w, work)
-        elif A[t, first, first] > 0.0:
-            count[t], R[0, 0] = 1, math.sqrt(A[t, first, first])
-            w[0] = b[t, first] / R[0, 0]
-        for j in range(count[t]):
-            row = count[t] - 1 - j  # the sparsest first: each then pins down one new factor
-            constant += 0.5 * w[row] * w[row]
-            y[t, j] = w[row]
+        if g > 1 and _repeats(A, t):
+            count[t] = count[t - 1]
+            assign(flat[t], flat[t - 1])
+        else:
+            if g > 1:
+                count[t] = factor_semidefinite(A[t], R, pivots, w)
+            elif A[t, first, first] > 0.0:
+                count[t], R[0, 0] = 1, math.sqrt(A[t, first, first])
+            for row in range(count[t]):
+                for i in range(g):
+                    for c in range(d):
+                        H[t, count[t] - 1 - row, i * d + c] = R[row, i] * states[c, SEEN]
+        for row in range(count[t]):
+            rest = b[t, first + pivots[row]]
+            for earlier in range(row):
+                rest -= R[earlier, pivots[row]] * w[earlier]
+            w[row] = value = rest / R[row, pivots[row]]
+            constant += 0.5 * value * value
             for i in range(g):
-                y[t, j] += R[row, i] * centre[t, first + i]
-                for c in range(d):
-                    H[t, j, i * d + c] = R[row, i] * states[c, SEEN]
+                value += R[row, i] * centre[t, first + i]
+            y[t, count[t] - 1 - row] = value
     return Rows(H, y, count), constant
 
 
@@ -108,17 +129,14 @@ def decoupling(A: Floats) -> tuple[Floats, Floats]:
     """
     n, k, _ = A.shape
     D, root = np.zeros((n, k, k)), np.zeros((n, k, k))
-    C, unused, sd, work = np.empty((k, k)), np.zeros(k), np.empty(k), np.empty((2, k))
+    C, pivots, sd = np.empty((k, k)), np.empty(k, np.int64), np.empty(k)
     for t in range(n):
-        repeated = t > 0
-        for i in range(k):
-            sd[i] = math.sqrt(A[t, i, i])
-            for j in range(i + 1):
-                repeated = repeated and A[t, i, j] == A[t - 1, i, j]
-        if repeated:
+        if _repeats(A, t):
             assign_matrix(D[t], D[t - 1])
             assign_matrix(root[t], root[t - 1])
             continue
+        for i in range(k):
+            sd[i] = math.sqrt(A[t, i, i])
         for i in range(k):
             excess = 0.0
             for j in range(k):
@@ -126,7 +144,7 @@ def decoupling(A: Floats) -> tuple[Floats, Floats]:
                 if j != i and sd[j] > 0.0:
                     excess += abs(A[t, i, j]) * sd[i] / sd[j]
             C[i, i], D[t, i, i] = excess, A[t, i, i] + excess
-        factor_semidefinite(C, unused, root[t], unused, work)
+        factor_semidefinite(C, root[t], pivots, sd)
     return D, root
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from pymc_cgssm.kernels.jit import Floats, in_place, inlined
+from pymc_cgssm.kernels.jit import Floats, Ints, in_place, inlined
 
 RANK_TOLERANCE = 1e-13
 """A direction is empty when elimination leaves less than this share of its diagonal entry."""
@@ -63,16 +63,15 @@ def combine_rows(out: Floats, x: Floats, M: Floats) -> None:
 
 
 @in_place
-def factor_semidefinite(A: Floats, b: Floats, R: Floats, w: Floats, work: Floats) -> int:
-    """Find R and w with R'R = A and R'w = b by pivoted Cholesky, and return the rank.
+def factor_semidefinite(A: Floats, R: Floats, pivots: Ints, left: Floats) -> int:
+    """Find R with R'R = A by pivoted Cholesky, and return the rank.
 
-    A (k, k) is positive semidefinite and b lies in its range. Only the first `rank` rows of
-    R (k, k) and entries of w are set. work is (2, k).
+    A (k, k) is positive semidefinite. Only the first `rank` rows of R (k, k) and entries of
+    pivots (k,) are set; R[:, pivots] is upper triangular. left (k,) is scratch.
     """
-    k = len(b)
-    left, rest = work[0], work[1]
+    k = len(A)
     for i in range(k):
-        left[i], rest[i] = A[i, i], b[i]
+        left[i] = A[i, i]
     for rank in range(k):
         pivot, best = -1, RANK_TOLERANCE
         for i in range(k):
@@ -80,17 +79,14 @@ def factor_semidefinite(A: Floats, b: Floats, R: Floats, w: Floats, work: Floats
                 pivot, best = i, left[i] / A[i, i]
         if pivot < 0:
             return rank
-        root = math.sqrt(left[pivot])
-        row = R[rank]
+        row, root = R[rank], math.sqrt(left[pivot])
         assign(row, A[pivot])
         for earlier in range(rank):
             add_scaled(row, -R[earlier, pivot], R[earlier])
-        w[rank] = rest[pivot] / root
         for i in range(k):
             row[i] = row[i] / root if left[i] != 0.0 else 0.0
             left[i] -= row[i] * row[i]
-            rest[i] -= row[i] * w[rank]
-        left[pivot] = 0.0
+        pivots[rank], row[pivot], left[pivot] = pivot, root, 0.0
     return k
 
 

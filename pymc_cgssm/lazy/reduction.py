@@ -105,7 +105,9 @@ def reduce_scene(source: Source, factors: Any, estimates: Estimates | None, show
 
     if estimates is not None:
         estimates.finish(blocks)
-    loadings: Any = LoadingSums(found.series, total.loadings, total.products, total.cubes, np.eye(k))
+    loadings: Any = LoadingSums(
+        found.series, total.loadings, total.products, total.cubes, np.eye(k)
+    )
     none, evidence = np.empty(0), Evidence(total.A, total.b, centre)
     return Reduced(
         Reduction(none, loadings, none, evidence, "EOFs", np.vstack(total.sample)),

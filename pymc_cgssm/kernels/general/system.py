@@ -59,7 +59,7 @@ def roots(S: Floats) -> tuple[Floats, bool]:
     Diagonals (., ., 1, p) give their square roots.
     """
     height, p = S.shape[2:]
-    G, unused, work, is_valid = np.zeros(S.shape), np.zeros(p), np.empty((2, p)), True
+    G, pivots, work, is_valid = np.zeros(S.shape), np.empty(p, np.int64), np.empty(p), True
     for k in range(S.shape[0]):
         for t in range(S.shape[1]):
             A, root = S[k, t], G[k, t]
@@ -68,7 +68,7 @@ def roots(S: Floats) -> tuple[Floats, bool]:
                     root[0, j] = math.sqrt(A[0, j])
                     is_valid &= root[0, j] < np.inf
                 continue
-            rank = factor_semidefinite(A, unused, root, unused, work)
+            rank = factor_semidefinite(A, root, pivots, work)
             for i in range(p):
                 for j in range(p):
                     rest = A[i, j]
