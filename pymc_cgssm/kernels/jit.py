@@ -10,13 +10,19 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_cgssm.kernels.linking import HelperCompiler
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 # NaN marks a missing value and -inf an impossible event, so both keep their meaning.
 _COMMON: dict[str, Any] = {"error_model": "numpy", "nogil": True, "fastmath": {"contract"}}
-_INNER: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INNER: dict[str, Any] = {
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": HelperCompiler,
+}
 
 
 @cache

@@ -1,0 +1,40 @@
+"""Keep helpers as LLVM code until a kernel links them in.
+
+Numba optimises every function and makes machine code of it, along with all that it calls. A helper
+five calls deep is then compiled five times, and only the last copy ever runs.
+"""
+
+from types import SimpleNamespace
+from typing import Any
+
+import numba
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+
+TESTED = numba.version_info.short <= (0, 68)
+"""This overrides private methods, so later versions of Numba compile in their usual way."""
+
+
+class _LinkedOnly(JITCodeLibrary):
+    @property
+    def codegen(self) -> Any:
+        return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+
+class HelperCompiler(Compiler):
+    """For functions that only compiled code calls."""
+
+    def compile_extra(self, func: Any) -> Any:
+        if TESTED:
+            self.state.library = _LinkedOnly(self.state.targetctx.codegen(), func.__qualname__)
+        return super().compile_extra(func)
