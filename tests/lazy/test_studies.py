@@ -60,9 +60,11 @@ def test_real_scenes_give_the_events_of_the_fit_in_memory(file, name):
 
 
 def test_tiles_find_a_patch_that_the_whole_scene_hides():
+    # An EOF rises from the noise if its sum of squares exceeds √(pixels × dates) noise variances:
+    # 1,840 in the scene, and 460 in a tile. This patch has 1,415.
     scene = simulate_scene((192, 192), 92, change="none")
     ndvi, date, patch = scene["ndvi"], scene["time"].values[55], np.s_[60:64, 110:114]
-    ndvi[55:, *patch] -= 3 * scene.attrs["noise"]
+    ndvi[55:, *patch] -= 2 * scene.attrs["noise"]
     lazy, given = ndvi.chunk(y=96, x=96), {"draws": 200, "tune": 150, "chains": 1, "quiet": True}
     missed = cg.find_breaks(cg.fit(lazy, random_seed=0, **given), 0.1)
     tiled = cg.fit_tiles(lazy, 48, progressbar=False, **given)
@@ -73,5 +75,5 @@ def test_tiles_find_a_patch_that_the_whole_scene_hides():
     )
     assert not ((missed["earliest"] <= date) & (date <= missed["latest"])).any()
     assert list(tiled.events.loc[tiled.events["time"] == date, "tile"]) == [6]
-    assert dated[patch].all()
-    assert tiled.maps["size"][patch].mean() == pytest.approx(-3 * scene.attrs["noise"], rel=0.15)
+    assert dated[patch].all() and (tiled.events.query("tile == 6")["size"] < 0).all()
+    assert tiled.maps["size"][patch].mean() == pytest.approx(-2 * scene.attrs["noise"], rel=0.15)
