@@ -4,6 +4,8 @@ python examples/benchmarks/speed_kernels.py
 """
 
 import os
+from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -17,18 +19,23 @@ from pymc_cgssm.kernels.gck import ONE_DATE, UNIFORMS, cut_windows
 from pymc_cgssm.steps.factor_engine import WINDOW
 
 
-def data_pass(dtype: type, missing: float) -> list[float]:
-    """The whole Noise step, which is all of an iteration that touches the series."""
-    y, loadings = workload.simulate()
+def noise_step(p: int, dtype: type, missing: float) -> tuple[Callable, Callable]:
+    """The step that is all of an iteration that touches the series, and `Y @ v` on its data."""
+    y, loadings = workload.simulate(p)
     Y, v = y.T.astype(dtype), np.ones(len(y), dtype)
     y = np.where(np.random.default_rng(1).random(Y.shape) < missing, dtype(np.nan), Y).T
     with workload.build(y, loadings) as model:
         step, point = workload.warmed([cg.Noise(), cg.GCK()], model)
+    return lambda: point.update(step.methods[0].step(point)[0]), lambda: Y @ v
 
-    def advance() -> None:
-        point.update(step.methods[0].step(point)[0])
 
-    return best_times(advance, lambda: Y @ v)
+def data_pass(dtype: type, missing: float) -> dict[str, list[float]]:
+    """The whole step, and the part that grows: the step less its time on 16 series."""
+    whole, peer, fixed = best_times(
+        *noise_step(workload.SERIES, dtype, missing), noise_step(16, dtype, missing)[0]
+    )
+    data = f"{dtype.__name__}, {missing:.0%} missing / Y @ v"
+    return {f"noise step, {data}": [whole, peer], f"  what grows, {data}": [whole - fixed, peer]}
 
 
 def in_statsmodels(y: np.ndarray, loadings: np.ndarray) -> SimulationSmoother:
@@ -77,10 +84,8 @@ def on_the_reduced_model() -> dict[str, list[float]]:
 
 if __name__ == "__main__":
     os.environ["NUMBA_NUM_THREADS"] = "1"
-    times = {
-        f"noise step, {dtype.__name__}, {missing:.0%} missing / Y @ v": data_pass(dtype, missing)
-        for dtype in (np.float64, np.float32)
-        for missing in (0.0, 0.3)
-    }
+    times = {}
+    for dtype, missing in product((np.float64, np.float32), (0.0, 0.3)):
+        times |= data_pass(dtype, missing)
     table = pd.DataFrame(times | on_the_reduced_model(), index=["ours, ms", "peer, ms"]).T
     show(table.assign(ratio=table["ours, ms"] / table["peer, ms"]), 2)
