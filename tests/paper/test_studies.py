@@ -122,7 +122,8 @@ def test_section_5():
 @pytest.mark.study
 def test_the_flood_example_runs():
     script = Path(calibration_study.__file__).with_name("paper_flood.py")
-    options = ["--shape", "12", "12", "--draws", "100", "--tune", "100", "--scheme", "both"]
+    # Large enough that the 1% rule keeps the full scene's two factors.
+    options = ["--shape", "48", "48", "--draws", "100", "--tune", "100", "--scheme", "both"]
     done = subprocess.run([sys.executable, script, *options], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("2009-01-17") > 2
