@@ -1,0 +1,5 @@
+import pytensor
+
+# PyTensor looks for BLAS once per process, and warns if the machine has none. Let it look now, and
+# not inside whichever test that forbids warnings happens to compile first.
+_ = pytensor.config.blas__ldflags
