@@ -16,8 +16,11 @@ TESTED = numba.version_info.short <= (0, 68)
 
 
 class _LinkedOnly(JITCodeLibrary):
+    """A library that is never optimised, and never handed to the execution engine."""
+
     @property
     def codegen(self) -> Any:
+        # Numba's last step writes to a global in the machine code, and here there is none.
         return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
 
     def _optimize_final_module(self) -> None:
