@@ -18,6 +18,7 @@ from pymc_cgssm.kernels.jit import Floats
 from pymc_cgssm.kernels.projection import Series, count_observed
 from pymc_cgssm.presets.reduction import (
     Eofs,
+    FirstFit,
     as_series,
     equal_scales,
     estimate_noise,
@@ -191,15 +192,14 @@ def reduce(
     weights: np.ndarray | None,
     *,
     eofs: Eofs,
-    centre: Floats,
-    series_count: int,
+    first: FirstFit,
     observed_dates: int,
 ) -> tuple[Statistics, np.ndarray]:
     """Estimate the noise and project with it. Also gives the estimates (3 + k, *block's pixels).
 
     Pixels without data are NaN there. Constant ones have their value as offset, and all else 0.
     """
-    n, k = centre.shape
+    n, k = first.centre.shape
     shapes = (n, k, k), (n, k), (), (k,), (k, k), (k, k, k)
     total: Any = Statistics._make([*map(np.zeros, shapes), []])
     estimates = np.full((len(PER_PIXEL) + k, block[0].size), np.nan, reader.packing.dtype)
@@ -209,7 +209,7 @@ def reduce(
         if not len(slab.kept):
             continue
         series, scale = slab.series(eofs)
-        noise, A, b, squares = estimate_noise(series, centre, scale, k / series_count)
+        noise, A, b, squares = estimate_noise(series, first, scale)
         counts, log_weights = count_observed(series.y, series.weights)
         misfit = squares @ noise**-2 + counts @ np.log(2 * np.pi * noise**2)
         loadings = series.loadings

@@ -11,13 +11,13 @@ from dask.delayed import Delayed
 from pymc_cgssm.data import cleaning, suspicions
 from pymc_cgssm.data.panel import MIN_DATES
 from pymc_cgssm.data.patterns import temporal_patterns
-from pymc_cgssm.kernels.evidence import Evidence, least_squares
+from pymc_cgssm.kernels.evidence import Evidence
 from pymc_cgssm.kernels.jit import Floats
 from pymc_cgssm.lazy import passes
 from pymc_cgssm.lazy.estimates import Estimates
 from pymc_cgssm.lazy.run import add_up, compute, task
 from pymc_cgssm.lazy.source import Piece, Source
-from pymc_cgssm.presets.reduction import FEW_SERIES, Eofs, Reduction, check_factors
+from pymc_cgssm.presets.reduction import FEW_SERIES, Eofs, FirstFit, Reduction, check_factors
 
 
 @dataclass(frozen=True)
@@ -92,12 +92,12 @@ def reduce_scene(source: Source, factors: Any, estimates: Estimates | None, show
         _check(found, source, factors)
         eofs = _choose_eofs(scan, found, factors)
 
-        (first,) = scan.run("Pass 2 of 3: scores  ", scan.tasks(passes.project, eofs=eofs))
-        centre, is_observed = least_squares(*first), found.seen > 0
+        (projection,) = scan.run("Pass 2 of 3: scores  ", scan.tasks(passes.project, eofs=eofs))
+        first, is_observed = FirstFit.solve(*projection), found.seen > 0
 
-        counts = {"series_count": found.series, "observed_dates": int(is_observed.sum())}
-        steps = scan.tasks(passes.reduce, eofs=eofs, centre=centre, **counts)
-        k, outputs = centre.shape[1], []
+        dates = int(is_observed.sum())
+        steps = scan.tasks(passes.reduce, eofs=eofs, first=first, observed_dates=dates)
+        k, outputs = first.centre.shape[1], []
         if estimates is not None:
             outputs = estimates.tasks([step[1] for step in steps], chunks, k, packing.dtype)
         total = add_up([step[0] for step in steps])
@@ -108,7 +108,7 @@ def reduce_scene(source: Source, factors: Any, estimates: Estimates | None, show
     loadings: Any = LoadingSums(
         found.series, total.loadings, total.products, total.cubes, np.eye(k)
     )
-    none, evidence = np.empty(0), Evidence(total.A, total.b, centre)
+    none, evidence = np.empty(0), Evidence(total.A, total.b, first.centre)
     return Reduced(
         Reduction(none, loadings, none, evidence, "EOFs", np.vstack(total.sample)),
         float(total.constant),

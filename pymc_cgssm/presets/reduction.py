@@ -161,10 +161,10 @@ def reduce_panel(panel: Panel, basis: Any, factors: Any) -> Reduction:
         description = "EOFs"
 
     series = as_series(values, weights, offset, loadings)
-    centre = least_squares(*first_projection(series, scale))
-    noise, A, b, _ = estimate_noise(series, centre, scale, loadings.shape[1] / p)
+    first = FirstFit.solve(*first_projection(series, scale))
+    noise, A, b, _ = estimate_noise(series, first, scale)
     sample = (loadings / noise[:, None])[is_sampled(panel.layout.kept, panel.layout.size)]
-    return Reduction(offset, loadings, noise, Evidence(A, b, centre), description, sample)
+    return Reduction(offset, loadings, noise, Evidence(A, b, first.centre), description, sample)
 
 
 def is_sampled(index: np.ndarray, size: int) -> np.ndarray:
@@ -178,17 +178,34 @@ def first_projection(series: Series, scale: Floats) -> tuple[Floats, Floats]:
     return data_pass(series, origin, scale, none, none, True)[:2]
 
 
-def estimate_noise(
-    series: Series, centre: Floats, scale: Floats, fitted_share: float
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """Each series' noise about the factors `centre`, A and b with that noise, and its squares.
+class FirstFit(NamedTuple):
+    """The least squares factors (n, k), and the inverse (k, k) of all the dates' information."""
 
-    It is never below a hundredth of the scale, so that an exact fit does not collapse it.
+    centre: Floats
+    metric: Floats
+
+    @classmethod
+    def solve(cls, A: Floats, b: Floats) -> "FirstFit":
+        total = A.sum(axis=0)
+        units = np.outer(*[np.sqrt(total.diagonal().clip(min=1e-300))] * 2)
+        return cls(least_squares(A, b), np.linalg.pinv(total / units, hermitian=True) / units)
+
+
+def estimate_noise(
+    series: Series, first: FirstFit, scale: Floats
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Each series' noise about the first fit, A and b with that noise, and its squares.
+
+    A series that carries a factor alone is fitted almost exactly, so each loses degrees of freedom
+    by its own leverage; with none left, its noise is its scale. The noise is never below a
+    hundredth of the scale, so that data without any do not collapse it.
     """
-    freedom = count_observed(*series[:2])[0] * max(1 - fitted_share, 0.1) + 1
-    noise = np.empty(len(scale))
-    floor = (0.01 * scale) ** 2 * freedom + (scale**2 if fitted_share < 1 else 0) / freedom
-    A, b, squares = data_pass(series, centre, noise, floor, freedom / 2, True)
+    counts, scaled = count_observed(*series[:2])[0], series.loadings / scale[:, None]
+    weight = series.weights.sum(axis=1, dtype=float) if series.weights.size else counts
+    leverage = weight * ((scaled @ first.metric) * scaled).sum(axis=1)
+    freedom = counts * (1 - leverage).clip(min=0) + 1
+    noise, floor = np.empty(len(scale)), scale**2 * (0.01**2 * freedom + 1 / freedom)
+    A, b, squares = data_pass(series, first.centre, noise, floor, freedom / 2, True)
     return noise, A, b, squares
 
 
