@@ -30,7 +30,7 @@ ITERATIONS = 25
 
 @pytest.fixture
 def scratch(monkeypatch, tmp_path):
-    """An empty working directory, no windows, and a `pm.sample` that stops early."""
+    """An empty working directory, and a `pm.sample` that stops early."""
     sample = pm.sample
 
     def short(draws=None, **settings):
@@ -39,9 +39,7 @@ def scratch(monkeypatch, tmp_path):
     monkeypatch.setattr(pm, "sample", short)
     monkeypatch.setitem(SAMPLING, "draws", ITERATIONS)  # or a tile takes itself to be interrupted
     monkeypatch.chdir(tmp_path)
-    plt.switch_backend("agg")
-    yield tmp_path
-    plt.close("all")
+    return tmp_path
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")  # about chains this short

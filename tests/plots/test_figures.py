@@ -13,15 +13,8 @@ from pymc_cgssm.data import as_panel
 from tests.fits import flood_fit, flood_scene
 from tests.results.made import fit_of, level_states
 
-plt.switch_backend("agg")
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 DATES = pd.date_range("2000-01-01", periods=60, freq="MS")
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
 
 
 def made(data, loadings, dates=(20,)):

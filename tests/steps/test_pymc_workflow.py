@@ -15,7 +15,6 @@ import pymc_cgssm as cg
 from pymc_cgssm._compat import get_group
 from tests.fits import QUIET
 
-plt.switch_backend("agg")
 DATES = pd.date_range("2001-01-01", periods=30, freq="MS")
 LOADINGS = np.array([[1.0], [2.0], [-1.0]])
 COORDS = {"date": DATES, "site": list("abc"), "factor": ["flow"]}
@@ -72,7 +71,6 @@ def test_sample_summary_trace_plot_and_posterior_predictive():
     assert float(summary.loc["rise", "mean"]) == pytest.approx(8, abs=0.3)
     az.plot_trace(idata, var_names=["jump", "noise"])
     titles = {ax.get_title().split("\n")[0] for ax in plt.gcf().axes}
-    plt.close("all")
     assert "jump" in titles
 
     replicas = get_group(idata, "posterior_predictive")["y"]
