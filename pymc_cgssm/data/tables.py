@@ -116,6 +116,13 @@ def _column_values(column: pd.Series, place: str) -> np.ndarray:
     column = column.astype(object)
     missing = column.isna().to_numpy()
     text = pd.to_numeric(column.where(~missing), errors="coerce").isna().to_numpy() & ~missing
+    if text.all() and column.index.has_duplicates and 1 < column.nunique() <= len(column) / 2:
+        raise ValueError(
+            f"{place} seems to name the series, such as {column.iloc[0]!r}, and the dates repeat. "
+            "Give each series its own column, as with "
+            f"`table.pivot(index={column.index.name!r}, columns={column.name!r}, values=...)`, or "
+            "drop that column if it does not."
+        )
     if text.any():
         row = int(text.argmax())
         raise ValueError(

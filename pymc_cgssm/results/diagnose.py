@@ -152,7 +152,8 @@ def _mixing_problems(fit: Fitted, table: pd.DataFrame) -> list[str]:
     if len(high):
         problems.append(
             f"The chains have not settled on {_some(high.index)}: R-hat is up to "
-            f"{high.iloc[0]:.2f}, and should be below {MOST_R_HAT}. Raise `tune` and `draws`."
+            f"{np.ceil(100 * high.iloc[0]) / 100:.2f}, and should be below {MOST_R_HAT}. "
+            "Raise `tune` and `draws`."
         )
     ess = table["ess_bulk"].drop(high.index)
     if len(low := ess[ess < LEAST_ESS].sort_values()):

@@ -248,6 +248,10 @@ def test_bad_weights(weights, message):
     [
         (spoiled("1,5"), r"'c'.*'1,5' at 2001-05-01.*decimal"),
         (spoiled("1,687"), "thousands"),
+        (
+            table().melt(var_name="site", ignore_index=False).rename_axis("day").reset_index(),
+            r"'site'.*name the series.*pivot\(index='day', columns='site'",
+        ),
         (through_csv(table(), sep="\t"), r"sep='\\t'"),
         (through_csv(table()[["a"]] / 7, sep=";", decimal=","), "sep=';'"),
         (spoiled("n/a"), r"'c'.*'n/a' at 2001-05-01.*na_values"),
