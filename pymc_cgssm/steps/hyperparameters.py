@@ -9,6 +9,7 @@ from pymc.step_methods.compound import Competence
 
 from pymc_cgssm._compat import GradientAdaptation
 from pymc_cgssm.steps.base import EngineStep, GibbsStep
+from pymc_cgssm.steps.start import disperse, scale_entries
 from pymc_cgssm.steps.target import Target
 from pymc_cgssm.steps.watch import Point
 
@@ -35,6 +36,7 @@ class NUTS(EngineStep, pm.NUTS):
         model = pm.modelcontext(model)
         vars, start = self.attach(vars, model), initial_point or model.initial_point()
         self._target = Target(vars, self.engines, model, start, **(compile_kwargs or {}))
+        self._scales = scale_entries(vars, model, start)
         if kwargs.get("potential") is None and kwargs.get("scaling") is None:
             # Gradients show the curvature given the regimes, and they show it within a few draws.
             size = sum(start[var.name].size for var in vars)
@@ -54,9 +56,8 @@ class NUTS(EngineStep, pm.NUTS):
         self._target.open(point, self.rng)
         q = DictToArrayBijection.map({name: point[name] for name in self.var_names})
         if scatter:
-            jittered = q.data + self.rng.uniform(-0.5, 0.5, q.data.shape)
-            if np.isfinite(self._target.function(jittered)[0]):
-                q = RaveledVars(jittered, q.point_map_info)
+            x = disperse(q.data, lambda x: self._target.function(x)[0], self._scales, self.rng)
+            q = RaveledVars(x, q.point_map_info)
         q, stats = self.astep(q)
         return self._target.close(DictToArrayBijection.rmap(q, point), self.rng), stats
 

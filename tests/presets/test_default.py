@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import signal
+from statsmodels.datasets import macrodata
 
 import pymc_cgssm as cg
 from pymc_cgssm.data import as_panel
@@ -72,6 +73,40 @@ def test_a_flood_gets_a_pattern_that_is_zero_on_dry_land():
     loadings, change = choices(scene["ndvi"])[0].loadings, scene["change"].values.ravel()
     cosines = loadings.T @ change / np.linalg.norm(loadings, axis=0) / np.linalg.norm(change)
     assert abs(cosines).max() > 0.98  # made orthogonal to the weather it would be 0.88
+
+
+def sensors(seed):
+    """Forty sensors with a season, weather and noise of sd 1. The first jumps by 7 at date 130."""
+    rng = np.random.default_rng(seed)
+    shared = np.column_stack([7 * np.sin(2 * np.pi * T / 12), 0.75 * noise(seed + 100, 0.8)])
+    y = shared @ rng.uniform(0.5, 1.5, (2, 40)) + rng.normal(size=(len(T), 40))
+    y[130:, 0] += 7
+    return pd.DataFrame(y, MONTHS)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_series_that_carries_a_factor_alone_keeps_its_noise_and_its_factor(seed):
+    reduction = choices(sensors(seed))[0]
+    assert 0.5 < reduction.noise[0] < 2
+    # Each of the others has a standard error of 0.046, and so their median one of 0.01.
+    assert np.median(reduction.noise[1:]) == pytest.approx(1, abs=0.03)
+    loadings = reduction.loadings / np.linalg.norm(reduction.loadings, axis=0)
+    assert abs(loadings[0]).max() > 0.9
+
+
+def test_a_step_in_one_sensor_is_found_and_mapped():
+    idata = quick_fit(sensors(0))
+    assert cg.find_breaks(idata)["time"].tolist() == [MONTHS[130]]
+    first, *others = cg.change_map(idata, MONTHS[130])["size"].values
+    assert first == pytest.approx(7, abs=1) and np.abs(others).max() < 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_smooth_series_starts_where_drift_explains_it(seed):
+    """Started from the prior's drift, US unemployment is first cut into some 15 breaks."""
+    unemployment = macrodata.load_pandas().data["unemp"]
+    idata = cg.fit(unemployment, draws=30, tune=30, chains=2, random_seed=seed, **QUIET)
+    assert idata["posterior"]["drift"].min() > 0.03  # long chains stay between 0.07 and 0.2
 
 
 def test_passing_events_are_no_breaks():
