@@ -35,18 +35,22 @@ def plot_components(
     fit, levels = Fitted(idata, name), tails(interval)
     chosen, loadings = _chosen(fit, factors), fit.loadings.mean(axis=0)
     present = {*fit.record["state_components"], *(t["component"] for t in fit.record["terms"])}
+    is_shared = np.count_nonzero(loadings, axis=0) > 1
     has = {
         "trend": True,
         "breaks": not set(LASTING).isdisjoint(fit.kinds),
         "season": "seasonal" in present,
-        "pattern": bool((np.count_nonzero(loadings, axis=0) > 1).any()),
+        "pattern": bool(is_shared.any()),
     }
     units = drawing.value_label(fit)
     if has["pattern"] and (spread := drawing.unlike_spreads(fit)) is not None:
         loadings, units = loadings / spread[:, None], "sd of the series"
     panels = [panel for panel in has if has[panel]]
     if axes is None:
-        axes = _new_axes(len(chosen), panels)
+        bars = fit.layout.size * (
+            len(fit.layout.dims) == 1 and fit.layout.size <= drawing.MOST_BARS
+        )
+        axes = _new_axes([max(2.7, 0.9 + 0.15 * bars * is_shared[i]) for i in chosen], panels)
     axes = drawing.given_axes(axes, (len(chosen), len(panels)), f"factors x {panels}")
 
     time, season = fit.calendar.plot_values, fit.path("seasonal")
@@ -75,7 +79,9 @@ def plot_components(
             drawing.band(ax["season"], time[shown], line, drawing.ORANGE)
             ax["season"].set_title("Season", loc="left")
             drawing.time_axis(ax["season"], time, most_ticks=6)
-        if has["pattern"]:
+        if has["pattern"] and not is_shared[i]:
+            ax["pattern"].set_axis_off()
+        elif has["pattern"]:
             values = fit.layout.unflatten(loadings[:, i] / (scale or 1.0), constant=0.0)
             drawing.pattern(ax["pattern"], values, "relative loading")
             ax["pattern"].set_title("Pattern", loc="left")
@@ -90,15 +96,17 @@ def _chosen(fit: Fitted, factors: Any) -> list[int]:
     return [known.index(label) for label in wanted]
 
 
-def _new_axes(count: int, panels: list[str]) -> list[list[Any]]:
-    """One row per factor, with the breaks in a strip below the trend."""
+def _new_axes(inches: list[float], panels: list[str]) -> list[list[Any]]:
+    """One row of each height, with the breaks in a strip below the trend."""
     beside = [panel for panel in panels if panel in ("season", "pattern")]
     widths = [7.0] + [3.4] * len(beside)
-    figure = drawing.new_figure(sum(widths), 0.3 + 2.7 * count)
-    heights = [3, 1] * count
-    grid = figure.add_gridspec(2 * count, len(widths), width_ratios=widths, height_ratios=heights)
+    figure = drawing.new_figure(sum(widths), 0.3 + sum(inches))
+    heights = [part for height in inches for part in (height - 0.675, 0.675)]
+    grid = figure.add_gridspec(
+        len(heights), len(widths), width_ratios=widths, height_ratios=heights
+    )
     rows = []
-    for top in range(0, 2 * count, 2):
+    for top in range(0, len(heights), 2):
         both = slice(top, top + 2)
         row = [figure.add_subplot(grid[top if "breaks" in panels else both, 0])]
         if "breaks" in panels:
@@ -109,12 +117,14 @@ def _new_axes(count: int, panels: list[str]) -> list[list[Any]]:
 
 
 def _scale(
-    fit: Fitted, loadings: np.ndarray, factor: int, is_mixed: bool
+    fit: Fitted, loadings: np.ndarray, factor: int, any_shared: bool
 ) -> tuple[str, float, float]:
     """A factor's title, and the scale and offset that bring it to the data's units."""
-    if is_mixed or not loadings.any():
+    if np.count_nonzero(loadings) != 1:
         return f"Factor {fit.factor_labels[factor]}", float(np.sqrt(np.mean(loadings**2))), 0.0
     series = int(np.flatnonzero(loadings)[0])
+    if any_shared:
+        return f"{drawing.series_title(fit, series)}: its own part", loadings[series], 0.0
     offset = fit.shaped(fit.record["offset"], len(loadings))[:, series].mean()
     return drawing.series_title(fit, series), loadings[series], offset
 

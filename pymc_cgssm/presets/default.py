@@ -11,6 +11,7 @@ from pymc_cgssm.model.dynamic_factor import DynamicFactor
 from pymc_cgssm.model.priors import RootInverseGamma, SpikeSlab
 from pymc_cgssm.presets.learned import anchor
 from pymc_cgssm.presets.options import Options
+from pymc_cgssm.presets.own_factors import reduce_table
 from pymc_cgssm.presets.reduction import Reduction, reduce_panel
 from pymc_cgssm.presets.scales import Scales, standardise
 
@@ -79,15 +80,21 @@ def describe(reduction: Reduction, scales: Scales, options: Options) -> str:
     season = " and ".join(f"{P:.4g} steps, {H} harmonics" for P, H in scales.season.items())
     changes = ", with breaks" if scales.season_changes else ""
     held = " Each series' noise is held at its estimate." * (options.noise == "fixed")
+    own = ", ".join(map(repr, reduction.own))
+    own = own and f", then one for each series that steps on its own: {own}"
     return (
-        f"{p} series, {n} dates. Factors: {k} ({reduction.description}). "
+        f"{p} series, {n} dates. Factors: {k} ({reduction.description}{own}). "
         f"Season: {season or 'none'}{changes}.{held}"
     )
 
 
 def default_model(panel: Panel, options: Options) -> None:
     """Add the default model of a panel to the current model."""
-    reduction = reduce_panel(panel, options.basis, options.factors)
+    basis, factors = options.basis, options.factors
+    if panel.is_table and isinstance(basis, str) and (basis, factors) == ("eof", "auto"):
+        reduction = reduce_table(panel)
+    else:
+        reduction = reduce_panel(panel, basis, factors)
     reduction, anchoring = anchor(reduction, panel, options)
     reduction, scales = standardise(reduction, panel.calendar, options.period)
     loadings, (p, k) = reduction.loadings, reduction.loadings.shape

@@ -35,6 +35,8 @@ class Reduction:
     description: str
     sample: Floats
     """The loadings over the noise, of the series that `is_sampled`."""
+    own: tuple[Any, ...] = ()
+    """The labels of the series that have a factor of their own. Those factors come last."""
 
     def scores(self) -> Floats:
         """Least squares factors (n, k); NaN where a date says little about a factor."""
@@ -48,6 +50,16 @@ class Reduction:
         A, b, centre = self.evidence
         evidence = Evidence(M.T @ A @ M, b @ M, centre @ np.linalg.inv(M).T)
         return replace(self, loadings=self.loadings @ M, evidence=evidence, sample=self.sample @ M)
+
+    def shared(self) -> "Reduction":
+        """The same fit with the series' own factors integrated out."""
+        if not self.own:
+            return self
+        (A, b, centre), k = self.evidence, self.loadings.shape[1] - len(self.own)
+        gain = A[:, :k, k:] / np.einsum("tii->ti", A)[:, None, k:].clip(min=1e-300)
+        A, b = A[:, :k, :k] - gain @ A[:, k:, :k], b[:, :k] - (gain @ b[:, k:, None])[..., 0]
+        evidence, loadings = Evidence(A, b, centre[:, :k]), self.loadings[:, :k]
+        return Reduction(self.offset, loadings, self.noise, evidence, "EOFs", self.sample[:, :k])
 
 
 def equal_scales(values: np.ndarray, weights: np.ndarray | None) -> tuple[Floats, Floats]:
@@ -86,10 +98,13 @@ def lasting_directions(
 
 
 class Eofs(NamedTuple):
-    """K temporal patterns (n, K), and the mixtures (K, k) of them that are the factors."""
+    """K temporal patterns (n, K), and the mixtures of them that are the factors."""
 
     patterns: Floats
     mixtures: Floats
+    """(K, k): from a series' coefficients on the patterns to its loadings."""
+    scores: Floats
+    """(n, k): the factors that go with those loadings."""
 
     @staticmethod
     def candidates(factors: Any, n: int, p: int) -> int:
@@ -101,7 +116,17 @@ class Eofs(NamedTuple):
         directions = lasting_directions(patterns, spectrum, (len(patterns), p), factors)
         K = len(directions)
         unit = np.sqrt(spectrum[:K].clip(min=1e-12 * spectrum[0]))
-        return cls(patterns[:, :K], directions / unit[:, None])
+        patterns = patterns[:, :K]
+        return cls(patterns, directions / unit[:, None], (patterns * unit) @ directions)
+
+    @classmethod
+    def of(
+        cls, values: np.ndarray, weights: np.ndarray | None, offset: Floats, scale: Floats, k: Any
+    ) -> "Eofs":
+        """`choose` k factors, or "auto", for series in memory."""
+        n, p = values.shape
+        leading = leading_patterns(values, offset, scale, cls.candidates(k, n, p), weights)
+        return cls.choose(*leading, p, k)
 
     def regress(self, values: np.ndarray, weights: np.ndarray | None) -> tuple[Floats, Floats]:
         """The offsets and the loadings of some series."""
@@ -148,7 +173,7 @@ def check_factors(factors: Any, n: int, p: int) -> None:
 def reduce_panel(panel: Panel, basis: Any, factors: Any) -> Reduction:
     """The reduction of data in memory."""
     values, weights = panel.values, panel.weights
-    n, p = values.shape
+    p = values.shape[1]
     offset, scale = equal_scales(values, weights)
     if not (isinstance(basis, str) and basis in ("eof", "learned")):
         loadings, description = fixed_basis(basis, factors, panel.layout)
@@ -156,11 +181,16 @@ def reduce_panel(panel: Panel, basis: Any, factors: Any) -> Reduction:
         loadings, description = np.diag(scale), "one for each series"
     else:
         check_factors(factors, int((~np.isnan(np.fmax.reduce(values, axis=1))).sum()), p)
-        leading = leading_patterns(values, offset, scale, Eofs.candidates(factors, n, p), weights)
-        offset, loadings = Eofs.choose(*leading, p, factors).regress(values, weights)
+        offset, loadings = Eofs.of(values, weights, offset, scale, factors).regress(values, weights)
         description = "EOFs"
+    return reduce_by(panel, offset, loadings, scale, description)
 
-    series = as_series(values, weights, offset, loadings)
+
+def reduce_by(
+    panel: Panel, offset: Floats, loadings: Floats, scale: Floats, description: str
+) -> Reduction:
+    """The reduction by these loadings. The scale (p,) is a first guess at the noise."""
+    series = as_series(panel.values, panel.weights, offset, loadings)
     first = FirstFit.solve(*first_projection(series, scale))
     noise, A, b, _ = estimate_noise(series, first, scale)
     sample = (loadings / noise[:, None])[is_sampled(panel.layout.kept, panel.layout.size)]

@@ -18,20 +18,21 @@ LEAST_EIGENVALUE = 0.4
 """Of the correlation of the factors' errors. Below it they mix slowly when updated apart."""
 
 
-def turn(reduction: Reduction, calendar: Calendar, season: Season) -> Reduction:
-    """Make the factors' errors uncorrelated, and their ordinary changes too; then localise them.
+def rotation(reduction: Reduction, calendar: Calendar, season: Season) -> Floats:
+    """The mixture (k, k) that decorrelates errors and ordinary changes, then localises.
 
     This parts a quiet direction, in which a small break stands out, from the weather.
     """
     information, axes = np.linalg.eigh(reduction.evidence.A.mean(axis=0))
-    reduction = reduction.mixed(axes / np.sqrt(information.clip(min=1e-12 * information[-1])))
+    whitening = axes / np.sqrt(information.clip(min=1e-12 * information[-1]))
+    reduction = reduction.mixed(whitening)
     anomalies = remove_season(reduction.scores(), calendar.position, season)
     anomalies = anomalies[np.isfinite(anomalies).all(axis=1)]
     if len(anomalies) <= 2 * len(axes) + 1:
-        return reduction
+        return whitening
     variance, axes = _axes_of_change(anomalies)
     axes = axes @ _localising(reduction.sample @ axes, variance)
-    return reduction.mixed(axes * np.where(reduction.loadings.sum(axis=0) @ axes < 0, -1, 1))
+    return whitening @ axes * np.where(reduction.loadings.sum(axis=0) @ axes < 0, -1, 1)
 
 
 def _axes_of_change(anomalies: Floats) -> tuple[Floats, Floats]:

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+from scipy import linalg, ndimage
 
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.kernels.jit import Floats
 from pymc_cgssm.presets.reduction import Reduction
-from pymc_cgssm.presets.rotation import turn
+from pymc_cgssm.presets.rotation import rotation
 from pymc_cgssm.presets.season import Season, choose_season, pattern_changes, remove_season
 
 
@@ -30,8 +30,9 @@ class Scales:
 def standardise(reduction: Reduction, calendar: Calendar, period: Any) -> tuple[Reduction, Scales]:
     """Choose the season and scale the factors. EOFs are first turned to be nearly independent."""
     season = choose_season(reduction.scores(), calendar, period)
-    if reduction.description == "EOFs" and reduction.loadings.shape[1] > 1:
-        reduction = turn(reduction, calendar, season)
+    if reduction.description == "EOFs" and (shared := reduction.shared()).loadings.shape[1] > 1:
+        mixture = rotation(shared, calendar, season)
+        reduction = reduction.mixed(linalg.block_diag(mixture, np.eye(len(reduction.own))))
     scores = reduction.scores()
     anomalies = remove_season(scores, calendar.position, season)
     sd, step, spread, spike = np.array(list(map(_measure, scores.T, anomalies.T))).T

@@ -92,6 +92,9 @@ def change_map(
         block is None or (len(block.loadings) == 1 and block.loadings.shape[1] > k)
     )
     spread = _loading_covariance(fit) if is_estimated else np.zeros((k, k))
+    if block is not None:  # a factor that belongs to one series has no estimated loading
+        is_shared = np.count_nonzero(block.loadings[0], axis=0) > 1
+        spread *= np.outer(is_shared, is_shared)
     summarise = partial(
         change_summary,
         rows=rows,
@@ -132,13 +135,22 @@ def change_summary(
     loadings, error = block.of_draws(rows).loadings, block.noise_variance / coverage
     size, sd = _mean_and_sd(loadings, changes["size"], error)
     ratio = np.abs(size) / np.maximum(sd, 1e-300)
-    direction = np.where(size == 0, 0.0, special.ndtr(ratio))
+    # The sign is judged among the draws that move the series at all.
+    moved = _share_moved(loadings, changes["size"].draws)
+    spread = np.sqrt((moved * sd**2 - (1 - moved) * size**2).clip(min=0))
+    direction = np.where(size == 0, 0.0, moved * special.ndtr(abs(size) / spread.clip(min=1e-300)))
     summary = {"size": size, "sd": sd, "probability": probability * direction}
     if "remaining" in changes:
         remaining, remaining_sd = _mean_and_sd(loadings, changes["remaining"], error)
         recovered = 1 - remaining / np.where(ratio >= CLEAR, size, np.nan)
         summary |= {"remaining": remaining, "remaining_sd": remaining_sd, "recovered": recovered}
     return summary
+
+
+def _share_moved(loadings: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+    """For each series, the share of the draws with a jump in a factor that it loads on."""
+    patterns, counts = np.unique(jumps.any(axis=2), axis=0, return_counts=True)
+    return (loadings.any(axis=0) @ patterns.T) @ counts / len(jumps)
 
 
 def _mean_and_sd(
