@@ -23,10 +23,16 @@ from pymc_cgssm.presets.reduction import (
 
 MOST_SERIES = 1000
 """Wider tables are not searched."""
-MOST_OWN = 24
+MOST_OWN = 16
 MARGIN = 4.0
 """What steps must gain in BIC, beyond the 2 log p that pays for the choice of the series."""
 ROUNDS = 6
+TIE = 4.0
+"""The most that the scores' errors in these series may sum to, each over its noise's variance.
+
+Beyond it the factors must be updated together (`steps.factor_engine.LOOSE`), at a cost that grows
+with their cube. So the most precise series do without the shared factors.
+"""
 
 
 def reduce_table(panel: Panel) -> Reduction:
@@ -47,26 +53,30 @@ def reduce_table(panel: Panel) -> Reduction:
 
 def _with_own_factors(panel: Panel, eofs: Eofs, own: dict[int, Steps], scale: Floats) -> Reduction:
     """The reduction by the EOFs, then one factor for each of these series."""
-    rows, (offset, shared) = list(own), eofs.regress(panel.values, panel.weights)
+    rows, (offset, shared) = np.array(list(own)), eofs.regress(panel.values, panel.weights)
+    labels, scale = tuple(panel.layout.labels[rows].tolist()), scale.copy()
+
+    def reduce() -> Reduction:
+        offset[rows] = np.nanmean(panel.values[:, rows] - eofs.scores @ shared[rows].T, axis=0)
+        loadings = np.hstack([shared, np.diag(scale)[:, rows]])
+        return replace(reduce_by(panel, offset, loadings, scale, "EOFs"), own=labels)
+
     shared[rows] = [steps.coefficients[2:] for steps in own.values()]
-    offset[rows] = np.nanmean(panel.values[:, rows] - eofs.scores @ shared[rows].T, axis=0)
-    scale = scale.copy()
     scale[rows] = np.maximum([steps.noise for steps in own.values()], 0.01 * scale[rows])
-    loadings = np.hstack([shared, np.diag(scale)[:, rows]])
-    labels = tuple(panel.layout.labels[rows].tolist())
-    first = replace(reduce_by(panel, offset, loadings, scale, "EOFs"), own=labels)
-    # Their residuals also hold the errors of the scores, which is no noise of their own.
-    covariance = np.linalg.pinv(first.shared().evidence.A.mean(axis=0), hermitian=True)
-    error = ((shared[rows] @ covariance) * shared[rows]).sum(axis=1) / scale[rows] ** 2
-    scale[rows] *= np.sqrt((1 - error).clip(min=0.25))
-    return replace(reduce_by(panel, offset, loadings, scale, "EOFs"), own=labels)
+    # Their residuals also hold the errors of the scores, which are no noise of their own.
+    covariance = np.linalg.pinv(reduce().shared().evidence.A.mean(axis=0), hermitian=True)
+    error = ((shared[rows] @ covariance) * shared[rows]).sum(axis=1)
+    scale[rows] = np.sqrt(np.maximum(scale[rows] ** 2 - error, scale[rows] ** 2 / 4))
+    tie = error / scale[rows] ** 2
+    shared[rows[np.argsort(tie)[np.sort(tie).cumsum() > TIE]]] = 0
+    return reduce()
 
 
 def _stepping_series(panel: Panel, offset: Floats, scale: Floats) -> tuple[Eofs, dict[int, Steps]]:
-    """The series that step, and the EOFs of the others. It stops once there are too many.
+    """The series that step, and the EOFs of the others.
 
-    Steps hide in the EOFs that they have bent. So the series found are set aside, and all are
-    searched again. One that carries an EOF alone is set aside once, on trial.
+    Steps bend the EOFs, which hides some and makes others up. So the clearest series are set aside,
+    and all are searched again. One that carries an EOF alone is set aside once, on trial.
     """
     values, weights, p = panel.values, panel.weights, len(scale)
     is_aside, is_tried = np.zeros((2, p), dtype=bool)
@@ -75,18 +85,17 @@ def _stepping_series(panel: Panel, offset: Floats, scale: Floats) -> tuple[Eofs,
         others = values[:, rest], None if weights is None else weights[:, rest]
         eofs = Eofs.of(*others, offset[rest], scale[rest], "auto")
         found = _search(panel, offset, eofs.scores)
-        is_own = np.array([steps.gain for steps in found]) > 2 * np.log(p) + MARGIN
-        if is_own.sum() > min(MOST_OWN, p // 2):
-            break
+        gain = np.array([steps.gain for steps in found])
+        is_own = gain > 2 * np.log(p) + MARGIN
         basis = np.linalg.qr(eofs.regress(*others)[1] / scale[rest, None])[0]
         wanted = is_own.copy()
         wanted[rest] |= ((basis**2).sum(axis=1) > 0.5) & ~is_tried[rest] & (remaining > 1)
-        if wanted.sum() > p // 2:
-            wanted = is_own
+        wanted[np.lexsort([-gain, ~wanted])[p // 2 :]] = False
         if not remaining or (wanted == is_aside).all():
-            is_own &= is_aside
             break
         is_aside, is_tried = wanted, is_tried | wanted
+    if is_own.sum() <= p // 2:  # else not all could be set aside
+        is_own &= is_aside
     return eofs, {j: found[j] for j in np.flatnonzero(is_own).tolist()}
 
 
@@ -104,7 +113,7 @@ def _search(panel: Panel, offset: Floats, scores: Floats) -> list[Steps]:
 def _warn_of_too_many(panel: Panel, own: dict[int, Steps]) -> None:
     clearest, p = sorted(own, key=lambda j: -own[j].gain)[:3], panel.values.shape[1]
     warnings.warn(
-        f"At least {len(own)} of the {p} series seem to step on their own, most clearly "
+        f"{len(own)} of the {p} series seem to step on their own, most clearly "
         f"{panel.layout.labels[clearest].tolist()}. At most {MOST_OWN} can get a factor each, so "
         "this fit finds only the changes that series share. To find the others, fit fewer columns "
         "at a time. To accept it, give a number of `factors`",

@@ -38,8 +38,7 @@ def find_steps(y: Floats, X: Floats, weight: Floats) -> Steps:
     Z, z = X * root[:, None], y * root
     z = z - _spikes(z - Z @ np.linalg.lstsq(Z, z, rcond=None)[0])
     design = _with_steps(z, Z, root)
-    squares = _innovation_squares(z, design, q) + 1e-12 * n * z.var() + 1e-300
-    bic = n * np.log(squares) + PRICE * np.log(n) * np.arange(len(squares))
+    bic = _bic(z, design, q)
     count = int(bic.argmin())
     design = design[:, : q + count]
     coefficients = np.linalg.lstsq(design, z, rcond=None)[0]
@@ -74,14 +73,18 @@ def _with_steps(z: Floats, design: Floats, root: Floats) -> Floats:
     return design
 
 
-def _innovation_squares(z: Floats, design: Floats, q: int) -> Floats:
-    """The least sum of squares over all errors, on the design's first q, q + 1, ... columns."""
-    columns, parts = np.column_stack([design, z]), []
+def _bic(z: Floats, design: Floats, q: int) -> Floats:
+    """The least over all errors, with the design's first q, q + 1, ... columns."""
+    columns, n, scores = np.column_stack([design, z]), len(z), []
     for smoothing in SMOOTHINGS:
         memories = MEMORIES[smoothing <= MEMORIES, None, None]
         # The first column takes up the errors' unknown state at the start.
         changes = np.pad(columns[1:] - memories * columns[:-1], ((0, 0), (0, 0), (1, 0)))
         changes[:, 0, 0] = 1
         whitened = signal.lfilter([1], [1, -smoothing], changes, axis=1)
-        parts += list(np.linalg.qr(whitened, mode="r")[:, q + 1 :, -1])
-    return (np.array(parts)[:, ::-1] ** 2).cumsum(axis=1)[:, ::-1].min(axis=0)
+        parts = np.linalg.qr(whitened, mode="r")[:, :q:-1, -1]
+        squares = (parts**2).cumsum(axis=1)[:, ::-1] + 1e-12 * n * z.var() + 1e-300
+        # Memory counts as one unknown. At two, series that only wander would often pass.
+        unknowns = (memories[:, 0] > 0) + PRICE * np.arange(parts.shape[1])
+        scores += list(n * np.log(squares) + unknowns * np.log(n))
+    return np.min(scores, axis=0)

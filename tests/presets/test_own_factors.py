@@ -10,6 +10,7 @@ from pymc_cgssm.data import DataWarning, as_panel
 from pymc_cgssm.presets.own_factors import reduce_table
 from pymc_cgssm.presets.reduction import reduce_panel
 from pymc_cgssm.presets.scales import standardise
+from pymc_cgssm.steps.factor_engine import LOOSE
 from tests.presets.test_default import quick_fit
 
 N = 200
@@ -83,6 +84,17 @@ def test_the_shared_factors_are_those_of_the_other_series():
     wanted = standardise(reduce_table(rest), rest.calendar, None)[0].loadings
     np.testing.assert_allclose(abs(with_own[3:, :2]), abs(wanted), atol=0.01)
     np.testing.assert_array_equal(with_own[:, 2:] != 0, np.eye(30, 3))
+
+
+def test_precise_series_do_not_tie_the_factors_together():
+    rng = np.random.default_rng(0)
+    y = wander(rng, 0.6, 1) + wander(rng, 0, 30) * np.where(np.arange(30) < 12, 0.01, 1)
+    y[:, :12] += 5 * (np.arange(40, 160, 10) <= T)
+    panel = as_panel(y)
+    reduction = standardise(reduce_table(panel), panel.calendar, None)[0]
+    assert reduction.own == tuple(range(12))
+    A = reduction.evidence.A.mean(axis=0)
+    assert np.linalg.eigvalsh(A / np.sqrt(np.outer(A.diagonal(), A.diagonal())))[0] > LOOSE / len(A)
 
 
 def test_if_most_series_step_each_is_a_factor():
