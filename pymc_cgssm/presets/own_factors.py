@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_cgssm.data.panel import Panel
+from pymc_cgssm.data.patterns import series_scales
 from pymc_cgssm.data.suspicions import DataWarning
 from pymc_cgssm.kernels.jit import Floats
 from pymc_cgssm.presets.own_steps import Steps, find_steps
@@ -67,6 +68,9 @@ def _with_own_factors(panel: Panel, eofs: Eofs, own: dict[int, Steps], scale: Fl
     covariance = np.linalg.pinv(reduce().shared().evidence.A.mean(axis=0), hermitian=True)
     error = ((shared[rows] @ covariance) * shared[rows]).sum(axis=1)
     scale[rows] = np.sqrt(np.maximum(scale[rows] ** 2 - error, scale[rows] ** 2 / 4))
+    # Nor is the slow part of a smooth series' residuals: its noise is at most its own roughness.
+    weights = None if panel.weights is None else panel.weights[:, rows]
+    scale[rows] = np.minimum(scale[rows], series_scales(panel.values[:, rows], weights)[1])
     tie = error / scale[rows] ** 2
     shared[rows[np.argsort(tie)[np.sort(tie).cumsum() > TIE]]] = 0
     return reduce()

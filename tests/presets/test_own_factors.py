@@ -97,6 +97,18 @@ def test_precise_series_do_not_tie_the_factors_together():
     assert np.linalg.eigvalsh(A / np.sqrt(np.outer(A.diagonal(), A.diagonal())))[0] > LOOSE / len(A)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_smooth_series_slow_wandering_is_not_its_noise(seed):
+    rng = np.random.default_rng(seed)
+    y = wander(rng, 0.6, 1) + wander(rng, 0, 30)
+    smooth = 0.02 * np.cumsum(wander(rng, 0.5, 4), axis=0)
+    y[:, :4] = smooth + 5 * (np.arange(40, 160, 30) <= T)
+    reduction = reduce_table(as_panel(y))
+    assert reduction.own == (0, 1, 2, 3)
+    roughness = 0.02 / np.sqrt(1 - 0.5**2) / np.sqrt(2)
+    np.testing.assert_allclose(reduction.noise[:4], roughness, rtol=0.3)
+
+
 def test_if_most_series_step_each_is_a_factor():
     assert reduce_table(as_panel(network(12, 11, 6)[0])).description == "one for each series"
 
