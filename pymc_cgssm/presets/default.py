@@ -45,7 +45,7 @@ def default_dynamics(
             level_breaks=size("level", np.maximum(3 * step, 1.0)),
             slope_breaks=size("slope", 20 / span),
             init_level_sd=3.0,
-            init_slope_sd=3.0 / span,
+            init_slope_sd=40 / span,
             slope_drift=scale("drift", 0.3 / span**1.5, 1.5),
         )
         + Cycle(damping, 0.0, scale("cycle_scale", 0.5 * step), size("shock", 4 * step))

@@ -117,6 +117,13 @@ def test_passing_events_are_no_breaks():
     assert events["size_lower"][0] < 6 < events["size_upper"][0]
 
 
+@pytest.mark.parametrize("end", [15, 30, 60])
+def test_a_steep_start_is_no_break(end):
+    events = cg.find_breaks(quick_fit(np.minimum(T, end) / end + 0.02 * noise()))
+    assert events["kind"].tolist() == ["slope"]
+    assert events["time"][0] == pytest.approx(end, abs=2)
+
+
 def test_flat_stretches_collapse_no_variance():
     idata = quick_fit(np.where(T < 100, 2.0, 5.0))
     events = cg.find_breaks(idata)
