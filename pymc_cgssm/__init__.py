@@ -2,17 +2,16 @@
 
 from importlib.metadata import version
 
-from pymc_cgssm.data.bases import fourier_basis, wavelet_basis
-from pymc_cgssm.data.eof import eof
 from pymc_cgssm.fit import build_model, fit
-from pymc_cgssm.lazy.tiles import fit_tiles
-from pymc_cgssm.model.components import Cycle, Irregular, Regression, Seasonal, Trend
-from pymc_cgssm.model.dynamic_factor import DynamicFactor
-from pymc_cgssm.model.loadings import Loadings
+from pymc_cgssm.model.factor.components import Cycle, Irregular, Regression, Seasonal, Trend
+from pymc_cgssm.model.factor.dynamic_factor import DynamicFactor
+from pymc_cgssm.model.factor.loadings import Loadings
 from pymc_cgssm.model.priors import RootInverseGamma, SpikeSlab
-from pymc_cgssm.model.regimes import Regimes
-from pymc_cgssm.model.state_space import StateSpace
-from pymc_cgssm.model.system_matrices import by_regime, by_time
+from pymc_cgssm.model.statespace.matrices import by_regime, by_time
+from pymc_cgssm.model.statespace.regimes import Regimes
+from pymc_cgssm.model.statespace.state_space import StateSpace
+from pymc_cgssm.observation.bases import fourier_basis, wavelet_basis
+from pymc_cgssm.observation.eof import eof
 from pymc_cgssm.plots.breaks import plot_breaks
 from pymc_cgssm.plots.change import plot_change_map
 from pymc_cgssm.plots.components import plot_components
@@ -25,12 +24,13 @@ from pymc_cgssm.results.forecast import forecast
 from pymc_cgssm.results.likelihood import log_likelihood
 from pymc_cgssm.results.predict import predict
 from pymc_cgssm.results.regimes import regime_probability
-from pymc_cgssm.steps.assign import steps
-from pymc_cgssm.steps.coefficients import Coefficients
-from pymc_cgssm.steps.hyperparameters import NUTS, AdaptiveMetropolis
-from pymc_cgssm.steps.loadings import LoadingsStep
-from pymc_cgssm.steps.noise import Noise
-from pymc_cgssm.steps.regimes import FFBS, GCK
+from pymc_cgssm.sampling.steps.assign import steps
+from pymc_cgssm.sampling.steps.coefficients import Coefficients
+from pymc_cgssm.sampling.steps.hyperparameters import NUTS, AdaptiveMetropolis
+from pymc_cgssm.sampling.steps.loadings import LoadingsStep
+from pymc_cgssm.sampling.steps.noise import Noise
+from pymc_cgssm.sampling.steps.regimes import FFBS, GCK
+from pymc_cgssm.tiles.tiles import fit_tiles
 
 __version__ = version("pymc-cgssm")
 

@@ -1,5 +1,6 @@
 """The one-call entry: from data to a model, and to a fit."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -7,14 +8,15 @@ from typing import Any
 import pymc as pm
 
 from pymc_cgssm.data.calendar import Calendar
+from pymc_cgssm.data.lazy import is_lazy, require
 from pymc_cgssm.data.panel import as_panel
 from pymc_cgssm.data.regressors import align_regressors
-from pymc_cgssm.lazy import is_lazy, require
+from pymc_cgssm.observation.reduction import FEW_SERIES
 from pymc_cgssm.presets.default import default_model
 from pymc_cgssm.presets.options import Options
 from pymc_cgssm.presets.paper import paper_model
-from pymc_cgssm.presets.reduction import FEW_SERIES
-from pymc_cgssm.sampling import check_sampling, sample_model
+from pymc_cgssm.results.diagnose import diagnose
+from pymc_cgssm.sampling.run import check_sampling, sample_model
 
 PRESETS = {"default": default_model, "paper": paper_model}
 
@@ -94,14 +96,21 @@ def fit(
                 f"`store` is for data that Dask holds, with more than {FEW_SERIES} series. Save "
                 "any other fit with its own `to_netcdf` or `to_zarr`"
             )
-        return sample_model(_build(data, time_dim, weights, lags, preset, options), **sampling)
+        return _sample(_build(data, time_dim, weights, lags, preset, options), **sampling)
 
-    from pymc_cgssm.lazy.estimates import Estimates, StoredEstimates
+    from pymc_cgssm.observation.estimates import Estimates, StoredEstimates
 
     estimates = Estimates(source.layout) if store is None else StoredEstimates(source.layout, store)
     show = bool(sampling.get("progressbar", True)) and not sampling.get("quiet")
-    idata = sample_model(_build_scene(source, lags, options, estimates, show), **sampling)
+    idata = _sample(_build_scene(source, lags, options, estimates, show), **sampling)
     estimates.add_to(idata)
+    return idata
+
+
+def _sample(model: pm.Model, compute_convergence_checks: bool = True, **sampling: Any) -> Any:
+    idata = sample_model(model, **sampling)
+    for problem in diagnose(idata).problems if compute_convergence_checks else ():
+        warnings.warn(problem, stacklevel=3)
     return idata
 
 
@@ -132,7 +141,7 @@ def _open_scene(data: Any, time_dim: Any, weights: Any, preset: str, options: Op
     if not is_lazy(data):
         return None
     require("dask", "Fitting chunked data")
-    from pymc_cgssm.lazy.source import open_source
+    from pymc_cgssm.data.lazy.source import open_source
 
     if (source := open_source(data, time_dim, weights)).layout.size <= FEW_SERIES:
         return None
@@ -151,7 +160,7 @@ def _open_scene(data: Any, time_dim: Any, weights: Any, preset: str, options: Op
 
 
 def _build_scene(source: Any, lags: Any, options: Options, estimates: Any, show: bool) -> pm.Model:
-    from pymc_cgssm.lazy.model import scene_model
+    from pymc_cgssm.presets.scene import scene_model
 
     options.noise = "fixed"
     preset = partial(scene_model, source, estimates=estimates, show=show)

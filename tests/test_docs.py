@@ -15,7 +15,7 @@ import pytest
 import pymc_cgssm as cg
 from pymc_cgssm import quickstart
 from pymc_cgssm.data.simulate import simulate_flood
-from pymc_cgssm.sampling import SAMPLING
+from pymc_cgssm.sampling.run import SAMPLING
 from tests.data.test_real_data import FOLDER
 from tests.fits import QUIET
 

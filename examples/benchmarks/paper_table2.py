@@ -20,7 +20,7 @@ from harness import show
 from scipy import linalg
 
 import pymc_cgssm as cg
-from pymc_cgssm.kernels import factors, gck
+from pymc_cgssm.kernels.factor import factors, gck
 
 DATES, SWEEPS, BUDGET, LARGEST_UNREDUCED = 200, 1000, 5.0, 1000
 DAMPING, SCALE, SIZES, RATE = 0.8, 0.3, np.array([1.0, 4.0]), 0.02

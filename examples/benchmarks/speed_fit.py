@@ -12,7 +12,7 @@ import peers
 
 import pymc_cgssm as cg
 from pymc_cgssm.data.simulate import simulate_flood
-from pymc_cgssm.steps.resources import usable_cores
+from pymc_cgssm.sampling.resources import usable_cores
 
 
 def timed_fit(cube: object, cores: int) -> float:

@@ -14,9 +14,9 @@ from harness import best_times, show
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
 import pymc_cgssm as cg
-from pymc_cgssm.kernels import factors
-from pymc_cgssm.kernels.gck import ONE_DATE, UNIFORMS, cut_windows
-from pymc_cgssm.steps.factor_engine import WINDOW
+from pymc_cgssm.kernels.factor import factors
+from pymc_cgssm.kernels.factor.gck import ONE_DATE, UNIFORMS, cut_windows
+from pymc_cgssm.sampling.engines.factor import WINDOW
 
 
 def noise_step(p: int, dtype: type, missing: float) -> tuple[Callable, Callable]:

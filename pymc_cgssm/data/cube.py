@@ -3,7 +3,7 @@
 Nothing here reads the values of an xarray object, so lazy arrays stay lazy.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_cgssm.data import suspicions
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.tables import index_by_time, is_time_name, looks_dated, table_values
 
@@ -58,6 +59,23 @@ def as_cube(data: Any, time_dim: Any = None) -> Cube:
         f"`data` must be a DataArray, DataFrame, Series or array, not {type(data).__name__}. Open "
         "files with `xr.open_dataarray` or `pd.read_csv` first."
     )
+
+
+def shape_doubts(data: Any, cube: Cube, time_dim: Any) -> Iterator[str]:
+    """What to warn of, if the rows may not be the dates of the series."""
+    guessed_axis = isinstance(data, np.ndarray) and time_dim is None
+    if guessed_axis and suspicions.looks_transposed(cube.array.to_numpy()):
+        yield (
+            f"The array of shape {data.shape} looks transposed: it is smooth along its last axis "
+            "and not along the first, which was read as time. Pass `time_dim=-1` if time is last, "
+            "or `time_dim=0` if it is first."
+        )
+    if len(cube.array) >= 3 * len(cube.calendar):
+        yield (
+            f"The {len(cube.array)} rows have only {len(cube.calendar)} distinct dates, and were "
+            "averaged by date. If they belong to different series, give each its own column with "
+            "`pivot`; if the dates are finer than these labels, name them with `time_dim`."
+        )
 
 
 def only_variable(dataset: xr.Dataset, argument: str) -> xr.DataArray:

@@ -16,7 +16,7 @@ import pandas as pd
 
 from pymc_cgssm.data import cleaning, suspicions
 from pymc_cgssm.data.calendar import Calendar
-from pymc_cgssm.data.cube import Cube, as_cube
+from pymc_cgssm.data.cube import Cube, as_cube, shape_doubts
 from pymc_cgssm.data.layout import Layout
 from pymc_cgssm.data.tables import table_values
 from pymc_cgssm.data.weights import align_weights
@@ -90,19 +90,8 @@ def as_panel(data: Any, *, time_dim: Any = None, weights: Any = None) -> Panel:
             "or set those values to NaN."
         )
     empty_dates = _check_content(values, layout)
-    guessed_axis = isinstance(data, np.ndarray) and time_dim is None
-    if guessed_axis and suspicions.looks_transposed(cube.array.to_numpy()):
-        _warn(
-            f"The array of shape {data.shape} looks transposed: it is smooth along its last axis "
-            "and not along the first, which was read as time. Pass `time_dim=-1` if time is last, "
-            "or `time_dim=0` if it is first."
-        )
-    if len(cube.array) >= 3 * len(cube.calendar):
-        _warn(
-            f"The {len(cube.array)} rows have only {len(cube.calendar)} distinct dates, and were "
-            "averaged by date. If they belong to different series, give each its own column with "
-            "`pivot`; if the dates are finer than these labels, name them with `time_dim`."
-        )
+    for doubt in shape_doubts(data, cube, time_dim):
+        _warn(doubt)
     notes = (*cube.notes, *packing.notes(), *_notes(cube.calendar, layout, empty_dates))
     return Panel(values, kept_weights, cube.calendar, layout, len(layout.dims) < 2, notes)
 

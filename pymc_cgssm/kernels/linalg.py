@@ -2,7 +2,7 @@
 
 import math
 
-from pymc_cgssm.kernels.jit import Floats, Ints, in_place, inlined
+from pymc_cgssm._backend.jit import Floats, Ints, in_place, inlined
 
 RANK_TOLERANCE = 1e-13
 """A direction is empty when elimination leaves less than this share of its diagonal entry."""

@@ -3,7 +3,7 @@
 Every filter in the package takes its observations one at a time through these.
 """
 
-from pymc_cgssm.kernels.jit import Floats, inlined
+from pymc_cgssm._backend.jit import Floats, inlined
 from pymc_cgssm.kernels.linalg import add_outer, add_scaled, combine_rows, dot
 
 SHARP = 1e-5

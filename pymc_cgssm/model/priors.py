@@ -12,7 +12,7 @@ from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pymc_cgssm._compat import draw
+from pymc_cgssm._backend.compat import draw
 from pymc_cgssm.model.graphs import as_float, require
 
 

@@ -6,14 +6,21 @@ import numpy as np
 import pymc as pm
 
 from pymc_cgssm.data.panel import Panel
-from pymc_cgssm.model.components import Component, Cycle, Irregular, Regression, Seasonal, Trend
-from pymc_cgssm.model.dynamic_factor import DynamicFactor
+from pymc_cgssm.model.factor.components import (
+    Component,
+    Cycle,
+    Irregular,
+    Regression,
+    Seasonal,
+    Trend,
+)
+from pymc_cgssm.model.factor.dynamic_factor import DynamicFactor
 from pymc_cgssm.model.priors import RootInverseGamma, SpikeSlab
+from pymc_cgssm.observation.own_factors import reduce_table
+from pymc_cgssm.observation.reduction import Reduction, reduce_panel
+from pymc_cgssm.observation.scales import Scales, standardise
 from pymc_cgssm.presets.learned import anchor
 from pymc_cgssm.presets.options import Options
-from pymc_cgssm.presets.own_factors import reduce_table
-from pymc_cgssm.presets.reduction import Reduction, reduce_panel
-from pymc_cgssm.presets.scales import Scales, standardise
 
 FACTOR = ("factor",)
 

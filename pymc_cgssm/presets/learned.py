@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_cgssm.data.anchors import choose_anchors
+from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm.data.panel import Panel
-from pymc_cgssm.kernels.jit import Floats, Ints
-from pymc_cgssm.model.loadings import Loadings
+from pymc_cgssm.model.factor.loadings import Loadings
+from pymc_cgssm.observation.anchors import choose_anchors
+from pymc_cgssm.observation.reduction import Reduction, equal_scales
 from pymc_cgssm.presets.options import Options
-from pymc_cgssm.presets.reduction import Reduction, equal_scales
 
 
 @dataclass(frozen=True)

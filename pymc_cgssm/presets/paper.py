@@ -8,14 +8,14 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_cgssm.data.calendar import Calendar
-from pymc_cgssm.data.eof import eof
 from pymc_cgssm.data.panel import Panel
-from pymc_cgssm.model.components import Component, Cycle, Regression, Trend
-from pymc_cgssm.model.dynamic_factor import DynamicFactor
+from pymc_cgssm.model.factor.components import Component, Cycle, Regression, Trend
+from pymc_cgssm.model.factor.dynamic_factor import DynamicFactor
 from pymc_cgssm.model.priors import RootInverseGamma, SpikeSlab
+from pymc_cgssm.observation.eof import eof
+from pymc_cgssm.observation.reduction import Reduction, check_factors, reduce_panel
 from pymc_cgssm.presets.learned import anchor
 from pymc_cgssm.presets.options import Options
-from pymc_cgssm.presets.reduction import Reduction, check_factors, reduce_panel
 
 FACTOR = ("factor",)
 MODIS_YEAR = 23.0

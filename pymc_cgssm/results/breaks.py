@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_cgssm._format import LASTING
-from pymc_cgssm.kernels.system import discretise
+from pymc_cgssm.kernels.factor.system import discretise
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.intervals import Gathered, gather
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_cgssm._compat import get_group
+from pymc_cgssm._backend.compat import get_group
 from pymc_cgssm._format import FORMAT_VERSION, PER_SERIES
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.layout import Layout
-from pymc_cgssm.kernels.system import SEEN, Structure, harmonics_at
+from pymc_cgssm.kernels.factor.system import SEEN, Structure, harmonics_at
 
 SCENE = "scene"
 """The group in which the fit of a lazy scene keeps each pixel's estimates (docs/dask.md)."""

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_cgssm.kernels.rates import pick_events
-from pymc_cgssm.kernels.system import SEEN, Structure, discretise
+from pymc_cgssm.kernels.factor.rates import pick_events
+from pymc_cgssm.kernels.factor.system import SEEN, Structure, discretise
 from pymc_cgssm.results.fitted import Fitted, at
 from pymc_cgssm.results.future import future_regressors
 from pymc_cgssm.results.predict import choose_series

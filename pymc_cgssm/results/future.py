@@ -8,7 +8,7 @@ import xarray as xr
 
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.regressors import align_regressors
-from pymc_cgssm.kernels.system import harmonics_at
+from pymc_cgssm.kernels.factor.system import harmonics_at
 from pymc_cgssm.results.fitted import Fitted
 
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_cgssm._compat import set_group
-from pymc_cgssm.kernels.deletion import leave_one_out
-from pymc_cgssm.kernels.evidence import Evidence
-from pymc_cgssm.kernels.projection import Series, project
+from pymc_cgssm._backend.compat import set_group
+from pymc_cgssm.kernels.factor.deletion import leave_one_out
+from pymc_cgssm.kernels.factor.evidence import Evidence
+from pymc_cgssm.kernels.factor.projection import Series, project
 from pymc_cgssm.results.fitted import Fitted, at
 from pymc_cgssm.results.series import BLOCK, read_series
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import xarray as xr
 
-from pymc_cgssm._compat import get_group
+from pymc_cgssm._backend.compat import get_group
 from pymc_cgssm.results.fitted import read_record
 
 

@@ -9,9 +9,9 @@ from statsmodels.datasets import macrodata
 import pymc_cgssm as cg
 from pymc_cgssm.data import as_panel
 from pymc_cgssm.data.simulate import simulate_flood, simulate_scene
-from pymc_cgssm.presets.reduction import reduce_panel
-from pymc_cgssm.presets.scales import standardise
-from pymc_cgssm.steps import resources
+from pymc_cgssm.observation.reduction import reduce_panel
+from pymc_cgssm.observation.scales import standardise
+from pymc_cgssm.sampling import resources
 from tests.fits import QUIET
 
 T = np.arange(240)

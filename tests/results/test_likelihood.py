@@ -6,7 +6,7 @@ import pymc as pm
 import pytest
 
 import pymc_cgssm as cg
-from pymc_cgssm._compat import get_group
+from pymc_cgssm._backend.compat import get_group
 from tests.models import add_factor_model, dynamics_of, some_regime
 from tests.oracle import punch_holes, random_dense
 from tests.results.made import fit_of

@@ -15,7 +15,7 @@ import xarray as xr
 
 import pymc_cgssm as cg
 from pymc_cgssm.data.simulate import simulate_flood
-from pymc_cgssm.steps import trace
+from pymc_cgssm.sampling import trace
 from tests.fits import QUIET
 
 

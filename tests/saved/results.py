@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 import pymc_cgssm as cg
-from pymc_cgssm._compat import get_group
+from pymc_cgssm._backend.compat import get_group
 
 
 def every_result(idata, has_regressor=False):

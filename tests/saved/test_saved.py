@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 import pymc_cgssm as cg
-from pymc_cgssm._compat import get_group, set_group
+from pymc_cgssm._backend.compat import get_group, set_group
 from pymc_cgssm.data.simulate import simulate_flood
 from tests.fits import flood_fit
 from tests.saved.make import to_zarr

@@ -1,0 +1,120 @@
+"""A user's data as Dask arrays, with all that is known about them before a value is read."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from pymc_cgssm.data.calendar import Calendar
+from pymc_cgssm.data.cube import Cube, as_cube, only_variable
+from pymc_cgssm.data.layout import Layout
+from pymc_cgssm.data.lazy.chunks import Chunks, block_chunks, in_blocks
+from pymc_cgssm.data.panel import MIN_DATES
+from pymc_cgssm.data.weights import align_weights
+
+
+class Piece(NamedTuple):
+    """All dates of a block of pixels. The weights may have axes of length 1, to be broadcast."""
+
+    place: tuple[slice, ...]
+    values: Delayed
+    weights: Delayed | None
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Values and weights with time first, as they are stored: not yet decoded or sorted."""
+
+    cube: Cube
+    layout: Layout
+    values: da.Array
+    weights: da.Array | None
+
+    @property
+    def calendar(self) -> Calendar:
+        return self.cube.calendar
+
+    def chunks(self, unit: Sequence[int] | None = None) -> Chunks:
+        """How `pieces` cuts the axes after time."""
+        return block_chunks(self.values, unit)
+
+    @contextmanager
+    def pieces(self, chunks: Chunks, show: bool) -> Iterator[list[Piece]]:
+        """The blocks in C order, good until the context ends."""
+        with ExitStack() as stack:
+            values = stack.enter_context(in_blocks(self.values, chunks, show)).to_delayed()
+            weights = np.full((1,) * values.ndim, None)
+            if self.weights is not None:
+                weights = stack.enter_context(in_blocks(self.weights, chunks, show)).to_delayed()
+            weights = np.broadcast_to(weights, values.shape)
+            places = da.core.slices_from_chunks(chunks)
+            yield list(map(Piece, places, values.flat, weights.flat))
+
+
+def open_source(data: Any, time_dim: Any = None, weights: Any = None) -> Source:
+    """Find the time axis and line up the weights. Reads no values."""
+    cube = (_from_bare if isinstance(data, da.Array) else as_cube)(data, time_dim)
+    array = cube.array
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"The values are of type {array.dtype}. Convert them to real numbers.")
+    if not math.prod(array.shape[1:]):
+        raise ValueError("The data hold no series. Check the selection that produced them.")
+    if len(cube.calendar) < MIN_DATES:
+        raise ValueError(
+            f"Too few dates: found {len(cube.calendar)}, and at least {MIN_DATES} are needed."
+        )
+    if cube.mask is not None:
+        array = array.where(~cube.mask)
+    values = _as_dask(array.variable, np.nan)
+    if weights is not None:
+        weights = _as_dask(_compact_weights(weights, cube, time_dim), 0)
+    return Source(cube, Layout.from_cube(cube.array), values, weights)
+
+
+def _as_dask(variable: xr.Variable, masked: float) -> da.Array:
+    if variable.chunks is None:
+        variable = variable.chunk({dim: "auto" for dim in variable.dims[1:]})
+    array = variable.data
+    if isinstance(array._meta, np.ma.MaskedArray):
+        return da.ma.filled(array.astype(np.result_type(array.dtype, np.float32)), masked)
+    return array
+
+
+def _from_bare(data: da.Array, time_dim: Any) -> Cube:
+    """The cube of an unlabelled Dask array: that of a NumPy array of its shape."""
+    if np.isnan(data.shape).any():
+        raise ValueError("The array's shape is unknown. Call its `compute_chunk_sizes()` first.")
+    cube = as_cube(np.broadcast_to(np.zeros((), data.dtype), data.shape), time_dim)
+    return replace(cube, array=_like(cube, data, time_dim))
+
+
+def _like(cube: Cube, array: da.Array, time_dim: Any) -> xr.DataArray:
+    moved = da.moveaxis(array, time_dim or 0, 0)
+    return xr.DataArray(moved.reshape(cube.array.shape), dims=cube.array.dims)
+
+
+def _compact_weights(weights: Any, cube: Cube, time_dim: Any) -> xr.Variable:
+    """`align_weights`, with length 1 along the dimensions that they were broadcast to."""
+    time, *space = cube.array.dims
+    if isinstance(weights, da.Array):
+        if weights.size < cube.array.size:
+            weights = weights.compute()
+        else:  # the same checks and the same moves as for a NumPy array
+            align_weights(np.broadcast_to(0.0, weights.shape), cube, time_dim)
+            weights = _like(cube, weights.squeeze(), cube.time_axis)
+    if isinstance(weights, xr.Dataset):
+        weights = only_variable(weights, "weights")
+    aligned = align_weights(weights, cube, time_dim)
+    if aligned.chunks is None:
+        steps = zip(aligned.dims, aligned.values.strides, strict=True)
+        repeated = [dim for dim, step in steps if step == 0]
+    else:
+        long = {dim for dim, size in weights.sizes.items() if size > 1}
+        repeated = [dim for dim in space if dim not in long] + [time] * (long <= set(space))
+    return aligned.isel(dict.fromkeys(repeated, slice(0, 1)))

@@ -1,0 +1,1 @@
+"""The recursions of the dynamic factor model."""

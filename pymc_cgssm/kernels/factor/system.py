@@ -1,0 +1,257 @@
+"""From the factors' parameters to their state equation.
+
+Each of the k factors has the same d states, and its own row of a parameter table (k, columns).
+A `Structure` says which column feeds which state. A state moves with at most one partner, so a
+transition matrix is two vectors:
+
+    x[t, c] = own[u, c] x[t-1, c] + cross[u, c] x[t-1, partner[c]] + N(0, Q[t, c]),  u = gap[t]
+
+Q[0] is the variance of the initial state. An event adds to Q[t] on the states that it moves.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_cgssm._backend.jit import Floats, Ints, in_place, inlined, internal, kernel
+from pymc_cgssm.kernels.linalg import add_scaled
+
+# Roles of a state.
+LEVEL, WALK, COSINE, SINE, FRESH = range(5)
+# Fields of `Structure.states`. The last four hold columns of the parameter table.
+ROLE, PARTNER, SEEN, DAMPING, FREQUENCY, SCALE, START = range(7)
+# Columns 0 and 1 of every parameter table hold these numbers.
+ZERO, ONE = 0, 1
+STATIONARY = -1
+"""As START: begin from the stationary law."""
+
+
+class Structure(NamedTuple):
+    """What is fixed about a factor's dynamics."""
+
+    states: Ints  # (d, 7)
+    events: Ints  # (R, d): column of the jump's sd, per regime and state. Regime 0 is no event.
+    gap: Ints  # (n,): which span precedes each date
+    spans: Floats  # (U,): the distinct times between dates, in steps
+
+    @staticmethod
+    def on(states: Ints, events: Ints, position: Floats) -> "Structure":
+        """The structure for dates at the given positions (n,)."""
+        elapsed = np.diff(position, prepend=position[0] - 1.0)
+        spans, gap = np.unique(elapsed.round(10), return_inverse=True)
+        return Structure(states, events, gap.astype(np.int64), spans)
+
+
+class Transition(NamedTuple):
+    """The transition matrices of g factors side by side, m = g d."""
+
+    partner: Ints  # (m,)
+    own: Floats  # (U, m)
+    cross: Floats  # (U, m)
+    gap: Ints  # (n,)
+
+
+@inlined
+def _accrued(role: int, rho: float, span: float) -> tuple[float, float]:
+    """Variance gathered over a span from unit innovations, and its derivative in rho."""
+    if role == FRESH or span == 1.0:
+        return 1.0, 0.0
+    if rho == 1.0:
+        return span, 0.0
+    loss = 1.0 - rho * rho
+    total = (1.0 - (rho * rho) ** span) / loss
+    slope = 0.0 if rho == 0.0 else 2.0 * (rho * total - span * (rho * rho) ** span / rho) / loss
+    return total, slope
+
+
+@kernel
+def is_possible(table: Floats, structure: Structure) -> bool:
+    """Whether all parameters are finite, no sd is negative and every cycle is stationary."""
+    states, events = structure.states, structure.events
+    for row in table:
+        for value in row:
+            if not math.isfinite(value):
+                return False
+        for c in range(len(states)):
+            rho, start = row[states[c, DAMPING]], states[c, START]
+            if row[states[c, SCALE]] < 0 or (abs(rho) >= 1 if start < 0 else row[start] < 0):
+                return False
+            for span in structure.spans:
+                if rho < 0 and span != math.floor(span):
+                    return False
+            for regime in range(len(events)):
+                if row[events[regime, c]] < 0:
+                    return False
+    return True
+
+
+@in_place
+def are_events(regime: Ints, structure: Structure) -> bool:
+    """Whether every entry of regime (n, k) names a regime."""
+    known = True
+    for t in range(len(regime)):
+        for i in range(regime.shape[1]):
+            known &= 0 <= regime[t, i] < len(structure.events)
+    return known
+
+
+@kernel
+def discretise(table: Floats, structure: Structure) -> tuple[Transition, Floats]:
+    """The transition, and the state noise Q (n, m) that holds when nothing happens."""
+    states, gap, spans = structure.states, structure.gap, structure.spans
+    d, U = len(states), len(spans)
+    m = len(table) * d
+    partner = np.empty(m, np.int64)
+    own, cross, step = np.empty((U, m)), np.empty((U, m)), np.empty((U, m))
+    Q = np.empty((len(gap), m))
+    for j in range(m):
+        row, state = table[j // d], states[j % d]
+        role, rho, sd = state[ROLE], row[state[DAMPING]], row[state[SCALE]]
+        partner[j] = j // d * d + state[PARTNER]
+        for u in range(U):
+            decay = 0.0 if role == FRESH else rho ** spans[u]
+            angle = row[state[FREQUENCY]] * spans[u]
+            own[u, j] = decay * math.cos(angle)
+            cross[u, j] = decay * math.sin(-angle if role == SINE else angle)
+            if role == LEVEL:
+                cross[u, j] = spans[u]
+            step[u, j] = sd * sd * _accrued(role, rho, spans[u])[0]
+        start = state[START]
+        Q[0, j] = sd * sd / (1.0 - rho * rho) if start == STATIONARY else row[start] ** 2
+    for t in range(1, len(gap)):
+        for j in range(m):
+            Q[t, j] = step[gap[t], j]
+    return Transition(partner, own, cross, gap), Q
+
+
+@in_place
+def add_events(Q: Floats, table: Floats, structure: Structure, regime: Ints) -> None:
+    """Add the variance of the events in regime (n, g) to Q (n, m)."""
+    d = len(structure.states)
+    for t in range(len(regime)):
+        for i in range(len(table)):
+            if regime[t, i] != 0:
+                for c in range(d):
+                    Q[t, i * d + c] += table[i, structure.events[regime[t, i], c]] ** 2
+
+
+@internal
+def turning_states(states: Ints, m: int) -> Ints:
+    """Those of m states, of factors side by side, whose transition has parameters."""
+    found, count = np.empty(m, np.int64), 0
+    for j in range(m):
+        if states[j % len(states), ROLE] in (COSINE, SINE):
+            found[count] = j
+            count += 1
+    return found[:count]
+
+
+@internal
+def pull_back(
+    table: Floats, structure: Structure, regime: Ints, d_own: Floats, d_cross: Floats, d_Q: Floats
+) -> Floats:
+    """The adjoint of `discretise` and `add_events`: the gradient for the parameter table."""
+    states, gap, spans = structure.states, structure.gap, structure.spans
+    d, (n, m) = len(states), d_Q.shape
+    gradient = np.zeros(table.shape)
+    d_step = np.zeros((len(spans), m))
+    for t in range(n):
+        if t > 0:
+            add_scaled(d_step[gap[t]], 1.0, d_Q[t])
+        for i in range(len(table)):
+            if regime[t, i] != 0:
+                for c in range(d):
+                    column = structure.events[regime[t, i], c]
+                    gradient[i, column] += 2.0 * table[i, column] * d_Q[t, i * d + c]
+    for j in range(m):
+        row, out, state = table[j // d], gradient[j // d], states[j % d]
+        role, rho, sd = state[ROLE], row[state[DAMPING]], row[state[SCALE]]
+        for u in range(len(spans)):
+            span = spans[u]
+            total, slope = _accrued(role, rho, span)
+            out[state[SCALE]] += 2.0 * sd * total * d_step[u, j]
+            out[state[DAMPING]] += sd * sd * slope * d_step[u, j]
+            if role in (COSINE, SINE):
+                angle = row[state[FREQUENCY]] * span
+                cos, sin = math.cos(angle), math.sin(angle)
+                along, across = d_own[u, j], -d_cross[u, j] if role == SINE else d_cross[u, j]
+                out[state[DAMPING]] += span * rho ** (span - 1.0) * (along * cos + across * sin)
+                out[state[FREQUENCY]] += span * rho**span * (across * cos - along * sin)
+        if state[START] == STATIONARY:
+            loss = 1.0 - rho * rho
+            out[state[SCALE]] += 2.0 * sd / loss * d_Q[0, j]
+            out[state[DAMPING]] += 2.0 * rho * (sd / loss) ** 2 * d_Q[0, j]
+        else:
+            out[state[START]] += 2.0 * row[state[START]] * d_Q[0, j]
+    return gradient
+
+
+@inlined
+def advance(out: Floats, T: Transition, t: int, x: Floats) -> None:
+    """out = T_t x."""
+    own, cross = T.own[T.gap[t]], T.cross[T.gap[t]]
+    for c in range(len(x)):
+        out[c] = own[c] * x[c] + cross[c] * x[np.uint64(T.partner[c])]
+
+
+@inlined
+def retreat(out: Floats, T: Transition, t: int, r: Floats) -> None:
+    """out = T_t' r."""
+    own, cross = T.own[T.gap[t]], T.cross[T.gap[t]]
+    for c in range(len(r)):
+        other = np.uint64(T.partner[c])
+        out[c] = own[c] * r[c] + cross[other] * r[other]
+
+
+@inlined
+def advance_matrix(out: Floats, T: Transition, t: int, P: Floats) -> None:
+    """out = T_t P T_t', exactly symmetric."""
+    own, cross = T.own[T.gap[t]], T.cross[T.gap[t]]
+    for i in range(len(own)):
+        mine, theirs = P[i], P[np.uint64(T.partner[i])]
+        for j in range(i + 1):
+            other = np.uint64(T.partner[j])
+            value = own[i] * (own[j] * mine[j] + cross[j] * mine[other])
+            value += cross[i] * (own[j] * theirs[j] + cross[j] * theirs[other])
+            out[i, j] = out[j, i] = value
+
+
+@inlined
+def retreat_matrix(out: Floats, T: Transition, t: int, N: Floats) -> None:
+    """out = T_t' N T_t, exactly symmetric."""
+    own, cross = T.own[T.gap[t]], T.cross[T.gap[t]]
+    for i in range(len(own)):
+        mate = np.uint64(T.partner[i])
+        mine, theirs = N[i], N[mate]
+        for j in range(i + 1):
+            other = np.uint64(T.partner[j])
+            value = own[i] * (own[j] * mine[j] + cross[other] * mine[other])
+            value += cross[mate] * (own[j] * theirs[j] + cross[other] * theirs[other])
+            out[i, j] = out[j, i] = value
+
+
+@internal
+def propagate(T: Transition, Q: Floats, normals: Floats) -> Floats:
+    """A path (n, m) of the state equation, driven by standard normals (n, m)."""
+    x = np.zeros(Q.shape, Q.dtype)
+    for t in range(len(x)):
+        if t > 0:
+            advance(x[t], T, t, x[t - 1])
+        for c in range(Q.shape[1]):
+            x[t, c] += math.sqrt(Q[t, c]) * normals[t, c]
+    return x
+
+
+@kernel
+def simulate_states(table: Floats, structure: Structure, regime: Ints, normals: Floats) -> Floats:
+    """A draw (n, k, d) of the states from their prior, given the regimes (n, k)."""
+    T, Q = discretise(table, structure)
+    add_events(Q, table, structure, regime)
+    return propagate(T, Q, normals.reshape(Q.shape)).reshape(normals.shape)
+
+
+def harmonics_at(position: Floats, frequencies: list[float]) -> Floats:
+    """The cosine and the sine of each frequency in turn, (n, 2 H)."""
+    angles = np.outer(position, frequencies)
+    return np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(len(position), -1)

@@ -1,0 +1,1 @@
+"""`DynamicFactor`, its components and its Ops."""

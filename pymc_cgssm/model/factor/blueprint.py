@@ -1,0 +1,121 @@
+"""Where components write themselves down, to become a parameter table and a `Structure`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_cgssm.data.calendar import Calendar
+from pymc_cgssm.kernels.factor.system import ONE, ZERO, Structure
+from pymc_cgssm.model.graphs import as_float, broadcast, require, shape_of
+
+
+@dataclass
+class Term:
+    """A part of the factors that needs no state: regressors (n, q) times coefficients (k, q)."""
+
+    component: str
+    regressors: Any
+    coefficients: Any
+    labels: list[str]
+    slab: str | None = None
+    """The name of the normal variable behind the coefficients, if they can be drawn exactly."""
+    included: str | None = None
+    frequencies: list[float] | None = None
+    """For harmonics, which continue beyond the record."""
+    lags: list[tuple[str, int]] | None = None
+    """For each column of a regression, the user's regressor behind it and its lag."""
+    centre: Any = None
+    """The means (q,) that were subtracted from the regressors, if any were."""
+
+
+@dataclass
+class Blueprint:
+    """The dynamics of k factors, as it is being put together."""
+
+    name: str
+    k: int
+    calendar: Calendar
+    factor_dim: str
+    arguments: dict[str, Any] = field(default_factory=dict)
+    """As the user gave them, in the order of their columns."""
+    columns: list[Any] = field(default_factory=list)
+    sized: set[int] = field(default_factory=set)
+    """Which of the arguments are sizes of events, with sizes on their last axis."""
+    states: list[list[int]] = field(default_factory=list)
+    state_names: list[str] = field(default_factory=list)
+    state_components: list[str] = field(default_factory=list)
+    events: list[tuple[str, int, Sequence[int]]] = field(default_factory=list)
+    terms: list[Term] = field(default_factory=list)
+
+    def _add_columns(self, argument: str, value: Any, block: Any) -> range:
+        first = 2 + sum(column.type.shape[1] for column in self.columns)
+        self.arguments[unique(argument, self.arguments)] = value
+        self.columns.append(block)
+        return range(first, first + block.type.shape[1])
+
+    def parameter(self, argument: str, value: Any, signed: bool = False) -> int:
+        """The column of a parameter with one value, or one per factor."""
+        if value is None:
+            return ZERO
+        value = as_float(value, argument)
+        require(value, lambda x: signed | (x >= 0), argument, "0 or more")
+        block = broadcast(value, (self.k,), argument, "(factor,)")[:, None]
+        return self._add_columns(argument, value, block)[0]
+
+    def event(self, kind: str, argument: str, sizes: Any, states: Sequence[int]) -> None:
+        """One regime for each size, which adds a jump of that sd to the states."""
+        if sizes is None:
+            return
+        sizes = as_float(sizes, argument)
+        require(sizes, lambda x: x >= 0, argument, "0 or more")
+        shape = (self.k, *(shape_of(sizes)[-1:] or (1,)))
+        block = broadcast(sizes, shape, argument, "(factor, size)")
+        self.sized.add(len(self.arguments))
+        self.events += [(kind, c, states) for c in self._add_columns(argument, sizes, block)]
+
+    def state(
+        self,
+        component: str,
+        name: str,
+        role: int,
+        *,
+        start: int,
+        partner: int = 0,
+        seen: bool = True,
+        damping: int = ONE,
+        frequency: int = ZERO,
+        scale: int = ZERO,
+    ) -> int:
+        """Add a state, whose partner lies `partner` places on; return its index."""
+        index = len(self.states)
+        self.states.append([role, index + partner, seen, damping, frequency, scale, start])
+        self.state_names.append(unique(name, self.state_names))
+        self.state_components.append(component)
+        return index
+
+    @property
+    def kinds(self) -> list[str]:
+        """The kind of each regime from 1 on."""
+        return [kind for kind, _, _ in self.events]
+
+    def table(self) -> Any:
+        """The parameter table (k, columns)."""
+        return pt.concatenate([np.tile([0.0, 1.0], (self.k, 1)), *self.columns], axis=1)
+
+    def structure(self) -> Structure:
+        events = np.full((1 + len(self.events), len(self.states)), ZERO, dtype=np.int64)
+        for regime, (_, column, states) in enumerate(self.events, start=1):
+            events[regime, list(states)] = column
+        return Structure.on(np.array(self.states, dtype=np.int64), events, self.calendar.position)
+
+
+def unique(name: str, taken: Any) -> str:
+    """The name, with a number added if it is taken."""
+    number, candidate = 1, name
+    while candidate in taken:
+        number += 1
+        candidate = f"{name}_{number}"
+    return candidate

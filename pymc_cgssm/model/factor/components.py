@@ -1,0 +1,271 @@
+"""The parts of a factor. They add with `+`:
+
+    Trend(level_breaks=[1.0, 5.0]) + Cycle(0.8, 0.0, 0.1) + Seasonal(23, 3) + Irregular(0.1)
+
+A numeric argument is a constant or any expression of PyMC variables: one value, or one per factor.
+Sizes of events are standard deviations of the jump, shaped (size,) or (factor, size); each size is
+a regime of its own. Time is counted in steps, a step being the usual time between two dates.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph import Constant, Variable
+
+from pymc_cgssm.data.regressors import align_regressors
+from pymc_cgssm.kernels.factor.system import (
+    COSINE,
+    FRESH,
+    LEVEL,
+    SINE,
+    STATIONARY,
+    WALK,
+    harmonics_at,
+)
+from pymc_cgssm.model.factor.blueprint import Blueprint, Term, unique
+from pymc_cgssm.model.graphs import as_float, broadcast, require, shape_of
+from pymc_cgssm.model.record import add_dim
+
+
+class Component(ABC):
+    """A part of the dynamics, or a sum of parts."""
+
+    @abstractmethod
+    def write(self, plan: Blueprint) -> None:
+        """Add this part's parameters, states and events to the plan."""
+
+    def __add__(self, other: "Component") -> "Component":
+        return _Sum(self, other) if isinstance(other, Component) else NotImplemented
+
+
+@dataclass(eq=False)
+class _Sum(Component):
+    left: Component
+    right: Component
+
+    def write(self, plan: Blueprint) -> None:
+        self.left.write(plan)
+        self.right.write(plan)
+
+
+@dataclass(eq=False)
+class Trend(Component):
+    """A level and a slope that change at breaks.
+
+    μ_t = μ_{t-1} + δ_{t-1} + jump, δ_t = δ_{t-1} + jump.
+
+    Parameters
+    ----------
+    level_breaks, slope_breaks : sizes of the jumps in μ and in δ, or None for no such breaks.
+    init_level_sd, init_slope_sd : prior sd of μ and δ at the first date. Their means are 0.
+    level_drift, slope_drift : sd of a small change in μ and in δ at every step, or None.
+    """
+
+    level_breaks: Any = None
+    slope_breaks: Any = None
+    init_level_sd: Any = 100.0
+    init_slope_sd: Any = 1.0
+    _: KW_ONLY
+    level_drift: Any = None
+    slope_drift: Any = None
+
+    def write(self, plan: Blueprint) -> None:
+        for name, role, partner in (("level", LEVEL, 1), ("slope", WALK, -1)):
+            start = plan.parameter(f"init_{name}_sd", getattr(self, f"init_{name}_sd"))
+            scale = plan.parameter(f"{name}_drift", getattr(self, f"{name}_drift"))
+            state = plan.state(
+                "trend", name, role, start=start, scale=scale, partner=partner, seen=role == LEVEL
+            )
+            plan.event(name, f"{name}_breaks", getattr(self, f"{name}_breaks"), [state])
+
+
+@dataclass(eq=False)
+class Cycle(Component):
+    """A damped stochastic cycle, (ψ, ψ*)_t = ρ Rotation(λ) (ψ, ψ*)_{t-1} + N(0, σ² I).
+
+    It starts from its stationary law. With frequency 0 it is an AR(1) process.
+
+    Parameters
+    ----------
+    damping : ρ, below 1 in size.
+    frequency : λ, in radians per step.
+    scale : σ.
+    shocks : sizes of sudden jumps in ψ, which fade as the cycle does; or None.
+    """
+
+    damping: Any
+    frequency: Any
+    scale: Any
+    shocks: Any = None
+
+    def write(self, plan: Blueprint) -> None:
+        damping = as_float(self.damping, "damping")
+        require(damping, lambda x: np.abs(x) < 1, "damping", "between -1 and 1")
+        turns = isinstance(self.frequency, Variable | list | tuple) or bool(np.any(self.frequency))
+        shared: dict[str, Any] = {
+            "damping": plan.parameter("damping", damping, signed=True),
+            "frequency": plan.parameter("frequency", self.frequency, signed=True),
+            "scale": plan.parameter("cycle_scale", self.scale),
+            "start": STATIONARY,
+        }
+        state = plan.state("cycle", "cycle", COSINE, partner=int(turns), **shared)
+        if turns:
+            plan.state("cycle", "cycle_partner", SINE, partner=-1, seen=False, **shared)
+        plan.event("shock", "shocks", self.shocks, [state])
+
+
+@dataclass(eq=False)
+class Irregular(Component):
+    """Noise that all series share and that lasts for one date, such as haze over a scene.
+
+    Parameters
+    ----------
+    scale : its usual sd.
+    outliers : sizes of the rare large values, or None.
+    init_sd : its sd at the first date, which can hold no event. By default, `scale`.
+    """
+
+    scale: Any
+    outliers: Any = None
+    _: KW_ONLY
+    init_sd: Any = None
+
+    def write(self, plan: Blueprint) -> None:
+        scale = plan.parameter("irregular_scale", self.scale)
+        start = scale if self.init_sd is None else plan.parameter("irregular_init_sd", self.init_sd)
+        state = plan.state("irregular", "irregular", FRESH, scale=scale, start=start)
+        plan.event("outlier", "outliers", self.outliers, [state])
+
+
+@dataclass(eq=False)
+class Seasonal(Component):
+    """A repeating pattern: a sum of sines and cosines.
+
+    Parameters
+    ----------
+    period : in steps, whole or not, or a time span such as "365.25D"; or a list of them.
+    harmonics : how many harmonics of each period; one number, or one per period.
+    init_sd : prior sd of each coefficient.
+    breaks : sizes of jumps that all coefficients take at once, or None.
+    drift : sd of a small change in every coefficient at every step, or None.
+
+    Without breaks and drift the coefficients are no states, but a variable `<name>_seasonal`.
+    """
+
+    period: Any
+    harmonics: Any = 2
+    init_sd: Any = 10.0
+    breaks: Any = None
+    _: KW_ONLY
+    drift: Any = None
+
+    def _frequencies(self, plan: Blueprint) -> dict[str, float]:
+        periods = list(self.period) if np.ndim(self.period) else [self.period]
+        counts = (
+            list(self.harmonics) if np.ndim(self.harmonics) else [self.harmonics] * len(periods)
+        )
+        if len(counts) != len(periods):
+            raise ValueError(f"{len(periods)} periods need one `harmonics`, or one each: {counts}")
+        found: dict[str, float] = {}
+        for given, count in zip(periods, counts, strict=True):
+            period = plan.calendar.steps(given)
+            if count != int(count) or not 1 <= count <= period / 2:
+                raise ValueError(
+                    f"a period of {period:g} steps takes a whole number of `harmonics` from 1 to "
+                    f"half the period, not {count}"
+                )
+            for order in range(1, int(count) + 1):
+                frequency = 2 * np.pi * order / period
+                if not np.isclose(frequency, list(found.values())).any():
+                    found[f"{period:g}/{order}"] = frequency
+        return found
+
+    def write(self, plan: Blueprint) -> None:
+        frequencies = self._frequencies(plan)
+        if self.breaks is None and self.drift is None:
+            self._write_fixed(plan, frequencies)
+            return
+        shared: dict[str, Any] = {
+            "start": plan.parameter("seasonal_init_sd", self.init_sd),
+            "scale": plan.parameter("seasonal_drift", self.drift),
+        }
+        states = []
+        for label, frequency in frequencies.items():
+            shared["frequency"] = plan.parameter("seasonal_frequency", frequency)
+            states += [
+                plan.state("seasonal", f"cos {label}", COSINE, partner=1, **shared),
+                plan.state("seasonal", f"sin {label}", SINE, partner=-1, seen=False, **shared),
+            ]
+        plan.event("seasonal", "seasonal_breaks", self.breaks, states)
+
+    def _write_fixed(self, plan: Blueprint, frequencies: dict[str, float]) -> None:
+        sd = as_float(self.init_sd, "init_sd")
+        require(sd, lambda x: x > 0, "init_sd", "positive")
+        labels = [f"{wave} {label}" for label in frequencies for wave in ("cos", "sin")]
+        coefficients = pm.Normal(
+            unique(f"{plan.name}_seasonal", pm.modelcontext(None).named_vars),
+            sigma=broadcast(sd, (plan.k,), "init_sd", "(factor,)")[:, None],
+            shape=(plan.k, len(labels)),
+            dims=(plan.factor_dim, add_dim("harmonic", labels, plan.name)),
+        )
+        angles = list(frequencies.values())
+        waves = pt.constant(harmonics_at(plan.calendar.position, angles))
+        plan.terms.append(
+            Term("seasonal", waves, coefficients, labels, coefficients.name, frequencies=angles)
+        )
+
+
+@dataclass(eq=False)
+class Regression(Component):
+    """Regressors in the factors: factor i gains regressors[t] @ coefficients[i] at date t.
+
+    Parameters
+    ----------
+    regressors : (time, regressor). A table is aligned with the data by its dates.
+    coefficients : (factor, regressor), or (regressor,) for all factors alike. `SpikeSlab`
+        coefficients get an exact step of their own; any other prior goes to NUTS.
+    lags : also use this many earlier values of each regressor. The table must reach that far back.
+    centre : subtract each regressor's mean over the dates. `forecast` subtracts the same.
+    """
+
+    regressors: Any
+    coefficients: Any
+    _: KW_ONLY
+    lags: Any = 0
+    centre: bool = False
+
+    def write(self, plan: Blueprint) -> None:
+        given, labels = self.regressors, None
+        if isinstance(given, pd.DataFrame | pd.Series | xr.DataArray) or np.any(self.lags):
+            given = align_regressors(given, plan.calendar, lags=self.lags)
+            labels = [str(label) for label in given.columns]
+        X = as_float(given, "regressors")
+        X = as_float(X[:, None], "regressors") if X.ndim == 1 else X
+        n, found = len(plan.calendar.position), shape_of(X)
+        if len(found) != 2 or found[0] != n:
+            raise ValueError(f"`regressors` must be (time, regressor) with {n} dates, not {found}")
+        shape = (plan.k, found[1])
+        given = as_float(self.coefficients, "coefficients")
+        slab, included = getattr(given.tag, "cgssm_parts", (None, None))
+        if slab and np.prod(shape_of(given)) != np.prod(shape):
+            raise ValueError(f"`SpikeSlab` needs the shape (factor, regressor) = {shape}")
+        broadcast(given, shape, "coefficients", "(factor, regressor)")
+        labels = labels or [str(column) for column in range(found[1])]
+        term = Term("regression", X, given, labels, slab, included, lags=list(map(_lag, labels)))
+        if self.centre:
+            values = X.data if isinstance(X, Constant) else X
+            term.centre = pt.as_tensor(values.mean(axis=0))
+            term.regressors = pt.as_tensor(values - values.mean(axis=0))
+        plan.terms.append(term)
+
+
+def _lag(label: str) -> tuple[str, int]:
+    """The regressor and the lag behind a column of `align_regressors`."""
+    source, _, lag = label.rpartition("_lag")
+    return (source, int(lag)) if source and lag.isdecimal() else (label, 0)

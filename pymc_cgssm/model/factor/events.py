@@ -1,0 +1,128 @@
+"""The prior of the factors' regimes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _logprob
+from pytensor.graph import Constant
+
+from pymc_cgssm._backend.compat import draw
+from pymc_cgssm.data.calendar import Calendar
+from pymc_cgssm.data.regressors import align_regressors
+from pymc_cgssm.kernels.factor.rates import over_spans, pick_events
+from pymc_cgssm.kernels.factor.system import Structure
+from pymc_cgssm.model.graphs import LABELLED, JointRV, as_float, broadcast, require, shape_of
+
+
+def step_rates(
+    break_rate: Any, kinds: Sequence[str], calendar: Calendar, k: int, simultaneous: bool
+) -> Any:
+    """The probability (1 or n, k, R - 1) of each event in one step, from a user's `break_rate`."""
+    if isinstance(break_rate, Mapping):
+        if set(break_rate) != set(kinds):
+            raise ValueError(
+                f"`break_rate` names {sorted(break_rate)}, but the dynamics have the kinds of "
+                f"event {sorted(set(kinds))}; give one rate for each"
+            )
+        given = {
+            kind: _rate(rate, calendar, k) / kinds.count(kind) for kind, rate in break_rate.items()
+        }
+        parts = [given[kind] for kind in kinds]
+    else:
+        parts = [_rate(break_rate, calendar, k) / len(kinds)] * len(kinds) if kinds else []
+    if not parts:
+        return pt.constant(np.zeros((1, k, 0)))
+    shape = (max(shape_of(pt.as_tensor(part))[0] for part in parts), k)
+    xp = np if all(isinstance(part, np.ndarray) for part in parts) else pt
+    rates = xp.stack([xp.broadcast_to(part, shape) for part in parts], axis=-1)
+    rates = rates if simultaneous else rates / k
+    if xp is np:
+        total = pt.constant(rates.sum(axis=2 if simultaneous else (1, 2)))
+        require(total, lambda x: x < 1, "break_rate", "below 1 in total")
+    return pt.as_tensor(rates)
+
+
+def _rate(value: Any, calendar: Calendar, k: int) -> Any:
+    """One rate as (1 or n, k): an array if it is constant."""
+    n = len(calendar)
+    if isinstance(value, LABELLED) and value.ndim:
+        try:
+            value = align_regressors(value, calendar).to_numpy()
+        except ValueError as error:
+            raise ValueError(str(error).replace("`regressors`", "`break_rate`")) from None
+    rate = as_float(value, "break_rate")
+    require(rate, lambda x: (x >= 0) & (x < 1), "break_rate", "at least 0 and below 1")
+    shape = shape_of(rate)
+    if len(shape) == 1:
+        if shape[0] not in (1, n):
+            raise ValueError(
+                f"a 1-D `break_rate` runs over the {n} dates, but has {shape[0]} values; "
+                "for one rate per factor, give the shape (1, factor)"
+            )
+        rate = pt.constant(rate.data[:, None]) if isinstance(rate, Constant) else rate[:, None]
+    dates = n if shape and shape[0] > 1 else 1
+    rate = broadcast(rate, (dates, k), "break_rate", "(time, factor)")
+    return rate.data if isinstance(rate, Constant) else rate
+
+
+class EventsRV(JointRV):
+    """Regimes (n, k) that are independent over dates and factors.
+
+    Inputs: the probability (U, k, R - 1) of each event for each class of date, and each date's
+    class (n,).
+    """
+
+    name = "events"
+    _print_name = ("Events", "\\operatorname{Events}")
+
+
+class LoneEventsRV(EventsRV):
+    """The same, with at most one event per date among all factors."""
+
+
+def events(rates: Any, kinds: Sequence[str], structure: Structure, simultaneous: bool) -> Any:
+    """The regime variable for the rates of `step_rates`."""
+    (dates, k, R), n = shape_of(rates), len(structure.gap)
+    classes, spans = structure.gap, structure.spans
+    if dates > 1:
+        classes, spans = np.arange(n), spans[classes]
+    if R and (spans != 1).any():
+        rates = over_spans(pt, rates, spans, kinds, simultaneous)
+
+    def sample(probability: Any, classes: Any, rng: Any) -> tuple[Any, Any]:
+        rng, uniforms = draw(pt.random.uniform, rng=rng, size=(n, k))
+        regime = pick_events(pt, probability[classes], uniforms, (n, k, R), simultaneous)[0].set(0)
+        return rng, pt.specify_shape(regime.astype("int64"), (n, k))
+
+    probability = pt.specify_shape(rates, (len(spans), k, R))
+    return (EventsRV if simultaneous else LoneEventsRV).build([probability, classes], sample)
+
+
+@_support_point.register(EventsRV)
+def _no_events(op: EventsRV, rv: Any, *inputs: Any) -> Any:
+    return pt.zeros(rv.type.shape, dtype="int64")
+
+
+@_logprob.register(EventsRV)
+def _events_logp(
+    op: EventsRV, values: Sequence[Any], probability: Any, classes: Any, rng: Any, **_: Any
+) -> Any:
+    # The regimes enter through counts, which stay fixed while a sampler moves the rates.
+    (regime,), (U, k, R) = values, probability.type.shape
+    cell = (classes[1:, None] * k + np.arange(k)) * (R + 1) + regime[1:] % (R + 1)
+    counts = pt.zeros(U * k * (R + 1))[cell.ravel()].inc(1.0).reshape((U, k, R + 1))
+    allowed = pt.all((regime >= 0) & (regime <= R)) & pt.all(pt.eq(regime[0], 0))
+    happened, quiet, rest = counts[..., 1:], counts[..., 0], 1 - probability.sum(2)
+    if isinstance(op, LoneEventsRV):
+        allowed &= pt.all((regime > 0).sum(1) <= 1)
+        quiet, rest = counts[:, 0].sum(1) - happened.sum((1, 2)), 1 - probability.sum((1, 2))
+    logp = sum(
+        (count * pt.log(p + pt.eq(count, 0))).sum()
+        for count, p in ((happened, probability), (quiet, rest))
+    )
+    logp = pt.switch(allowed, logp, -np.inf)
+    return check_parameters(logp, probability >= 0, rest >= 0, msg="0 <= break_rate <= 1")

@@ -1,0 +1,203 @@
+"""The factor model's marginal likelihood as two Ops: `Project`, then `Likelihood`.
+
+Only `Project` sees the p series. Samplers that move state parameters alone keep its outputs fixed.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile import optdb
+from pytensor.graph import Apply, FunctionGraph
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+
+from pymc_cgssm._backend.jit import Floats, Ints, kernel
+from pymc_cgssm._backend.kernel_op import KernelOp, disconnected, is_connected
+from pymc_cgssm.kernels.factor import abreast, factors
+from pymc_cgssm.kernels.factor.evidence import Evidence, group_size
+from pymc_cgssm.kernels.factor.projection import Series, project
+from pymc_cgssm.kernels.factor.system import Structure, simulate_states
+
+_STRUCTURE = ("int64", "int64", "int64", "float64")
+
+# The adapters below copy their small inputs, so that the kernels meet one array layout and
+# compile once.
+
+
+@kernel
+def _project(
+    y: np.ndarray, weights: np.ndarray, offset: Floats, loadings: Floats, noise: Floats
+) -> tuple[Floats, Floats, Floats, Floats]:
+    n, p = y.shape
+    if not len(offset) == len(loadings) == len(noise) == p:
+        raise ValueError("the data, offset, loadings and noise differ in their number of series")
+    if weights.size and weights.shape != (n, p):
+        raise ValueError("the data and the weights differ in shape")
+    by_series = np.ascontiguousarray(y.T), np.ascontiguousarray(weights.T)
+    evidence, constant = project(Series(*by_series, offset.copy(), loadings.copy()), noise.copy())
+    return evidence.A, evidence.b, evidence.centre, np.array(constant)
+
+
+class Project(KernelOp):
+    """(y, weights, offset, loadings, noise) -> (A, b, centre, constant).
+
+    y is (n, p), NaN where missing. weights is (n, p), or (0, 0) for none. The log-likelihood of
+    the factors is the constant plus the quadratic of `kernels.evidence`. That sum is the same for
+    any centre, so gradients hold the centre fixed.
+    """
+
+    function = _project
+    input_dtypes = (None, None, "float64", "float64", "float64")
+    output_ndims = (3, 2, 2, 0)
+
+    def pullback(
+        self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
+    ) -> list[Any]:
+        y, weights, offset, loadings, noise = inputs
+        centre = outputs[2]
+        d_A, d_b, _, d_c = (
+            g if is_connected(g) else pt.zeros_like(out)
+            for g, out in zip(cotangents, outputs, strict=True)
+        )
+        weighted = weights.type.shape != (0, 0)
+        seen = ~pt.isnan(y) & (weights > 0) if weighted else ~pt.isnan(y)
+        precision = pt.switch(seen, weights if weighted else 1.0, 0.0) / noise**2
+        e = pt.switch(seen, y - offset - centre @ loadings.T, 0.0)
+        n, (p, k) = y.shape[0], loadings.shape
+        flat_d_A = (d_A + d_A.transpose(0, 2, 1)).reshape((n, k * k))
+        products = (loadings[:, :, None] * loadings[:, None, :]).reshape((p, k * k))
+        along = d_b @ loadings.T
+        d_e = precision * (along - d_c * e)
+        d_precision = 0.5 * flat_d_A @ products.T + e * (along - 0.5 * d_c * e)
+        d_log_precision = precision * d_precision + 0.5 * d_c * seen
+        d_loadings = ((precision.T @ flat_d_A).reshape((p, k, k)) * loadings[:, None, :]).sum(-1)
+        d_loadings += (precision * e).T @ d_b - d_e.T @ centre
+        d_weights = d_log_precision / pt.switch(seen, weights, 1.0) if weighted else weights * 0.0
+        return [d_e, d_weights, -d_e.sum(0), d_loadings, -2.0 * d_log_precision.sum(0) / noise]
+
+
+@kernel
+def _likelihood(
+    table: Floats,
+    A: Floats,
+    b: Floats,
+    centre: Floats,
+    regime: Ints,
+    states: Ints,
+    events: Ints,
+    gap: Ints,
+    spans: Floats,
+    depth: Ints,
+) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    if not regime.shape == b.shape == centre.shape == (len(gap), len(table)):
+        raise ValueError("the data, regimes and dynamics differ in their dates or factors")
+    structure = Structure(states.copy(), events.copy(), gap.copy(), spans.copy())
+    evidence = Evidence(A.copy(), b.copy(), centre.copy())
+    value, d_table, d_A, d_b, d_centre = factors.log_likelihood(
+        table.copy(), structure, regime.copy(), evidence, depth.item()
+    )
+    return np.array(value), d_table, d_A, d_b, d_centre
+
+
+class Likelihood(KernelOp):
+    """(table, A, b, centre, regime, *structure, depth) -> the value and its four gradients.
+
+    The adjoint reuses the filter's run, so one Op returns both. A rewrite lowers `depth` to what
+    the compiled graph uses.
+    """
+
+    function = _likelihood
+    input_dtypes = ("float64",) * 4 + ("int64", *_STRUCTURE, "int64")
+    output_ndims = (0, 2, 3, 2, 2)
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[list[Any]]) -> None:
+        """As the kernel does, but on SIMD lanes where they apply."""
+        table, A, b, centre, regime, *structure = (np.array(x, order="C") for x in inputs[:-1])
+        depth, shape = inputs[-1], (len(structure[2]), len(table))
+        fits = regime.shape == b.shape == centre.shape == shape
+        if depth == factors.EVERYTHING or not fits or group_size(A) > 1:
+            return super().perform(node, inputs, outputs)
+        arguments = table, Structure(*structure), regime, Evidence(A, b, centre)
+        value, gradient = abreast.log_likelihood(*arguments, bool(depth))
+        for slot, result in zip(outputs, (value, gradient, A[:0], b[:0], b[:0]), strict=True):
+            slot[0] = np.array(result)
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[index < 4] * 5 for index in range(len(node.inputs))]
+
+    def pullback(
+        self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
+    ) -> list[Any]:
+        if any(map(is_connected, cotangents[1:])):
+            raise NotImplementedError("the marginal likelihood has no second derivatives")
+        return [cotangents[0] * g for g in outputs[1:]] + [disconnected() for _ in inputs[4:]]
+
+
+def marginal_likelihood(
+    table: Any, structure: Sequence[Any], regime: Any, evidence: Sequence[Any]
+) -> Any:
+    """The log of the evidence's expectation over the states."""
+    return Likelihood()(table, *evidence, regime, *structure, np.int64(factors.EVERYTHING))[0]
+
+
+@node_rewriter([Likelihood])
+def _skip_unused_gradients(fgraph: FunctionGraph, node: Apply) -> list[Any] | None:
+    used = [bool(fgraph.clients[out]) for out in node.outputs]
+    depth = factors.PARAMETERS if used[1] else factors.VALUE
+    if any(used[2:]) or node.inputs[-1].data <= depth:
+        return None
+    return Likelihood()(*node.inputs[:-1], np.int64(depth))
+
+
+# After the last merge, and only when compiling: a graph that may yet be differentiated keeps all.
+optdb.register(
+    "cgssm_skip_unused_gradients",
+    in2out(_skip_unused_gradients),
+    "fast_run",
+    "fast_compile",
+    position=49.2,
+)
+
+
+@kernel
+def _simulate(
+    normals: Floats,
+    table: Floats,
+    regime: Ints,
+    states: Ints,
+    events: Ints,
+    gap: Ints,
+    spans: Floats,
+) -> Floats:
+    structure = Structure(states.copy(), events.copy(), gap.copy(), spans.copy())
+    return simulate_states(table.copy(), structure, regime.copy(), normals.copy())
+
+
+class Simulate(KernelOp):
+    """(normals, table, regime, *structure) -> the states (n, k, d) that the normals drive."""
+
+    function = _simulate
+    input_dtypes = ("float64", "float64", "int64", *_STRUCTURE)
+    output_ndims = (3,)
+
+
+@kernel
+def _zero(state: Floats) -> Floats:
+    return np.array(0.0)
+
+
+class Integrated(KernelOp):
+    """0: the state's share of logp, since the likelihood has already integrated it out.
+
+    It has to be opaque. PyMC needs every variable's value to appear in the graph.
+    """
+
+    function = _zero
+    input_dtypes = (None,)
+    output_ndims = (0,)
+
+    def pullback(
+        self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
+    ) -> list[Any]:
+        return [pt.zeros_like(inputs[0])]

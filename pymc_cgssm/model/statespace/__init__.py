@@ -1,0 +1,1 @@
+"""`StateSpace`, its regimes and its Ops."""

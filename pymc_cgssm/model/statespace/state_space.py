@@ -1,0 +1,178 @@
+"""Any conditionally Gaussian state space model (section 2 of the paper).
+
+    x_0 ~ N(init_mean, init_cov)
+    x_t = state_intercept + transition x_{t-1} + N(0, state_cov)
+    y_t = obs_intercept + design x_t + N(0, obs_cov)
+
+Each matrix may depend on the date t and on the regime at t.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.abstract import _logprob
+from pytensor.graph import Variable
+
+from pymc_cgssm._backend.compat import draw
+from pymc_cgssm.kernels.statespace.system import Dynamics, Measurement
+from pymc_cgssm.model import graphs
+from pymc_cgssm.model.factor.dynamic_factor import StateRV
+from pymc_cgssm.model.observed import read_observed
+from pymc_cgssm.model.record import add_dim, write_record
+from pymc_cgssm.model.statespace.matrices import SystemReader
+from pymc_cgssm.model.statespace.ops import SimulateData, SimulateStates, marginal
+from pymc_cgssm.model.statespace.regimes import RegimesRV
+
+
+class StateSpaceRV(graphs.JointRV):
+    """The data. They are drawn given the states, and their logp has the states integrated out."""
+
+    name = "state_space"
+    _print_name = ("StateSpace", "\\operatorname{StateSpace}")
+
+
+def split_inputs(inputs: Sequence[Any]) -> tuple[Any, Any, Dynamics, Measurement]:
+    """The states, regimes and matrices among the inputs of a `StateSpaceRV`."""
+    state, regime, *matrices, _ = inputs
+    count = len(Dynamics._fields)
+    return state, regime, Dynamics(*matrices[:count]), Measurement(*matrices[count:])
+
+
+@_logprob.register(StateSpaceRV)
+def _state_space_logp(op: StateSpaceRV, values: Sequence[Any], *inputs: Any, **_: Any) -> Any:
+    regime, dynamics, measurement = split_inputs(inputs)[1:]
+    return marginal(dynamics, measurement, values[0], regime)
+
+
+@dataclass(frozen=True)
+class GeneralBlock:
+    """What the steps need to know beyond the graph. It is kept as `y.tag.cgssm_block`."""
+
+    has_regimes: bool
+
+
+def StateSpace(
+    name: str,
+    *,
+    regimes: Any = None,
+    observed: Any,
+    design: Any,
+    obs_cov: Any,
+    transition: Any,
+    state_cov: Any,
+    init_mean: Any,
+    init_cov: Any,
+    obs_intercept: Any = 0.0,
+    state_intercept: Any = 0.0,
+    dims: Any = None,
+    time: Any = None,
+) -> Any:
+    """Add a conditionally Gaussian state space model to the current PyMC model.
+
+    This adds `name` (time, series) and `name_state` (time, state). Each matrix is a constant or any
+    expression of PyMC variables, `by_time` of one, or `by_regime` of those. The regime and matrices
+    at index t make the state at t from the state at t - 1, and the observation at t.
+
+    A covariance is a matrix, a vector (its diagonal) or one variance for all entries. It may be
+    singular, so long as that of each date's values given the earlier ones is not; logp is -inf
+    where it is.
+
+    Parameters
+    ----------
+    regimes : a `Regimes` variable, or None for a linear Gaussian model.
+    observed : (time, series) or (time,), NaN where missing. An array, a table or `pm.Data`.
+    design : (series, state). For one series it may be (state,).
+    obs_cov : over the series. Give a diagonal as a vector: its cost is then linear in their number.
+    transition : (state, state).
+    state_cov : over the states.
+    init_mean, init_cov : the law of the state at index 0.
+    obs_intercept, state_intercept : a vector, or one value for all entries.
+    dims : names for (time, series).
+    time : labels for the dates. By default those of a table, or the model's time coordinate. Each
+        row of `observed` is one step, however far apart the labels lie.
+    """
+    model, count = pm.modelcontext(None), _count_regimes(regimes)
+    if dims is None and regimes is not None and not getattr(observed, "dims", None):
+        has_own = isinstance(observed, Variable) and observed.name in model.named_vars_to_dims
+        dims = None if has_own else model.named_vars_to_dims.get(regimes.name)
+    data = read_observed(name, observed, dims, time)
+    n, p = data.shape
+    if regimes is not None and regimes.type.shape != (n,):
+        raise ValueError(f"`regimes` has {regimes.type.shape[0]} dates, but `observed` has {n}")
+
+    read = SystemReader(n, count)
+    H = read.design(design, p)
+    m = H.type.shape[3]
+    measurement = Measurement(
+        read.vector(obs_intercept, "obs_intercept", p, "series"),
+        H,
+        read.covariance(obs_cov, "obs_cov", p, "series", keep_diagonal=True),
+    )
+    dynamics = Dynamics(
+        read.vector(state_intercept, "state_intercept", m, "state"),
+        read.transition(transition, m),
+        read.covariance(state_cov, "state_cov", m, "state"),
+        read.vector(init_mean, "init_mean", m, "state"),
+        read.covariance(init_cov, "init_cov", m, "state"),
+    )
+    if regimes is not None and graphs.depends_on([*dynamics, *measurement], [regimes]):
+        raise ValueError(
+            f"a matrix is computed from {regimes.name}, which the update of the regimes would not "
+            "see. Give its value in each regime with cg.by_regime(a, b, ...)"
+        )
+
+    def sample_states(*inputs: Any) -> tuple[Any, Any]:
+        rng, normals = draw(pt.random.normal, rng=inputs[-1], size=(n, m))
+        return rng, pt.specify_shape(SimulateStates()(*inputs[:-1], normals), (n, m))
+
+    def sample_data(*inputs: Any) -> tuple[Any, Any]:
+        state, regime, _, measurement = split_inputs(inputs)
+        rng, normals = draw(pt.random.normal, rng=inputs[-1], size=(n, p))
+        y = pt.specify_shape(SimulateData()(*measurement, regime, state, normals), (n, p))
+        return rng, y.astype(str(data.values.dtype))
+
+    regime = pt.constant(np.zeros(n, np.int64)) if regimes is None else regimes
+    state = model.register_rv(
+        StateRV.build([*dynamics, regime], sample_states),
+        f"{name}_state",
+        dims=(data.dims[0], add_dim("state", range(m), name, strict=False)),
+    )
+    y = StateSpaceRV.build([state, regime, *dynamics, *measurement], sample_data)
+    y = model.register_rv(y, name, observed=data.tensor(name, constant=False), dims=data.dims)
+    y.tag.cgssm_block = GeneralBlock(regimes is not None)
+    record = {
+        "model": "StateSpace",
+        "name": y.name,
+        "regime": None if regimes is None else regimes.name,
+        "regime_count": count,
+        "dims": {"time": data.dims[0], "series": data.dims[1]},
+        "calendar": data.calendar.to_record(),
+    }
+    write_record(name, record)
+
+    if regimes is not None:
+        model.named_vars_to_dims.setdefault(regimes.name, data.dims[:1])
+        graphs.set_role(regimes, "regime")
+    graphs.set_role(state, "state")
+    graphs.claim_hyperparameters(y, model)
+    return y
+
+
+def _count_regimes(regimes: Any) -> int | None:
+    if regimes is None:
+        return None
+    if not isinstance(getattr(getattr(regimes, "owner", None), "op", None), RegimesRV):
+        raise TypeError(
+            "`regimes` must be the result of cg.Regimes(...), or None. For regimes that are "
+            "known, give the matrices with cg.by_time"
+        )
+    if graphs.role_of(regimes) is not None:
+        raise ValueError(
+            f"{regimes.name} already belongs to a StateSpace. For series that share their regimes, "
+            "build one StateSpace that holds them all"
+        )
+    return int(regimes.owner.inputs[0].type.shape[0])

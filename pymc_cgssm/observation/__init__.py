@@ -1,0 +1,1 @@
+"""How series relate to factors: offsets, loadings, noise, and the data reduced by them."""

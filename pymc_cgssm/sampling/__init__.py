@@ -1,0 +1,1 @@
+"""The run of the sampler: its steps, their engines, its trace and its resources."""

@@ -1,0 +1,1 @@
+"""The updates behind the steps."""

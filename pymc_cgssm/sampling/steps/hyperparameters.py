@@ -1,0 +1,110 @@
+"""Steps for the hyperparameters, on the marginal likelihood of the reduced data."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.blocking import DictToArrayBijection, RaveledVars
+from pymc.step_methods.compound import Competence
+
+from pymc_cgssm._backend.compat import GradientAdaptation
+from pymc_cgssm.sampling.engines.start import disperse, scale_entries
+from pymc_cgssm.sampling.engines.target import Target
+from pymc_cgssm.sampling.engines.watch import Point
+from pymc_cgssm.sampling.steps.base import EngineStep, GibbsStep
+
+
+class NUTS(EngineStep, pm.NUTS):
+    """PyMC's NUTS, with the data reduced once per iteration and not once per leapfrog step.
+
+    It takes the arguments of `pm.NUTS`. By default its variables are the continuous ones above a
+    `DynamicFactor` or `StateSpace` that have no step of their own.
+    """
+
+    name = "nuts"
+    role = "hyperparameter"
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        model: pm.Model | None = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        **kwargs: Any,
+    ) -> None:
+        model = pm.modelcontext(model)
+        vars, start = self.attach(vars, model), initial_point or model.initial_point()
+        self._target = Target(vars, self.engines, model, start, **(compile_kwargs or {}))
+        self._scales = scale_entries(vars, model, start)
+        if kwargs.get("potential") is None and kwargs.get("scaling") is None:
+            # Gradients show the curvature given the regimes, and they show it within a few draws.
+            size = sum(start[var.name].size for var in vars)
+            kwargs["potential"] = GradientAdaptation(
+                size, np.zeros(size), alpha=0.015, use_grads=True, discard_window=10
+            )
+        kwargs.setdefault("early_max_treedepth", 5)
+        function = self._target.function
+        super().__init__(vars, model=model, initial_point=start, logp_dlogp_func=function, **kwargs)
+
+    @classmethod
+    def competence(cls, var: Any, has_grad: bool = True) -> Competence:
+        return super().competence(var) if has_grad else Competence.INCOMPATIBLE
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        scatter = self.begin_step()
+        self._target.open(point, self.rng)
+        q = DictToArrayBijection.map({name: point[name] for name in self.var_names})
+        if scatter:
+            x = disperse(q.data, lambda x: self._target.function(x)[0], self._scales, self.rng)
+            q = RaveledVars(x, q.point_map_info)
+        q, stats = self.astep(q)
+        return self._target.close(DictToArrayBijection.rmap(q, point), self.rng), stats
+
+
+class AdaptiveMetropolis(GibbsStep):
+    """The paper's scheme: random-walk Metropolis on one hyperparameter at a time.
+
+    While tuning, each proposal's scale seeks an acceptance rate of 0.44 by the Robbins-Monro search
+    of Garthwaite, Fan and Sisson. Its default variables are those of `NUTS`.
+    """
+
+    name = "adaptive_metropolis"
+    role = "hyperparameter"
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"accepted_share": (float, [])}
+    ACCEPTANCE = 0.44
+
+    def prepare(self, model: pm.Model) -> None:
+        start = model.initial_point()
+        self._target = Target(self.vars, self.engines, model, start, compute_grads=False)
+        self._size = sum(start[name].size for name in self.var_names)
+        self._restart()
+
+    def _restart(self) -> None:
+        self._log_scale, self._turns = np.full(self._size, -1.0), 0
+
+    def begin_chain(self) -> None:
+        super().begin_chain()
+        self._restart()
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        self.begin_step()
+        self._target.open(point, self.rng)
+        q = DictToArrayBijection.map({name: point[name] for name in self.var_names})
+        x, logp = q.data.copy(), self._target.function
+        moves = np.exp(self._log_scale) * self.rng.standard_normal(len(x))
+        thresholds = -self.rng.exponential(size=len(x))
+        accepted, (current,) = np.zeros(len(x)), logp(x)
+        for i, old in enumerate(q.data):
+            x[i] = old + moves[i]
+            (proposed,) = logp(x)
+            if proposed - current > thresholds[i]:
+                current, accepted[i] = proposed, 1.0
+            else:
+                x[i] = old
+        if self.tune:
+            self._turns += 1
+            gain = 1 / (self.ACCEPTANCE * (1 - self.ACCEPTANCE) * min(self._turns + 5, 200))
+            self._log_scale += gain * (accepted - self.ACCEPTANCE)
+        point = DictToArrayBijection.rmap(RaveledVars(x, q.point_map_info), point)
+        return self._target.close(point, self.rng), [{"accepted_share": accepted.mean()}]

@@ -1,0 +1,70 @@
+"""One model for each tile of a scene, because scene-wide factors miss small local events."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from pymc_cgssm.data.lazy import require
+
+
+@dataclass(frozen=True, eq=False)
+class TiledFit:
+    """What `fit_tiles` found.
+
+    Attributes
+    ----------
+    events : the columns of `find_breaks`, one row for each event of each tile. Before them comes
+        `tile`; after them `pixels`, the number clearly changed, and the place of the clearest.
+    maps : `size`, `sd` and `probability` as in `change_map`, for the event of its tile that stands
+        out most in each pixel; 0 in a tile without events. Where the change is at least 3 sd,
+        `event` is its row of `events` (else -1) and `date` its time. Lazy if there is a `store`.
+    tiles : each tile's positions, its `status` ("fitted", "empty" or "failed") with the `reason`,
+        the `warnings` of its fit, and whether it was `resumed` from the store.
+    """
+
+    events: pd.DataFrame
+    maps: xr.Dataset
+    tiles: pd.DataFrame
+
+
+def fit_tiles(
+    data: Any,
+    tile: int | Mapping[str, int] = 64,
+    *,
+    store: Any = None,
+    threshold: float = 0.5,
+    random_seed: int = 0,
+    progressbar: bool = True,
+    weights: Any = None,
+    time_dim: Any = None,
+    **arguments: Any,
+) -> TiledFit:
+    """Fit each tile of a scene on its own, and put their events and maps together.
+
+    Tiles run in parallel on the workers of an open `dask.distributed` client, and else one after
+    the other in this process. An empty or failing tile is recorded, and stops nothing.
+
+    Parameters
+    ----------
+    data, weights, time_dim : as in `fit`, lazy or in memory.
+    tile : the number of pixels along each side, or a mapping from dimension to that number.
+    store : a directory or an fsspec URL, which all workers can reach, for the finished tiles. A
+        rerun fits only those that it lacks for the same values and settings.
+    threshold : the least probability of an event.
+    random_seed : a tile's own seed follows from this and its position.
+    progressbar : whether to show the count of tiles.
+    **arguments : those of `fit`, such as `factors`, `priors` or `draws`, for every tile.
+    """
+    require("dask", "fit_tiles")
+    from pymc_cgssm.data.lazy.source import open_source
+    from pymc_cgssm.tiles import mosaic, tiling
+    from pymc_cgssm.tiles.tile import Job
+
+    source = open_source(data, time_dim, weights)
+    shape = tiling.tile_shape(tile, source.layout)
+    job = Job.of(source, arguments, threshold, random_seed, store)
+    outcomes = tiling.fit_all(source, job, shape, progressbar)
+    return TiledFit(*mosaic.assemble(job, outcomes, shape))
