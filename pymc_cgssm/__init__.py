@@ -2,6 +2,7 @@
 
 from importlib.metadata import version
 
+from pymc_cgssm import _backend  # noqa: F401  (first: PyMC needs the cache folders that it finds)
 from pymc_cgssm.fit import build_model, fit
 from pymc_cgssm.model.factor.components import Cycle, Irregular, Regression, Seasonal, Trend
 from pymc_cgssm.model.factor.dynamic_factor import DynamicFactor

@@ -9,11 +9,11 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
-from pytensor.graph import Apply, Op
+from pytensor.graph import Apply, Op, Variable
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
+from pymc_cgssm._backend.cache import source_digest
 from pymc_cgssm._backend.compat import Differentiable
-from pymc_cgssm._backend.jit import source_digest
 
 
 class KernelOp(Differentiable, Op):
@@ -25,24 +25,24 @@ class KernelOp(Differentiable, Op):
     """None leaves an input's dtype as it is."""
     output_ndims: ClassVar[Sequence[int]]
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: pt.TensorLike) -> Apply:
         tensors = [pt.as_tensor(x) for x in inputs]
         tensors = [x.astype(t or x.dtype) for x, t in zip(tensors, self.input_dtypes, strict=True)]
         outputs = [pt.tensor(dtype="float64", shape=(None,) * ndim) for ndim in self.output_ndims]
         return Apply(self, tensors, outputs)
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Sequence[list]) -> None:
         results = type(self).function(*map(np.asarray, inputs))
         for slot, result in zip(outputs, results if len(outputs) > 1 else [results], strict=True):
             slot[0] = result
 
 
-def is_connected(cotangent: Any) -> bool:
+def is_connected(cotangent: Variable) -> bool:
     """Whether a gradient flows into this output."""
     return not isinstance(cotangent.type, DisconnectedType)
 
 
-def disconnected() -> Any:
+def disconnected() -> Variable:
     """The gradient of an input that no output depends on smoothly."""
     return DisconnectedType()()
 
@@ -53,5 +53,5 @@ def _cache_key(op_type: type[KernelOp]) -> str:
 
 
 @register_funcify_and_cache_key(KernelOp)
-def _funcify(op: KernelOp, **_: Any) -> tuple[Callable[..., Any], str]:
+def _funcify(op: KernelOp, **_: object) -> tuple[Callable[..., object], str]:
     return type(op).function, _cache_key(type(op))

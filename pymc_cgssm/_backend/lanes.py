@@ -9,13 +9,15 @@ The instructions are LLVM's portable ones, which it fits to the processor at han
 
 import math
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
 from numba.core.typeconv import Conversion
+from numba.core.typing import Context, Signature, signature
 from numba.extending import intrinsic, lower_cast, models, overload, register_model
 from numba.np.arrayobj import populate_array
 
@@ -25,6 +27,11 @@ WIDE = 8
 """Lanes of `load` and `store`."""
 _INT = ir.IntType(32)
 
+Values = Sequence[ir.Value]
+Emitter = Callable[..., ir.Value]
+Intrinsic = tuple[Signature, Emitter] | None
+"""What Numba wants of an intrinsic: its signature and its code, or None for other types."""
+
 
 class Lanes(types.Type):
     """The Numba type."""
@@ -33,70 +40,72 @@ class Lanes(types.Type):
         self.width = width
         super().__init__(f"Lanes{width}")
 
-    def unify(self, context: Any, other: Any) -> Any:
+    def unify(self, context: Context, other: types.Type) -> "Lanes | None":
         return self if isinstance(other, types.Float) else None
 
-    def can_convert_from(self, context: Any, other: Any) -> Any:
+    def can_convert_from(self, context: Context, other: types.Type) -> Conversion | None:
         return Conversion.safe if isinstance(other, types.Float) else None
 
 
 @register_model(Lanes)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: Lanes) -> None:
+    def __init__(self, manager: DataModelManager, lanes: Lanes) -> None:
         super().__init__(manager, lanes, ir.VectorType(ir.DoubleType(), lanes.width))
 
 
-def _repeat(builder: Any, value: Any, width: int) -> Any:
+def _repeat(builder: ir.IRBuilder, value: ir.Value, width: int) -> ir.Value:
     one = builder.insert_element(ir.VectorType(value.type, width)(None), value, _INT(0))
     return builder.shuffle_vector(one, one, ir.VectorType(_INT, width)(None))
 
 
 @lower_cast(types.Float, Lanes)
-def _widen(context: Any, builder: Any, source: Any, target: Lanes, value: Any) -> Any:
+def _widen(
+    context: BaseContext, builder: ir.IRBuilder, source: types.Float, target: Lanes, value: ir.Value
+) -> ir.Value:
     return _repeat(builder, context.cast(builder, value, source, types.float64), target.width)
 
 
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+def _call(builder: ir.IRBuilder, name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
     signature = ir.FunctionType(result, [x.type for x in arguments])
     function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}")
     return builder.call(function, arguments)
 
 
-def _among(*given: Any) -> Any:
+def _among(*given: types.Type) -> Lanes | None:
     return next((x for x in given if isinstance(x, Lanes)), None)
 
 
-def _define_binary(functions: list[Any], emit: Callable[..., Any], result: Any = None) -> None:
+def _define_binary(functions: list[Callable], emit: Emitter, result: types.Type = None) -> None:
     @intrinsic
-    def instruction(_: Any, a: Any, b: Any) -> Any:
+    def instruction(_: Context, a: types.Type, b: types.Type) -> Intrinsic:
         lanes = _among(a, b)
-        return (result or lanes)(lanes, lanes), lambda _, builder, __, x: emit(builder, *x)
+        return signature(result or lanes, lanes, lanes), lambda _, builder, __, x: emit(builder, *x)
 
     for function in functions:
         overload(function)(lambda a, b: _among(a, b) and (lambda a, b: instruction(a, b)))
 
 
-def _define_unary(function: Any, emit: Callable[..., Any]) -> None:
+def _define_unary(function: Callable, emit: Emitter) -> None:
     @intrinsic
-    def instruction(_: Any, a: Any) -> Any:
+    def instruction(_: Context, a: types.Type) -> Intrinsic:
         return a(a), lambda _, builder, __, x: emit(builder, *x)
 
     overload(function)(lambda a: _among(a) and (lambda a: instruction(a)))
 
 
-def _arithmetic(name: str) -> Callable[..., Any]:
+def _arithmetic(name: str) -> Emitter:
     return lambda builder, a, b: getattr(builder, name)(a, b, flags=("contract",))
 
 
-def _in_any_lane(relation: str) -> Callable[..., Any]:
-    def emit(builder: Any, a: Any, b: Any) -> Any:
+def _in_any_lane(relation: str) -> Emitter:
+    def emit(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
         bits = builder.bitcast(builder.fcmp_unordered(relation, a, b), ir.IntType(a.type.count))
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return emit
 
 
-def _lane_by_lane(name: str) -> Callable[..., Any]:
+def _lane_by_lane(name: str) -> Emitter:
     return lambda builder, a: _call(builder, f"{name}.v{a.type.count}f64", a.type, a)
 
 
@@ -113,38 +122,38 @@ _define_unary(math.log, _lane_by_lane("log"))
 
 
 @intrinsic
-def if_positive(_: Any, x: Any, a: Any, b: Any) -> Any:
+def if_positive(_: Context, x: types.Type, a: types.Type, b: types.Type) -> Intrinsic:
     """a if x > 0 else b, for floats or in each lane. NaN is not positive."""
     number = _among(x, a, b) or types.float64
 
-    def emit(context: Any, builder: Any, signature: Any, x: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, sig: Signature, x: Values) -> ir.Value:
         return builder.select(builder.fcmp_ordered(">", x[0], x[0].type(None)), x[1], x[2])
 
     return number(number, number, number), emit
 
 
 @intrinsic
-def if_number(_: Any, x: Any, a: Any) -> Any:
+def if_number(_: Context, x: types.Type, a: types.Type) -> Intrinsic:
     """a in each lane where x is not NaN, else 0."""
 
-    def emit(context: Any, builder: Any, signature: Any, x: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, sig: Signature, x: Values) -> ir.Value:
         return builder.select(builder.fcmp_ordered("ord", x[0], x[0]), x[1], x[0].type(None))
 
     return x(x, x), emit
 
 
 @intrinsic
-def lane_of(_: Any, x: Any, index: Any) -> Any:
+def lane_of(_: Context, x: types.Type, index: types.Type) -> Intrinsic:
     """One lane's float."""
     return types.float64(x, types.intp), lambda _, builder, __, x: builder.extract_element(*x)
 
 
 @intrinsic
-def lane_sum(_: Any, x: Any) -> Any:
+def lane_sum(_: Context, x: types.Type) -> Intrinsic:
     """The sum of the lanes, added in pairs."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        (value,), half = arguments, x.width // 2
+    def emit(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> ir.Value:
+        (value,), half = args, x.width // 2
         while half:
             partners = ir.VectorType(_INT, x.width)([i ^ half for i in range(x.width)])
             value = builder.fadd(value, builder.shuffle_vector(value, value, partners))
@@ -155,12 +164,12 @@ def lane_sum(_: Any, x: Any) -> Any:
 
 
 @intrinsic
-def as_lanes(_: Any, array: Any) -> Any:
+def as_lanes(_: Context, array: types.Type) -> Intrinsic:
     """View a new float64 array (..., NARROW) as lanes (...)."""
     result = types.Array(Lanes(NARROW), array.ndim - 1, "C")
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        source = context.make_array(array)(context, builder, arguments[0])
+    def emit(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> ir.Value:
+        source = context.make_array(array)(context, builder, args[0])
         view, size = context.make_array(result)(context, builder), source.itemsize.type(8 * NARROW)
         shape, strides = (cgutils.unpack_tuple(builder, x) for x in (source.shape, source.strides))
         data = builder.bitcast(source.data, view.data.type)
@@ -171,40 +180,40 @@ def as_lanes(_: Any, array: Any) -> Any:
     return (result(array), emit) if array.dtype == types.float64 and array.layout == "C" else None
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    start = builder.gep(array.data, [arguments[1]])
-    entry = context.get_data_type(signature.args[0].dtype)
+def _address(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> ir.Value:
+    array = context.make_array(sig.args[0])(context, builder, args[0])
+    start = builder.gep(array.data, [args[1]])
+    entry = context.get_data_type(sig.args[0].dtype)
     return builder.bitcast(start, ir.VectorType(entry, WIDE).as_pointer())
 
 
 @intrinsic
-def load(_: Any, array: Any, start: Any) -> Any:
+def load(_: Context, array: types.Type, start: types.Type) -> Intrinsic:
     """The WIDE floats from `start` on, of a contiguous array that is long enough."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value = builder.load(_address(context, builder, signature, arguments), align=1)
+    def emit(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> ir.Value:
+        value = builder.load(_address(context, builder, sig, args), align=1)
         return builder.fpext(value, ir.VectorType(ir.DoubleType(), WIDE))
 
-    return Lanes(WIDE)(array, types.intp), emit
+    return signature(Lanes(WIDE), array, types.intp), emit
 
 
 @intrinsic
-def store(_: Any, array: Any, start: Any, value: Any) -> Any:
+def store(_: Context, array: types.Type, start: types.Type, value: types.Type) -> Intrinsic:
     """The reverse of `load`, into float64."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=1)
+    def emit(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> None:
+        builder.store(args[2], _address(context, builder, sig, args), align=1)
 
     return types.void(array, types.intp, Lanes(WIDE)), emit
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, start: Any) -> Any:
+def prefetch(_: Context, array: types.Type, start: types.Type) -> Intrinsic:
     """Ask the cache for the memory at `start`, which may lie beyond the array."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        where = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
+    def emit(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> None:
+        where = builder.bitcast(_address(context, builder, sig, args), cgutils.voidptr_t)
         _call(builder, "prefetch.p0", ir.VoidType(), where, _INT(0), _INT(3), _INT(1))
 
     return types.void(array, types.intp), emit

@@ -4,12 +4,11 @@ Numba optimises every function and makes machine code of it, along with all that
 five calls deep is then compiled five times, and only the last copy ever runs.
 """
 
-from types import SimpleNamespace
-from typing import Any
+from types import FunctionType, SimpleNamespace
 
 import numba
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+from numba.core.codegen import Codegen, JITCodeLibrary
+from numba.core.compiler import Compiler, CompileResult
 
 TESTED = numba.version_info.short <= (0, 68)
 """This overrides private methods, so later versions of Numba compile in their usual way."""
@@ -19,7 +18,7 @@ class _LinkedOnly(JITCodeLibrary):
     """A library that is never optimised, and never handed to the execution engine."""
 
     @property
-    def codegen(self) -> Any:
+    def codegen(self) -> Codegen | SimpleNamespace:
         # Numba's last step writes to a global in the machine code, and here there is none.
         return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
 
@@ -37,7 +36,7 @@ class _LinkedOnly(JITCodeLibrary):
 class HelperCompiler(Compiler):
     """For functions that only compiled code calls."""
 
-    def compile_extra(self, func: Any) -> Any:
+    def compile_extra(self, func: FunctionType) -> CompileResult:
         if TESTED:
             self.state.library = _LinkedOnly(self.state.targetctx.codegen(), func.__qualname__)
         return super().compile_extra(func)
