@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cgssm.results.breaks import Event, event_between, find_events
+from pymc_cgssm._format import LASTING, PASSING
+from pymc_cgssm.results.events import Event, event_between, find_events
 from pymc_cgssm.results.fitted import Fitted
 
 NEAR = 5
@@ -32,13 +33,25 @@ def choose_event(fit: Fitted, time: Any) -> tuple[Event, int | None]:
     def distance(event: Event) -> int:
         return int(np.abs(place[event.dates] - place[date]).min())
 
-    events = find_events(fit, min(THRESHOLDS))
+    def rank(event: Event) -> tuple[int, bool, bool]:
+        # A shock on the very date wins over a lasting change whose interval merely spans it.
+        return distance(event), place[event.date] != place[date], event.kind in PASSING
+
+    events = find_events(fit, min(THRESHOLDS), kinds=LASTING + PASSING)
+    near = [event for event in events if distance(event) <= _reach(event)]
     for threshold in THRESHOLDS:
-        if near := [e for e in events if e.probability >= threshold and distance(e) <= NEAR]:
-            return min(near, key=distance), None
+        if found := [event for event in near if event.probability >= threshold]:
+            return min(found, key=rank), None
+    events = [event for event in events if event.kind in LASTING]
     probable = [fit.calendar.describe(e.date) for e in events if e.probability >= max(THRESHOLDS)]
     raise ValueError(
         f"there is no lasting change within {NEAR} observed dates of "
         f"{fit.calendar.describe(date)}, so there is nothing to map. "
         + (f"There are events at {', '.join(probable)}" if probable else "This fit has no events")
     )
+
+
+def _reach(event: Event) -> int:
+    """Outliers and doubtful shocks are many, so it takes their own date to choose them."""
+    is_clear_shock = event.kind == "shock" and event.probability >= max(THRESHOLDS)
+    return NEAR if event.kind in LASTING or is_clear_shock else 0

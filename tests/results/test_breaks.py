@@ -96,3 +96,108 @@ def test_a_factor_that_is_unsure_of_the_date_joins_the_event(jumps):
         change = cg.change_map(fit_with(jumps), chosen, recovered_by=DATES[40])
         np.testing.assert_allclose(change["size"], LOADINGS.sum(axis=1))
         np.testing.assert_allclose(change["remaining"], LOADINGS.sum(axis=1))
+
+
+def spans(events):
+    return [(DATES.get_loc(e.earliest), DATES.get_loc(e.latest)) for e in events.itertuples()]
+
+
+@pytest.mark.parametrize("factor", [0, 1])
+@pytest.mark.parametrize("apart", [2, 3, 4])
+def test_two_sure_steps_are_two_events(jumps, apart, factor):
+    jumps[:, 30, 0] = 1
+    jumps[5:, 30 + apart, factor] = jumps[:5, 30, factor] = 1
+    jumps[5:35, 31, 0] = 1e-12
+    fit = fit_with(jumps)
+    events = cg.find_breaks(fit)
+    assert events["time"].tolist() == DATES[[30, 30 + apart]].tolist()
+    change = cg.change_map(fit, events.iloc[1])
+    np.testing.assert_allclose(change["size"], LOADINGS[:, factor], atol=1e-9)
+
+
+def test_two_steps_of_uncertain_date_are_two_events(jumps):
+    draws = np.arange(100)
+    jumps[draws, 30 + (draws < 45), 0] = jumps[draws, 33 + draws % 2, 0] = 1
+    assert spans(breaks_of(jumps)) == [(30, 31), (33, 34)]
+
+
+def test_independent_doubtful_steps_keep_their_own_probability(jumps):
+    jumps[:70, 30, 0] = jumps[np.arange(100) % 10 < 7, 36, 0] = 1
+    assert breaks_of(jumps)["probability"].tolist() == [0.7, 0.7]
+
+
+def test_dates_that_exclude_each_other_are_one_event(jumps):
+    jumps[:50, 30, 0] = jumps[50:, 33, 0] = 1
+    assert spans(breaks_of(jumps)) == [(30, 33)]
+
+
+def test_a_factor_torn_between_two_dates_makes_no_second_event(jumps):
+    jumps[:, 30, 0] = jumps[:40, 30, 1] = jumps[40:, 32, 1] = 1
+    assert spans(breaks_of(jumps)) == [(30, 32)]
+
+
+def test_a_change_unfolds_only_in_one_direction(jumps):
+    jumps[:, 10:13, 0] = 1
+    jumps[:, 30, 0], jumps[:, 31, 0] = 1, -2
+    jumps[:, 50, 0] = jumps[:, 51, 1] = 1
+    events = breaks_of(jumps)
+    assert spans(events) == [(10, 12), (30, 30), (31, 31), (50, 50), (51, 51)]
+    assert events["size"][:3].tolist() == [3, 1, -2]
+
+
+def test_a_sure_break_on_most_dates():
+    jumps = np.zeros((100, 60, 40))
+    jumps[:, 2 + np.arange(40), np.arange(40)] = 1
+    jumps[np.arange(100), 48 + np.arange(100) % 5, 0] = 1
+    events = cg.find_breaks(fit_with(jumps, loadings=np.eye(40)))
+    assert spans(events) == [(t, t) for t in range(2, 42)] + [(48, 52)]
+
+
+def test_a_busy_record_lists_its_notable_dates(jumps, rng):
+    jumps[:, 1:, 0] = rng.permuted(np.tile(np.arange(100)[:, None] < 40, 59), axis=0)
+    assert breaks_of(jumps, threshold=0.3)["probability"].tolist() == [0.4] * 59
+
+
+@pytest.fixture
+def disturbed():
+    """A shock of -8 at 30, a step of 3 at 33, and outliers of 5 and 6 at 45 and 46."""
+    damping, t = np.linspace(0.4, 0.6, 101), np.arange(60)
+    with pm.Model() as model:
+        cycle = cg.Cycle(pm.Uniform("damping"), 0, 0.1, shocks=[5.0])
+        parts = cg.Trend([1.0]) + cycle + cg.Irregular(0.1, [5.0])
+        y = pd.DataFrame(np.ones((60, 3)), DATES)
+        cg.DynamicFactor("y", parts, loadings=np.ones((3, 1)), noise=1, break_rate=0.1, observed=y)
+    regime, state = np.zeros((101, 60, 1), dtype=int), np.zeros((101, 60, 1, 4))
+    regime[:, [33, 30, 45, 46], 0] = 1, 2, 3, 3
+    state[:, 33:, 0, 0], state[:, [45, 46], 0, 3] = 3, (5, 6)
+    fading = damping[:, None] ** (t - 28.0), damping[:, None] ** (t - 30.0) * (t >= 30)
+    state[:, 28:, 0, 2] = (4 * fading[0] - 8 * fading[1])[:, 28:]
+    return fit_of(model, y_regime=regime, y_state=state, damping=damping)
+
+
+def test_shocks_and_outliers_are_listed_when_asked_for(disturbed):
+    lasting = cg.find_breaks(disturbed)
+    assert lasting["kind"].tolist() == ["level"] and "half_life" not in lasting
+    events = cg.find_breaks(disturbed, kinds=["level", "shock", "outlier"])
+    assert events["kind"].tolist() == ["shock", "level", "outlier", "outlier"]
+    np.testing.assert_allclose(events[["size_lower", "size_upper"]].T, [[-8, 3, 5, 6]] * 2)
+    np.testing.assert_allclose(events["half_life"], [1, np.nan, np.nan, np.nan])
+    assert cg.find_breaks(disturbed, by="factor", kinds="shock")["time"].tolist() == [DATES[30]]
+    with pytest.raises(ValueError, match="`kinds` must be among"):
+        cg.find_breaks(disturbed, kinds=["spike"])
+
+
+def test_a_shock_is_mapped_by_its_date_or_its_row(disturbed):
+    row = cg.find_breaks(disturbed, kinds="shock")
+    for time, size in [(row, -8), (DATES[30], -8), (DATES[29], -8), (DATES[32], 3), (DATES[46], 6)]:
+        np.testing.assert_allclose(cg.change_map(disturbed, time)["size"], size)
+
+
+def test_an_outlier_that_a_shock_carries_on_is_its_onset(disturbed):
+    regime, state = (disturbed.posterior[key].values[0] for key in ("y_regime", "y_state"))
+    regime[:, 46], state[:, 46, 0, 3], state[:, 46, 0, 2] = 2, 0, 2.5
+    last = cg.find_breaks(disturbed, kinds=["shock", "outlier"]).iloc[-1]
+    assert tuple(last[["kind", "time", "latest"]]) == ("shock", DATES[45], DATES[46])
+    assert last["half_life"] == pytest.approx(1)
+    for time in (last, DATES[45]):
+        np.testing.assert_allclose(cg.change_map(disturbed, time)["size"], 5)
