@@ -102,8 +102,13 @@ def fit(
 
     estimates = Estimates(source.layout) if store is None else StoredEstimates(source.layout, store)
     show = bool(sampling.get("progressbar", True)) and not sampling.get("quiet")
-    idata = _sample(_build_scene(source, lags, options, estimates, show), **sampling)
-    estimates.add_to(idata)
+    try:
+        idata = _sample(_build_scene(source, lags, options, estimates, show), **sampling)
+        estimates.add_to(idata)
+    except BaseException:
+        if isinstance(estimates, StoredEstimates):
+            estimates.store.abandon()
+        raise
     return idata
 
 

@@ -3,7 +3,6 @@
 They become the fit's group `scene`, which `results.scene` reads.
 """
 
-import os
 from typing import Any
 
 import dask.array as da
@@ -18,11 +17,6 @@ from pymc_cgssm.data.lazy.chunks import Chunks
 from pymc_cgssm.data.lazy.run import task
 from pymc_cgssm.observation.passes import PER_PIXEL
 from pymc_cgssm.results.fitted import EOF, SCENE
-
-UNFINISHED = "cgssm_unfinished"
-"""Marks a store whose fit was broken off. Only such a store is ever overwritten."""
-ZARR: dict[str, Any] = {"zarr_format": 2}
-"""Version 3 has no settled form yet for text, or for consolidated metadata."""
 
 
 class Estimates:
@@ -58,17 +52,10 @@ class StoredEstimates(Estimates):
 
     def __init__(self, layout: Layout, store: Any) -> None:
         require("zarr", "`store`")
-        import zarr
+        from pymc_cgssm.data.lazy.store import ClaimedStore
 
         super().__init__(layout)
-        is_path = isinstance(store, str | os.PathLike) and "://" not in str(store)
-        self.store = os.path.abspath(os.path.expanduser(store)) if is_path else store
-        try:
-            is_free = UNFINISHED in zarr.open(self.store, mode="r").attrs
-        except FileNotFoundError:
-            is_free = not (is_path and os.path.exists(self.store) and os.listdir(self.store))
-        if not is_free:
-            raise FileExistsError(f"`store` {store} holds something already. Name a new place")
+        self.store = ClaimedStore.take(store)
 
     def tasks(self, blocks: list[Delayed], chunks: Chunks, k: int, dtype: Any) -> list[Delayed]:
         grid = np.empty((1, *map(len, chunks)), object)
@@ -76,25 +63,21 @@ class StoredEstimates(Estimates):
             shape = [sizes[i] for sizes, i in zip(chunks, index[1:], strict=True)]
             grid[index] = da.from_delayed(block, (len(PER_PIXEL) + k, *shape), dtype)
         whole = da.block(grid.tolist()).rechunk((-1, *map(max, chunks)), method="tasks")
-        xr.Dataset(attrs={UNFINISHED: 1}).to_zarr(self.store, mode="w", **ZARR)
-        self._group(whole).to_zarr(self.store, group=SCENE, mode="a", compute=False, **ZARR)
+        self.store.write(SCENE, self._group(whole), lazy_values=False)
         # Not xarray's own tasks: optimised apart from the statistics, they could repeat the pass.
         places = da.core.slices_from_chunks(whole.chunks[1:])
         parts = zip(places, whole.to_delayed(optimize_graph=False).flat, strict=True)
         return [task(_write, self.store, place)(part) for place, part in parts]
 
     def finish(self, results: list[Any]) -> None:
-        self.scene = xr.open_zarr(self.store, group=SCENE)
+        self.scene = self.store.read(SCENE)
 
     def add_to(self, idata: Any) -> None:
-        import zarr
-
         names = idata.children if isinstance(idata, xr.DataTree) else idata.groups()
         for name in names:
             if (group := get_group(idata, name)) is not None:
-                group.to_zarr(self.store, group=name, mode="a", **ZARR)
-        del zarr.open_group(self.store, mode="r+", use_consolidated=False).attrs[UNFINISHED]
-        zarr.consolidate_metadata(self.store)
+                self.store.write(name, group)
+        self.store.finish()
         super().add_to(idata)
 
 
@@ -104,9 +87,5 @@ def _by_name(estimates: Any) -> dict[str, Any]:
 
 
 def _write(store: Any, place: tuple[slice, ...], estimates: np.ndarray) -> None:
-    import zarr
-
-    group = zarr.open_group(store, path=SCENE, mode="r+", use_consolidated=False)
     for key, values in _by_name(estimates).items():
-        array: Any = group[key]
-        array[..., *place] = values
+        store.write_region(f"{SCENE}/{key}", place, values)

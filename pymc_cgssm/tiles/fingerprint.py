@@ -2,7 +2,8 @@
 
 import hashlib
 from collections.abc import Iterator, Mapping
-from typing import Any
+from importlib.metadata import version
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from pytensor.graph import Constant, Variable
 from pytensor.tensor.random.type import RandomType
 
 
-def fingerprint(*things: Any) -> str:
+def fingerprint(*things: object) -> str:
     """A digest of numbers, text, arrays, tables, PyMC distributions, and containers of those."""
     digest = hashlib.sha256()
     for part in _parts(things):
@@ -22,7 +23,7 @@ def fingerprint(*things: Any) -> str:
     return digest.hexdigest()[:32]
 
 
-def _parts(thing: Any) -> Iterator[str | bytes]:
+def _parts(thing: object) -> Iterator[str | bytes]:
     if thing is None or isinstance(thing, str | int | float):
         yield repr(thing)
     elif isinstance(thing, np.ndarray | np.generic) and thing.dtype != object:
@@ -41,7 +42,7 @@ def _parts(thing: Any) -> Iterator[str | bytes]:
         yield tokenize(thing)
 
 
-def _graph(x: Variable) -> Any:
+def _graph(x: Variable) -> object:
     """What a tensor is made of. Random generators do not enter a prior's density."""
     if isinstance(x.type, RandomType):
         return None
@@ -51,3 +52,15 @@ def _graph(x: Variable) -> Any:
         return str(x.type)
     op = x.owner.op
     return [type(op).__name__, str(op), x.index, x.owner.inputs, getattr(op, "inner_outputs", None)]
+
+
+def code_fingerprint(package: Path) -> str:
+    """A digest of a package's source, and of the versions of the libraries that do its sums."""
+    sources = {path.relative_to(package).as_posix(): path for path in package.rglob("*.py")}
+    libraries = ("pymc-cgssm", "pymc", "pytensor", "numba", "numpy", "scipy")
+    texts = {name: path.read_text("utf-8") for name, path in sources.items()}
+    return fingerprint(texts, list(map(version, libraries)))
+
+
+CODE = code_fingerprint(Path(__file__).parents[1])
+"""That of this process's own code. A version number stays the same while the code changes."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_cgssm.tiles.shelf import Shelf
+from pymc_cgssm.tiles.store import TileStore
 from pymc_cgssm.tiles.tile import DATES, LAYERS, Job, Outcome
 
 NUMBERS = ("probability", "size", "size_lower", "size_upper")
@@ -75,14 +75,14 @@ def _peak(outcome: Outcome, flat: int) -> np.ndarray:
 class _Layers:
     """Reads a tile's maps, with its events numbered as in the whole table."""
 
-    shelf: Shelf | None
+    store: TileStore | None
     outcome: Outcome
     first_event: int
 
     def __call__(self) -> np.ndarray:
         outcome = self.outcome
-        if self.shelf is not None and outcome.file is not None:
-            maps = self.shelf.maps(outcome.file)
+        if self.store is not None and outcome.file is not None:
+            maps = self.store.maps(outcome.file)
         elif outcome.maps is not None:
             maps = outcome.maps.copy()
         else:
@@ -93,11 +93,11 @@ class _Layers:
 
 def _maps(job: Job, outcomes: list[Outcome], shape: tuple[int, ...]) -> xr.Dataset:
     layout, firsts = job.layout, np.cumsum([0, *(len(outcome.events) for outcome in outcomes)])
-    tiles = [_Layers(job.shelf, *pair) for pair in zip(outcomes, firsts, strict=False)]
+    tiles = [_Layers(job.store, *pair) for pair in zip(outcomes, firsts, strict=False)]
     dates = job.calendar.coordinate[[e["time"] for outcome in outcomes for e in outcome.events]]
     dates = np.append(dates, np.array("NaT", dates.dtype) if dates.dtype.kind == "M" else np.nan)
     whole: Any
-    if job.shelf is None:
+    if job.store is None:
         whole = np.empty((len(LAYERS), *layout.shape), np.float32)
         for tile in tiles:
             whole[:, *tile.outcome.place] = tile()
@@ -105,7 +105,7 @@ def _maps(job: Job, outcomes: list[Outcome], shape: tuple[int, ...]) -> xr.Datas
         date = dates[event]
     else:
         chunks = da.core.normalize_chunks((-1, *shape), (len(LAYERS), *layout.shape))
-        name = "tiles-" + da.core.tokenize(job.shelf.folder, [x.file for x in outcomes], chunks)
+        name = "tiles-" + da.core.tokenize(job.store.folder, [x.file for x in outcomes], chunks)
         indices = np.ndindex(*map(len, chunks))
         graph = {(name, *index): (tile,) for index, tile in zip(indices, tiles, strict=True)}
         whole = da.Array(graph, name, chunks, np.float32)

@@ -5,7 +5,6 @@ import threading
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -24,8 +23,8 @@ from pymc_cgssm.results.breaks import find_breaks
 from pymc_cgssm.results.change import change_map
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.sampling.run import SAMPLING
-from pymc_cgssm.tiles.fingerprint import fingerprint
-from pymc_cgssm.tiles.shelf import Shelf
+from pymc_cgssm.tiles.fingerprint import CODE, fingerprint
+from pymc_cgssm.tiles.store import TileStore
 
 LAYERS = ("size", "sd", "probability", "event")
 """The maps of a tile. `event` counts from 0 within the tile."""
@@ -70,7 +69,7 @@ class Job:
     threshold: float
     seed: int
     digest: str
-    shelf: Shelf | None
+    store: TileStore | None
 
     @classmethod
     def of(
@@ -107,8 +106,8 @@ class Job:
             given,
             threshold,
             int(seed),
-            fingerprint(version("pymc-cgssm"), source.layout.shape, *settings),
-            None if store is None else Shelf.open(store),
+            fingerprint(source.layout.shape, *settings),
+            None if store is None else TileStore.open(store),
         )
 
     def for_workers(self) -> "Job":
@@ -129,16 +128,16 @@ def fit_tile(
         if weights is not None:
             weights = np.broadcast_to(weights, block.shape)[:, *inside]
         panel = _read(job, place, block[:, *inside], weights)
-        if job.shelf is None:
+        if job.store is None:
             description, maps = _describe(job, place, panel)
             return Outcome(place, **description, maps=maps)
         layout, corner = panel.layout, "_".join(str(part.start) for part in place)
         content = panel.values.T, panel.weights, layout.shape, layout.kept, layout.constant
-        file = f"{corner}_{fingerprint(job.digest, *content)}"
-        if stored := job.shelf.description(file):
+        file = f"{corner}_{fingerprint(CODE, job.digest, *content)}"
+        if stored := job.store.description(file):
             return Outcome(place, **stored, resumed=True, file=file)
         description, maps = _describe(job, place, panel)
-        job.shelf.put(file, description, maps)
+        job.store.put(file, description, maps)
         return Outcome(place, **description, file=file)
     except cleaning.CellError as error:
         return Outcome.failure(place, passes.located(error, job.layout, job.calendar))

@@ -5,16 +5,18 @@ import os
 import signal
 
 import dask
+import fsspec
 import numpy as np
 import pymc as pm
 import pytest
+import zarr
 from numba.core import event
 from pandas.testing import assert_frame_equal
 from xarray.testing import assert_identical
 
 import pymc_cgssm as cg
 from pymc_cgssm.tiles import tile
-from pymc_cgssm.tiles.fingerprint import fingerprint
+from pymc_cgssm.tiles.fingerprint import code_fingerprint, fingerprint
 from tests.scenes import SMALL_BLOCKS, TILED, patched
 
 pytestmark = pytest.mark.filterwarnings("ignore:1 of . tiles failed")
@@ -108,6 +110,43 @@ def test_other_data_or_settings_are_never_mixed_in(tmp_path, no_sampling):
     for path in tmp_path.glob("0_0_*"):
         path.write_bytes(path.read_bytes()[:-100])
     assert resumed() == [False, True]
+
+
+def test_tiles_that_other_code_made_are_neither_resumed_nor_touched(
+    tmp_path, no_sampling, monkeypatch
+):
+    (source := tmp_path / "source").mkdir()
+    store, before = tmp_path / "tiles", {}
+    for text in ("x = 1", "x = 2"):
+        (source / "module.py").write_text(text)
+        monkeypatch.setattr(tile, "CODE", code_fingerprint(source))
+        assert not cg.fit_tiles(Y, store=store, **TILED).tiles["resumed"].any()
+        after = {path: path.read_bytes() for path in store.iterdir()}
+        assert len(after) == len(before) + 3
+        assert before.items() <= after.items()
+        before = after
+
+
+@pytest.mark.parametrize(
+    "spell",
+    [str, "file://{}".format, "memory://{}".format, fsspec.get_mapper, zarr.storage.LocalStore],
+)
+def test_a_store_in_any_spelling_with_brackets_in_its_name(tmp_path, no_sampling, spell):
+    store = spell(f"{tmp_path}/tiles[1]")
+    assert cg.fit_tiles(Y, store=store, **TILED).tiles["resumed"].sum() == 0
+    again = cg.fit_tiles(Y, store=store, **TILED)
+    assert again.tiles["resumed"].sum() == 3
+    assert (again.maps["size"][:8, :8] == 0).all()
+    assert {path.name for path in tmp_path.iterdir()} <= {"tiles[1]"}
+
+
+def test_tiles_are_told_apart_on_a_client_with_pure_tasks(no_sampling):
+    from distributed import Client
+
+    local = {"processes": False, "dashboard_address": None, "n_workers": 1}
+    with dask.config.set(delayed_pure=True), Client(**local):
+        tiles = cg.fit_tiles(Y, **TILED).tiles
+    assert list(tiles["status"]) == ["fitted", "empty", "failed", "fitted"]
 
 
 def test_a_prior_is_known_by_all_its_numbers():

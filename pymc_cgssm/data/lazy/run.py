@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import dask
+import dask.threaded
 from dask.base import get_scheduler
 from dask.callbacks import Callback
 from dask.delayed import Delayed
@@ -21,10 +22,18 @@ def current_client() -> Any:
     return client if hasattr(client, "gather") else None
 
 
+def runs_here() -> bool:
+    """Whether a task would now run in this process."""
+    return get_scheduler() in (None, dask.threaded.get, dask.local.get_sync)
+
+
 def task(function: Callable[..., Any], *bound: Any, **named: Any) -> Any:
-    """`dask.delayed` of a function, with arguments bound that Dask is not to look into."""
+    """`dask.delayed` of a function, with arguments bound that Dask is not to look into.
+
+    Dask cannot tell such tasks apart by their arguments, so they are never pure to it.
+    """
     name = function.__name__.strip("_")
-    return dask.delayed(partial(function, *bound, **named), name=name, traverse=False)
+    return dask.delayed(partial(function, *bound, **named), name=name, pure=False, traverse=False)
 
 
 def add_up(parts: Sequence[Delayed]) -> Delayed:

@@ -2,34 +2,52 @@
 
 import io
 import json
+import os
 import uuid
 from dataclasses import dataclass
 from typing import Any
 
 import fsspec
 import numpy as np
+from fsspec.implementations.local import LocalFileSystem
 
 
 @dataclass(frozen=True)
-class Shelf:
+class TileStore:
     """A folder of `.npz` files, each with one tile's maps and its description."""
 
-    filesystem: Any
+    filesystem: fsspec.AbstractFileSystem
     folder: str
 
     @classmethod
-    def open(cls, store: Any) -> "Shelf":
+    def open(cls, store: object) -> "TileStore":
         """Make the folder if need be. A relative path is fixed now, as workers may be elsewhere."""
-        filesystem, folder = fsspec.url_to_fs(str(store))
+        if isinstance(store, str | os.PathLike):
+            is_url = "://" in str(store)
+            local = LocalFileSystem(), os.fspath(store)
+            filesystem, folder = fsspec.url_to_fs(str(store)) if is_url else local
+        elif isinstance(store, fsspec.FSMap):
+            filesystem, folder = store.fs, store.root
+        elif isinstance(root := getattr(store, "root", None), os.PathLike):  # Zarr's LocalStore
+            filesystem, folder = LocalFileSystem(), os.fspath(root)
+        else:
+            raise TypeError(
+                f"Tiles are files, so `store` must be a folder or a URL, not {type(store).__name__}"
+            )
+        folder = filesystem._strip_protocol(folder)
         filesystem.makedirs(folder, exist_ok=True)
         return cls(filesystem, folder)
 
     def put(self, name: str, description: dict[str, Any], maps: np.ndarray) -> None:
-        """Write under another name first, so that no interruption leaves half a file."""
-        buffer, partial = io.BytesIO(), f"{self.folder}/{uuid.uuid4().hex}.partial"
+        """Write a tile, so that nobody sees half a file."""
+        buffer = io.BytesIO()
         np.savez(buffer, description=json.dumps(description), maps=maps)
-        self.filesystem.pipe_file(partial, buffer.getvalue())
-        self.filesystem.mv(partial, self._path(name))
+        if isinstance(self.filesystem, LocalFileSystem):
+            partial = f"{self.folder}/{uuid.uuid4().hex}.partial"
+            self.filesystem.pipe_file(partial, buffer.getvalue())
+            os.replace(partial, self._path(name))  # fsspec's `mv` would read the path as a glob
+        else:  # an object appears whole
+            self.filesystem.pipe_file(self._path(name), buffer.getvalue())
 
     def description(self, name: str) -> dict[str, Any] | None:
         """None unless the tile is there, and whole."""
