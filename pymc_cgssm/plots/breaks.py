@@ -46,7 +46,7 @@ def plot_breaks(
         ax.legend(handles=handles, ncols=4, **drawing.LEGEND_ABOVE)
     count = {0: "No lasting change", 1: "1 lasting change"}
     ax.set_title(count.get(len(events), f"{len(events)} lasting changes"), loc="left")
-    return drawing.figure_of(ax)
+    return drawing.finish([ax])
 
 
 def _write_dates(ax: Any, fit: Fitted, events: list[Event]) -> int:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_cgssm._format import LASTING
 from pymc_cgssm.plots import drawing
 from pymc_cgssm.results.change import change_map
 from pymc_cgssm.results.fitted import Fitted
@@ -22,36 +23,41 @@ def plot_change_map(
     Parameters
     ----------
     time, recovered_by, name : as in `change_map`.
-    axes : one for each panel.
+    axes : one for each panel, in a row for each band of a stack with bands.
     """
     change = change_map(idata, time, recovered_by=recovered_by, name=name).compute()
-    size, fit = change["size"], Fitted(idata, name)
-    is_grid = size.ndim == 2 and min(size.shape) > 1
-    panels = ["size"] + ["sd"] * is_grid + ["recovered"] * (recovered_by is not None)
+    fit, bands = Fitted(idata, name), drawing.bands(change["size"])
+    is_image = drawing.is_image(change["size"][bands[0][1]])
+    panels = ["size"] + ["sd"] * is_image + ["recovered"] * (recovered_by is not None)
+    shape = len(bands), len(panels)
     if axes is None:
-        height = 4.0 if is_grid or size.size > 10 else 1.8 + 0.25 * size.size
-        axes = drawing.new_figure(5.2 * len(panels), height).subplots(1, len(panels))
-    ax = dict(zip(panels, drawing.given_axes(axes, (len(panels),), str(panels)), strict=True))
+        count = change["size"].size
+        height = 4.0 if is_image or count > 10 else 1.8 + 0.25 * count
+        axes = drawing.new_figure(5.2 * len(panels), height * len(bands)).subplots(*shape)
+    axes = drawing.given_axes(axes, shape, f"bands x {panels}")
 
-    label, unit = f"change in {drawing.value_label(fit)}", np.array(1.0)
+    kind, label, unit = change.attrs["kind"], f"change in {drawing.value_label(fit)}", np.array(1.0)
     if (spread := drawing.unlike_spreads(fit)) is not None:
         label, unit = (
             "change, in sd of each series",
             fit.layout.unflatten(spread, constant=1).values,
         )
-    label += " per step" * (change.kind == "slope")
-    notes = None if is_grid else _sizes_in_words(size.values.ravel(), change["sd"].values.ravel())
-    drawing.pattern(ax["size"], size / unit, label, sd=change["sd"] / unit, notes=notes)
-    title = f"{change.kind.capitalize()} break at {change.attrs['time']}"
-    ax["size"].set_title(f"{title} (P = {change.event_probability:.2f})", loc="left")
-    if is_grid:
-        limits = (0.0, float(change["sd"].quantile(0.995)))
-        drawing.pattern(ax["sd"], change["sd"], "sd of the change", limits=limits)
-        ax["sd"].set_title("Uncertainty", loc="left")
-    if recovered_by is not None:
-        _draw_recovery(ax["recovered"], change["recovered"], size.notnull().values)
-        ax["recovered"].set_title(f"Recovered by {change.recovered_by}", loc="left")
-    return drawing.figure_of(ax["size"])
+    label += " per step" * (kind == "slope")
+    title = f"{kind.capitalize()}{' break' * (kind in LASTING)} at {change.attrs['time']}"
+    title += f" (P = {change.attrs['event_probability']:.2f})"
+    for row, (caption, band) in zip(axes, bands, strict=True):
+        ax, size, sd = dict(zip(panels, row, strict=True)), change["size"][band], change["sd"][band]
+        notes = None if is_image else _sizes_in_words(size.values.ravel(), sd.values.ravel())
+        drawing.pattern(ax["size"], size / unit, label, sd=sd / unit, notes=notes)
+        ax["size"].set_title(caption + title, loc="left")
+        if is_image:
+            limits = 0.0, drawing.colour_limit(sd.values)
+            drawing.pattern(ax["sd"], sd, "sd of the change", limits=limits)
+            ax["sd"].set_title("Uncertainty", loc="left")
+        if recovered_by is not None:
+            _draw_recovery(ax["recovered"], change["recovered"][band], size.notnull().values)
+            ax["recovered"].set_title(f"Recovered by {change.attrs['recovered_by']}", loc="left")
+    return drawing.finish(axes.flat)
 
 
 def _sizes_in_words(size: np.ndarray, sd: np.ndarray) -> list[str]:

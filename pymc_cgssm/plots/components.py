@@ -29,7 +29,8 @@ def plot_components(
     factors : the labels of the factors to draw; by default all.
     interval : the probability inside the bands.
     axes : (factor, panel). The panels are trend, breaks, season and pattern, without those that
-        the model lacks. There is no pattern where each factor belongs to one series.
+        the model lacks. There is no pattern where each factor belongs to one series, and one
+        for each band of a stack with bands.
     name : which `DynamicFactor`, if the model has several.
     """
     fit, levels = Fitted(idata, name), tails(interval)
@@ -46,6 +47,8 @@ def plot_components(
     if has["pattern"] and (spread := drawing.unlike_spreads(fit)) is not None:
         loadings, units = loadings / spread[:, None], "sd of the series"
     panels = [panel for panel in has if has[panel]]
+    bands = drawing.bands(fit.layout.unflatten(loadings[:, 0]))
+    panels += ["pattern"] * (len(bands) - 1) * has["pattern"]
     if axes is None:
         bars = fit.layout.size * (
             len(fit.layout.dims) == 1 and fit.layout.size <= drawing.MOST_BARS
@@ -79,13 +82,15 @@ def plot_components(
             drawing.band(ax["season"], time[shown], line, drawing.ORANGE)
             ax["season"].set_title("Season", loc="left")
             drawing.time_axis(ax["season"], time, most_ticks=6)
-        if has["pattern"] and not is_shared[i]:
-            ax["pattern"].set_axis_off()
-        elif has["pattern"]:
+        if has["pattern"]:
             values = fit.layout.unflatten(loadings[:, i] / (scale or 1.0), constant=0.0)
-            drawing.pattern(ax["pattern"], values, "relative loading")
-            ax["pattern"].set_title("Pattern", loc="left")
-    return drawing.figure_of(axes[0, 0])
+            for panel, (caption, band) in zip(row[-len(bands) :], bands, strict=True):
+                if is_shared[i]:
+                    drawing.pattern(panel, values[band], "relative loading")
+                    panel.set_title(f"{caption}Pattern", loc="left")
+                else:
+                    panel.set_axis_off()
+    return drawing.finish(axes.flat)
 
 
 def _chosen(fit: Fitted, factors: Any) -> list[int]:

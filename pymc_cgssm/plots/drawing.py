@@ -1,5 +1,6 @@
 """What the figures share: colours, time axes, bands, break probabilities and maps."""
 
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ GREY, NO_DATA = "#666666", "#C8C8C8"
 KIND_COLOURS = {"level": VERMILION, "slope": GREEN, "seasonal": PURPLE}
 DIVERGING, SEQUENTIAL = "RdBu", "viridis"
 MOST_BARS = 30
-"""More series than this are drawn as a line, not as labelled bars."""
+"""More series than this are drawn as a line, not as labelled bars; so are more bands."""
 LEAST_BAR = 0.002
 """A smaller probability would hide in the axis."""
 UNLIKE = 10
@@ -27,7 +28,10 @@ LEGEND_ABOVE: dict[str, Any] = {
     "borderaxespad": 0,
     "handlelength": 1.5,
 }
+LITERAL = {"parse_math": False, "usetex": False}
+"""Users' names and units are neither formulas nor TeX."""
 _EASTINGS = ("x", "lon", "longitude", "easting")
+_NORTHINGS = ("y", "lat", "latitude", "northing")
 
 
 def new_figure(width: float, height: float) -> Any:
@@ -46,9 +50,16 @@ def given_axes(axes: Any, shape: tuple[int, ...], meaning: str) -> np.ndarray:
     return axes.reshape(shape)
 
 
-def figure_of(ax: Any) -> Any:
-    """The whole figure, also for axes in a subfigure."""
-    return ax.figure.figure
+def finish(axes: Iterable[Any]) -> Any:
+    """Keep the titles and labels of these axes as they are written, and return the whole figure."""
+    from matplotlib.text import Text
+
+    for ax in axes:
+        for part in (ax, *ax.child_axes):
+            for text in (*part.get_children(), part.xaxis.label, part.yaxis.label):
+                if isinstance(text, Text):
+                    text.set(**LITERAL)
+    return ax.figure.figure  # of the subfigure too
 
 
 def time_axis(ax: Any, time: np.ndarray, most_ticks: int = 9) -> None:
@@ -107,6 +118,31 @@ def unlike_spreads(fit: Fitted) -> np.ndarray | None:
     return spread if spread.max() > UNLIKE * spread.min() > 0 else None
 
 
+def is_image(values: xr.DataArray) -> bool:
+    return values.ndim == 2 and min(values.shape) > 1
+
+
+def bands(values: xr.DataArray) -> list[tuple[str, dict[Hashable, int]]]:
+    """The caption and the indices of each map in a stack of maps; else one entry for the whole."""
+    # The map is on the dimensions that are named as a map's, or else on the last two.
+    dims = sorted(values.dims, key=lambda dim: str(dim).lower() in _EASTINGS + _NORTHINGS)
+    others, shape = dims[:-2], [values.sizes[dim] for dim in dims]
+    if not others or min(shape[-2:]) < 2 or np.prod(shape[:-2]) > MOST_BARS:
+        return [("", {})]
+    places = [dict(zip(others, index, strict=True)) for index in np.ndindex(*shape[:-2])]
+    return [
+        (_place({dim: values[dim].values[i] for dim, i in place.items()}) + "\n", place)
+        for place in places
+    ]
+
+
+def _place(labels: dict[Hashable, object]) -> str:
+    return ", ".join(
+        f"{dim} = {value:.8g}" if isinstance(value, float | np.floating) else f"{dim} = {value}"
+        for dim, value in labels.items()
+    )
+
+
 def pattern(
     ax: Any,
     values: xr.DataArray,
@@ -122,7 +158,7 @@ def pattern(
     Colours diverge from zero, unless `limits` gives the range of a sequential scale. `notes`
     are written beside bars. `blank` marks pixels that have data but no value, which are white.
     """
-    if values.ndim == 2 and min(values.shape) > 1:
+    if is_image(values):
         _image(ax, values, label, limits)
         if blank is not None and blank.any():
             ax.pcolormesh(
@@ -138,7 +174,7 @@ def pattern(
     if values.size <= MOST_BARS:
         ax.barh(place, flat, xerr=reach, color=np.where(flat < 0, VERMILION, BLUE), ecolor=GREY)
         names = values[values.dims[0]].values if values.ndim == 1 else place
-        ax.set_yticks(place, [str(name) for name in names])
+        ax.set_yticks(place, [str(name) for name in names], **LITERAL)
         for row, note in enumerate(notes or ()):
             ax.text(1.02, row, note, transform=ax.get_yaxis_transform(), va="center", size="small")
         ax.axvline(0, color=GREY, linewidth=0.8)
@@ -168,13 +204,17 @@ def _grid(values: xr.DataArray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.sort(x), np.sort(y), values.values[np.argsort(y)][:, np.argsort(x)]
 
 
+def colour_limit(values: np.ndarray) -> float:
+    """Where a colour scale ends, so that a few wild pixels do not wash out the rest."""
+    sizes = np.abs(values[np.isfinite(values)])
+    return (float(np.quantile(sizes, 0.995, method="higher")) if sizes.size else 0.0) or 1.0
+
+
 def _image(ax: Any, values: xr.DataArray, label: str, limits: tuple[float, float] | None) -> None:
     values, (x, y, data) = _upright(values), _grid(values)
     colours = DIVERGING if limits is None else SEQUENTIAL
     if limits is None:
-        # A few wild pixels must not wash out the rest.
-        reach = float(np.quantile(np.abs(data[np.isfinite(data)]), 0.995, method="higher")) or 1.0
-        limits = (-reach, reach)
+        limits = -colour_limit(data), colour_limit(data)
     mesh = ax.pcolormesh(x, y, data, cmap=colours, rasterized=True)
     mesh.set_clim(*limits)
     ax.set_facecolor(NO_DATA)
@@ -204,10 +244,5 @@ def series_title(fit: Fitted, series: int) -> str:
         return layout.name or "Series"
     if len(layout.dims) == 1:
         return f"Series {layout.labels[series]}"
-    parts = []
-    for dim, i in zip(
-        layout.dims, np.unravel_index(layout.kept[series], layout.shape), strict=True
-    ):
-        value = layout.coords[dim].values[i] if dim in layout.coords else i
-        parts.append(f"{dim} = {value:.8g}" if np.isreal(value) else f"{dim} = {value}")
-    return ", ".join(parts)
+    place = zip(layout.dims, np.unravel_index(layout.kept[series], layout.shape), strict=True)
+    return _place({d: layout.coords[d].values[i] if d in layout.coords else i for d, i in place})

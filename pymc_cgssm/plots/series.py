@@ -78,4 +78,4 @@ def plot_series(
         ax.set_ylabel(drawing.value_label(fit))
         drawing.time_axis(ax, time)
     axes[0].legend(ncols=5, **drawing.LEGEND_ABOVE)
-    return drawing.figure_of(axes[0])
+    return drawing.finish(axes)

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 from matplotlib.dates import date2num
 from numpy.testing import assert_allclose
 
@@ -182,3 +183,36 @@ def test_other_labels_become_an_axis(labels):
     figure.draw_without_rendering()
     ticks = {label.get_text() for label in figure.axes[0].get_xticklabels()}
     assert ticks & {"2002", "1920"}
+
+
+def banded(dims=("time", "band", "y", "x")):
+    """A stack whose third band has no data, and the loadings of the rest."""
+    pattern = np.arange(1.0, 37).reshape(3, 3, 4) * np.array([1, -1, np.nan])[:, None, None]
+    coords = {"time": DATES, "band": ["red", "nir", "swir"], "y": [0, 1, 2], "x": [0, 1, 2, 3]}
+    stack = xr.DataArray(np.multiply.outer(np.arange(60) >= 20, pattern), coords).transpose(*dims)
+    loadings = stack[-1].values.ravel()
+    return stack, loadings[np.isfinite(loadings), None]
+
+
+@pytest.mark.parametrize("dims", [("time", "band", "y", "x"), ("time", "x", "y", "band")])
+def test_each_band_gets_its_own_map(dims):
+    idata, truth = made(*banded(dims)), banded()[0][-1]
+    sizes = cg.plot_change_map(idata, DATES[20], recovered_by=DATES[30]).axes[::3]
+    for axes in (sizes, cg.plot_components(idata).axes[2:]):
+        captions = [ax.get_title("left").split("\n")[0] for ax in axes]
+        assert captions == ["band = red", "band = nir", "band = swir"]
+        maps = np.array([ax.collections[0].get_array().filled(np.nan) for ax in axes])
+        assert_allclose(maps / maps[0, 0, 0], truth)
+
+
+def test_names_and_units_stay_text():
+    text = r"Sales ($), % of \cost_^ ($)"
+    stack, loadings = banded()
+    stack = stack.assign_coords(band=[text, "b", "c"]).rename(text).assign_attrs(units=text)
+    stack["y"].attrs["units"] = text
+    columns = table(1, 2).set_axis([text, "b"], axis=1)
+    for idata in (made(stack.rename(x=text + "x"), loadings), made(columns, [[1], [2]])):
+        figures = cg.plot_series(idata), cg.plot_components(idata)
+        for figure in (*figures, cg.plot_change_map(idata, DATES[20])):
+            figure.draw_without_rendering()
+            assert any(text in found.get_text() for found in figure.findobj(plt.Text))
