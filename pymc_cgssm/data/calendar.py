@@ -24,7 +24,14 @@ from pymc_cgssm.data.labels import (
     read_clock,
     write_like,
 )
-from pymc_cgssm.data.spacing import DAYS_PER_YEAR, Spacing, elapsed_days, find_spacing, next_times
+from pymc_cgssm.data.spacing import (
+    DAYS_PER_YEAR,
+    Spacing,
+    elapsed_days,
+    find_spacing,
+    find_visits,
+    next_times,
+)
 
 _YEARS_OR_MONTHS = re.compile(r"\s*(\d+\.?\d*)?\s*(Y|YS|YE|years?|M|MS|ME|months?)\s*")
 _REAL_CALENDARS = ("standard", "proleptic_gregorian", "noleap")
@@ -46,6 +53,8 @@ class Calendar:
         The rule by which one date follows another.
     rows
         For each row of the user's data as it came, the index of its date.
+    unmerged
+        If close times were merged into visits, the calendar that has them all. It is not saved.
     """
 
     labels: pd.Index
@@ -53,6 +62,7 @@ class Calendar:
     clock: pd.Index
     spacing: Spacing
     rows: np.ndarray
+    unmerged: "Calendar | None" = None
 
     @classmethod
     def from_labels(cls, labels: Any) -> "Calendar":
@@ -72,8 +82,21 @@ class Calendar:
         """The calendar of an unlabelled array: positions 0, 1, 2, ..."""
         return cls.from_labels(pd.RangeIndex(length))
 
+    def by_visit(self) -> "Calendar":
+        """Make one date of times that are moments apart, such as overlapping scenes of one pass."""
+        starts = find_visits(self.clock)
+        if starts.all():
+            return self
+        visits = Calendar.from_labels(self.labels[starts])
+        return replace(visits, rows=(np.cumsum(starts) - 1)[self.rows], unmerged=self)
+
     def __len__(self) -> int:
         return len(self.labels)
+
+    @property
+    def row_labels(self) -> pd.Index:
+        """The label of each row of the user's data."""
+        return self.labels[self.rows] if self.unmerged is None else self.unmerged.row_labels
 
     @property
     def is_regular(self) -> bool:
@@ -216,7 +239,15 @@ class Calendar:
             same_text = self.labels.get_indexer(labels)
             if (same_text >= 0).all():
                 return same_text
-        clock = read_clock(labels)
+        if labels.dtype.kind in "iuf" and self.labels.dtype.kind in "iuf":
+            # Whether numbers spell dates may hang on their name, so these are read as ours were.
+            clock = (
+                read_clock(labels.rename(self.labels.name))
+                if holds_dates(self.clock)
+                else labels.astype(float)
+            )
+        else:
+            clock = read_clock(labels)
         if not holds_dates(clock) and not holds_dates(self.clock):
             tolerance = 1e-3 * np.diff(self.clock).min(initial=self.spacing.step)
             return self.clock.get_indexer(clock, method="nearest", tolerance=tolerance)
@@ -232,7 +263,7 @@ class Calendar:
         labels = write_like(clock, self.labels, self.clock)
         labels.name = self.labels.name
         position = self.position[-1] + np.arange(1.0, steps + 1)
-        return replace(self, labels=labels, position=position, clock=clock, rows=np.arange(steps))
+        return Calendar(labels, position, clock, self.spacing, np.arange(steps))
 
     def describe(self, index: int | None = None) -> str:
         """One date, or the whole span, as text for a message."""

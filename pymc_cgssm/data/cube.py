@@ -4,7 +4,7 @@ Nothing here reads the values of an xarray object, so lazy arrays stay lazy.
 """
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,12 @@ import pandas as pd
 import xarray as xr
 
 from pymc_cgssm.data import suspicions
+from pymc_cgssm.data.band_names import band_dates
 from pymc_cgssm.data.calendar import Calendar
-from pymc_cgssm.data.tables import index_by_time, is_time_name, looks_dated, table_values
+from pymc_cgssm.data.date_numbers import SPREADSHEET, find_format
+from pymc_cgssm.data.table_checks import check_wide
+from pymc_cgssm.data.tables import as_pandas, index_by_time, table_values
+from pymc_cgssm.data.time_columns import clock_columns, counts_time, is_time_name, looks_dated
 
 _MAP_DIMS = ("x", "y", "lon", "lat", "longitude", "latitude")
 
@@ -34,6 +38,8 @@ class Cube:
         True where a masked array hides a value, or None.
     notes
         What was assumed.
+    doubts
+        What to warn of.
     """
 
     array: xr.DataArray
@@ -41,10 +47,42 @@ class Cube:
     time_axis: int = 0
     mask: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
 
 
 def as_cube(data: Any, time_dim: Any = None) -> Cube:
     """Find the time axis of a DataArray, one-variable Dataset, DataFrame, Series or array."""
+    cube = _read(as_pandas(data), time_dim)
+    notes, doubts = _explain(cube.calendar)
+    return replace(cube, notes=(*cube.notes, *notes), doubts=(*cube.doubts, *doubts))
+
+
+def _explain(calendar: Calendar) -> tuple[list[str], list[str]]:
+    """Notes on how the labels were read, and doubts about it."""
+    labels, notes, doubts = calendar.labels, [], []
+    if calendar.unmerged is not None:
+        notes.append(
+            f"Took {len(calendar.unmerged)} times, some only moments apart, as {len(calendar)} "
+            "dates. Each has the first of its times."
+        )
+    if labels.dtype.kind not in "iuf":
+        return notes, doubts
+    numbers = labels.to_numpy(dtype=float)
+    what = "the time labels" if labels.name is None else f"the times in {labels.name!r}"
+    counts_rows = labels.name is None and (np.diff(numbers) == 1).all()
+    dates = SPREADSHEET.read(numbers[:1])
+    if found := find_format(numbers, labels.name):
+        notes.append(f"Read {what} as {found.description}, from {calendar.clock[0]}.")
+    elif dates is not None and not counts_rows:
+        doubts.append(
+            f"Read {what} as plain numbers, with no year or week. If they are a spreadsheet's "
+            f"day numbers, from {dates[0]:%Y-%m-%d}, convert them with "
+            '`pd.to_datetime(numbers, unit="D", origin="1899-12-30")`.'
+        )
+    return notes, doubts
+
+
+def _read(data: object, time_dim: Hashable) -> Cube:
     if isinstance(data, xr.Dataset):
         data = only_variable(data, "data")
     if isinstance(data, xr.DataArray):
@@ -63,16 +101,19 @@ def as_cube(data: Any, time_dim: Any = None) -> Cube:
 
 def shape_doubts(data: Any, cube: Cube, time_dim: Any) -> Iterator[str]:
     """What to warn of, if the rows may not be the dates of the series."""
-    guessed_axis = isinstance(data, np.ndarray) and time_dim is None
+    yield from cube.doubts
+    guessed_axis = isinstance(data, np.ndarray | list | tuple) and time_dim is None
     if guessed_axis and suspicions.looks_transposed(cube.array.to_numpy()):
         yield (
-            f"The array of shape {data.shape} looks transposed: it is smooth along its last axis "
-            "and not along the first, which was read as time. Pass `time_dim=-1` if time is last, "
-            "or `time_dim=0` if it is first."
+            f"The array of shape {np.shape(data)} looks transposed: it is smooth along its last "
+            "axis and not along the first, which was read as time. Pass `time_dim=-1` if time is "
+            "last, or `time_dim=0` if it is first."
         )
-    if len(cube.array) >= 3 * len(cube.calendar):
+    # Scenes of one date are often halves of one image. A table's rows have no such reason.
+    times = len(cube.calendar.unmerged or cube.calendar)
+    if len(cube.array) >= (3 if cube.array.ndim > 2 else 1.8) * times:
         yield (
-            f"The {len(cube.array)} rows have only {len(cube.calendar)} distinct dates, and were "
+            f"The {len(cube.array)} rows have only {times} distinct dates, and were "
             "averaged by date. If they belong to different series, give each its own column with "
             "`pivot`; if the dates are finer than these labels, name them with `time_dim`."
         )
@@ -99,8 +140,13 @@ def find_time(array: xr.DataArray, time_dim: Any = None) -> tuple[Hashable, pd.I
     along = {name: coord.dims[0] for name, coord in array.coords.items() if coord.ndim == 1}
     along |= {dim: dim for dim in array.dims}
     dated = [name for name in along if name in array.coords and looks_dated(array[name].to_index())]
+    named = [name for name in along if is_time_name(name)]
+    if time_dim in ("band", None) and not dated and not named:
+        dates = band_dates(array)
+        if dates is not None:
+            return "band", dates
     if time_dim is None:
-        named = [name for name in along if is_time_name(name)]
+        named = named or [name for name in along if _is_epoch(array[name])]
         found = [name for name in dated if name in named] or dated or named
         found = [name for name in found if array.sizes[along[name]] > 1] or found
         if len({along[name] for name in found}) != 1 and array.ndim != 1:
@@ -123,9 +169,18 @@ def find_time(array: xr.DataArray, time_dim: Any = None) -> tuple[Hashable, pd.I
     return dim, labels if isinstance(labels, pd.MultiIndex) else labels.rename(time_dim)
 
 
+def _is_epoch(coord: xr.DataArray) -> bool:
+    """Whether a coordinate holds dates as numbers. Eastings and northings may only look so."""
+    if coord.dtype.kind not in "iuf" or coord.name in _MAP_DIMS:
+        return False
+    labels = coord.to_index().rename(coord.name)
+    return counts_time(labels) and find_format(labels.to_numpy(dtype=float), coord.name) is not None
+
+
 def _from_xarray(array: xr.DataArray, time_dim: Any) -> Cube:
     dim, labels = find_time(array, time_dim)
-    calendar = Calendar.from_labels(pd.RangeIndex(array.sizes[dim]) if labels is None else labels)
+    labels = pd.RangeIndex(array.sizes[dim]) if labels is None else labels
+    calendar = Calendar.from_labels(labels).by_visit()
     encoding, time_axis = array.encoding, _long_axes(array.shape[: array.dims.index(dim)])
     array = array.transpose(dim, ...)
     stacked = [d for d in array.dims[1:] if isinstance(array.indexes.get(d), pd.MultiIndex)]
@@ -149,7 +204,8 @@ def _long_axes(shape: tuple[int, ...]) -> int:
 
 def _from_table(table: pd.DataFrame, time_dim: Any, name: Hashable) -> Cube:
     table, notes = index_by_time(table, time_dim)
-    calendar = Calendar.from_labels(table.index)
+    calendar = Calendar.from_labels(table.index).by_visit()
+    check_wide(table, calendar.rows)
     array = xr.DataArray(
         table_values(table, "data"),
         dims=("time", "series"),
@@ -157,7 +213,16 @@ def _from_table(table: pd.DataFrame, time_dim: Any, name: Hashable) -> Cube:
         name=name,
         attrs=table.attrs,
     )
-    return Cube(array, calendar, notes=tuple(notes))
+    return Cube(array, calendar, notes=tuple(notes), doubts=tuple(_clock_doubts(table, calendar)))
+
+
+def _clock_doubts(table: pd.DataFrame, calendar: Calendar) -> Iterator[str]:
+    has_time = not calendar.labels.equals(pd.RangeIndex(len(calendar)))
+    if clocks := clock_columns(table, calendar.rows, has_time):
+        yield (
+            f"The column(s) {clocks[:10]} seem to count time or rows, but were read as series. "
+            "Drop them, or make one the time: the index of a DataFrame, or its `time_dim`."
+        )
 
 
 def column_names(columns: pd.Index) -> np.ndarray:
@@ -169,7 +234,13 @@ def column_names(columns: pd.Index) -> np.ndarray:
 
 
 def _from_array(data: Any, time_dim: Any) -> Cube:
-    values = np.asanyarray(data)
+    try:
+        values = np.asanyarray(data)
+    except ValueError as error:
+        raise ValueError(
+            "The lists in `data` differ in length. Give one list per date, with NaN for a missing "
+            "value, or a DataFrame with one column per series."
+        ) from error
     if values.ndim == 0:
         raise ValueError("`data` is a single value. It needs one row per date.")
     time_axis = 0
@@ -189,4 +260,7 @@ def _from_array(data: Any, time_dim: Any) -> Cube:
     dims = {2: ("series",), 3: ("y", "x")}.get(
         values.ndim, tuple(f"dim_{axis}" for axis in range(1, values.ndim))
     )
-    return Cube(xr.DataArray(np.asarray(values), dims=("time", *dims)), calendar, time_axis, mask)
+    array = xr.DataArray(np.asarray(values), dims=("time", *dims))
+    # A file that was read as an array has its time in the first column.
+    doubts = _clock_doubts(pd.DataFrame(values[:, :2]), calendar) if values.ndim == 2 else ()
+    return Cube(array, calendar, time_axis, mask, doubts=tuple(doubts))

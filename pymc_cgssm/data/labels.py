@@ -6,12 +6,14 @@ which times can be sorted and subtracted.
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+
+from pymc_cgssm.data.date_numbers import find_format, write_numbers
 
 _NUMBER = re.compile(r"-?\d+(\.\d*)?")
 _QUARTER = re.compile(r"\d{4}[- ]?Q[1-4]")
@@ -19,7 +21,7 @@ _YEAR_LAST = re.compile(r"\d{1,2}([/.-])\d{1,2}\1(\d{4}|\d{2})(?:[ T]\d{1,2}:\d{
 _NAMED_MONTH = re.compile(r"(?i)(?=.*\d{4}).*(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)")
 _UTC_OFFSET = re.compile(r":\d{2}(\.\d+)?\s?(Z|[+-]\d{2}(:?\d{2})?)$")
 _PATTERNS = (
-    *("%Y-%m-%d", "%Y-%m", "%Y/%m/%d", "%Y%m%d", "%Y%m"),
+    *("%Y-%m-%d", "%Y-%m", "%Y/%m/%d"),
     *("%Y-%m-%d %H:%M:%S", "%Y-%m-%d %H:%M", "%Y-%m-%dT%H:%M"),
 )
 
@@ -57,9 +59,9 @@ def read_clock(labels: pd.Index) -> pd.Index:
     if isinstance(labels, pd.TimedeltaIndex):
         return labels / pd.Timedelta(days=1)
     if labels.dtype.kind in "iuf":
-        return _read_numbers(labels.to_numpy(dtype=float))
+        return _read_numbers(labels.to_numpy(dtype=float), labels.name)
     if labels.inferred_type == "string":
-        return _read_text([label.strip() for label in labels])
+        return _read_text([label.strip() for label in labels], labels.name)
     if all(isinstance(label, datetime.date) for label in labels):
         zoned = getattr(labels[0], "tzinfo", None) is not None
         return _without_zone(pd.to_datetime(list(labels), utc=zoned))
@@ -82,24 +84,18 @@ def _without_zone(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
     return local if (local - local.normalize()).nunique() == 1 else dates.tz_convert(None)
 
 
-def _read_numbers(numbers: np.ndarray) -> pd.Index:
-    """Numbers stay numbers, unless all of them spell dates such as 20010131 or 200101."""
+def _read_numbers(numbers: np.ndarray, name: Hashable) -> pd.Index:
+    """Numbers stay numbers, unless all of them spell dates."""
     if not np.isfinite(numbers).all():
         row = int(np.argmax(~np.isfinite(numbers)))
         raise ValueError(f"The time label of row {row} is infinite. Drop that row or correct it.")
-    if (numbers % 1 == 0).all():
-        for pattern, year in (("%Y%m%d", numbers // 10_000), ("%Y%m", numbers // 100)):
-            if ((year >= 1700) & (year <= 2200)).all():
-                text = numbers.astype(np.int64).astype(str)
-                dates = pd.to_datetime(text, format=pattern, errors="coerce")
-                if not dates.hasnans:
-                    return dates
-    return pd.Index(numbers)
+    found = find_format(numbers, name) if len(numbers) else None
+    return pd.Index(numbers) if found is None else found.read(numbers)
 
 
-def _read_text(text: list[str]) -> pd.Index:
+def _read_text(text: list[str], name: Hashable) -> pd.Index:
     if all(_NUMBER.fullmatch(label) for label in text):
-        return _read_numbers(np.array(text, dtype=float))
+        return _read_numbers(np.array(text, dtype=float), name)
     if all(_QUARTER.fullmatch(label) for label in text):
         return pd.PeriodIndex([label.replace(" ", "") for label in text], freq="Q").to_timestamp()
     if match := _YEAR_LAST.fullmatch(text[0]):
@@ -142,9 +138,13 @@ def _require_dates(text: list[str], dates: pd.DatetimeIndex) -> None:
     if dates.hasnans:
         row = int(np.argmax(dates.isna()))
         raise ValueError(
-            f"The time label {text[row]!r} (row {row}) cannot be read as a date. Correct it, "
-            "convert the labels with `pd.to_datetime(..., format=...)`, or name the dates with "
-            "`time_dim`."
+            f"The time label {text[row]!r} (row {row}) cannot be read as a date. "
+            + (
+                "Convert the labels with `pd.to_datetime(..., format=...)`, or name the dates "
+                "with `time_dim`."
+                if dates.isna().mean() > 0.5
+                else "Correct it, or drop that row; `skipfooter` drops totals and notes at the end."
+            )
         )
 
 
@@ -165,22 +165,22 @@ def write_like(times: pd.Index, labels: pd.Index, clock: pd.Index) -> pd.Index:
         return times.tz_localize("UTC").tz_convert(labels.tz)
     if isinstance(labels[0], datetime.date):
         return times if isinstance(labels[0], datetime.datetime) else pd.Index(times.date)
+    is_text = isinstance(labels[0], str)
     if holds_dates(clock):
-        times = _write_dates(times, labels, clock)
+        if is_text and not _NUMBER.fullmatch(labels[0].strip()):
+            return _write_dates(times, labels[-1], clock[-1])
+        times = write_numbers(times, labels.to_numpy(dtype=float))
     elif (clock % 1 == 0).all() and (times % 1 == 0).all() and labels.dtype.kind != "f":
         times = times.astype(np.int64)
-    else:
-        return times.astype(str) if isinstance(labels[0], str) else times
-    return times.astype(str if isinstance(labels[0], str) else np.int64)
+    return times.astype(str) if is_text else times
 
 
-def _write_dates(times: pd.DatetimeIndex, labels: pd.Index, clock: pd.Index) -> pd.Index:
-    """Text in the labels' own pattern when that is a year-first one, otherwise ISO text."""
-    example = labels[-1] if isinstance(labels[-1], str) else str(int(labels[-1]))
+def _write_dates(times: pd.DatetimeIndex, example: str, date: pd.Timestamp) -> pd.Index:
+    """Text in the example's pattern when that is a year-first one, otherwise ISO text."""
     if _QUARTER.fullmatch(example):
         return pd.Index([f"{time.year}{example[4:-1]}{time.quarter}" for time in times])
     for pattern in _PATTERNS:
-        if clock[-1].strftime(pattern) == example:
+        if date.strftime(pattern) == example:
             return times.strftime(pattern)
     whole_days = "T" not in example and (times == times.normalize()).all()
     return times.strftime("%Y-%m-%d" if whole_days else "%Y-%m-%dT%H:%M:%S")

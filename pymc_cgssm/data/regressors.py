@@ -9,7 +9,7 @@ import xarray as xr
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.cube import column_names, find_time
 from pymc_cgssm.data.labels import as_index
-from pymc_cgssm.data.tables import index_by_time, table_values
+from pymc_cgssm.data.tables import as_dated, index_by_time, table_values
 
 
 def align_regressors(regressors: Any, calendar: Calendar, lags: Any = 0) -> pd.DataFrame:
@@ -25,12 +25,13 @@ def align_regressors(regressors: Any, calendar: Calendar, lags: Any = 0) -> pd.D
         lies l of the regressors' own rows earlier, so they must start before the data.
     """
     lags = _lag_list(lags)
-    table = _as_table(regressors, calendar)
+    table = _as_table(as_dated(regressors, calendar), calendar)
     names = [str(name) for name in column_names(table.columns)]
     if not names or len(set(names)) < len(names):
         raise ValueError(f"`regressors` needs one or more distinct names, but has {names}.")
     values = table_values(table, "regressors").astype(float)
-    own = Calendar.from_labels(table.index)
+    values, labels = _by_visit(values, table.index, calendar)
+    own = Calendar.from_labels(labels)
     values = _one_row_per_date(values, own)
     rows = _date_rows(own, calendar)
     if rows[0] < max(lags):
@@ -66,7 +67,7 @@ def _as_table(regressors: Any, calendar: Calendar) -> pd.DataFrame:
     if isinstance(regressors, pd.DataFrame):
         name = calendar.labels.name
         if name is not None and name in regressors.columns:
-            return regressors.set_index(name)
+            return index_by_time(regressors, name)[0]
         # Beside a dated index, or undated data, a column such as "month" is a regressor.
         undated = calendar.labels.equals(pd.RangeIndex(len(calendar)))
         return regressors if undated else index_by_time(regressors)[0]
@@ -94,10 +95,27 @@ def _as_table(regressors: Any, calendar: Calendar) -> pd.DataFrame:
                 f"`regressors` has {len(values)} rows, but the data have {len(calendar.rows)}. "
                 "Give one row per date, time first, or label the rows with dates."
             )
-        labels = calendar.labels[calendar.rows]
+        labels = calendar.row_labels
     if names is None:
         names = [f"x{column}" for column in range(values.shape[1])]
     return pd.DataFrame(values, index=as_index(labels), columns=names)
+
+
+def _by_visit(
+    values: np.ndarray, labels: pd.Index, calendar: Calendar
+) -> tuple[np.ndarray, pd.Index]:
+    """Average the rows whose times the data's calendar merged."""
+    if calendar.unmerged is None:
+        return values, labels
+    visit_of = np.empty(len(calendar.unmerged), dtype=np.intp)
+    visit_of[calendar.unmerged.rows] = calendar.rows
+    times = calendar.unmerged.match(labels)
+    is_scene = times >= 0
+    values[is_scene] = (
+        pd.DataFrame(values[is_scene]).groupby(visit_of[times[is_scene]]).transform("mean")
+    )
+    kept = ~is_scene | (calendar.match(labels) >= 0)
+    return values[kept], labels[kept]
 
 
 def _one_row_per_date(values: np.ndarray, own: Calendar) -> np.ndarray:

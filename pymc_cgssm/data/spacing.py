@@ -19,6 +19,11 @@ _MONTH_END = 31
 # Composites of 4, 8 or 16 days restart every 1 January, so all lie on one grid of 4-day slots.
 _SLOT_DAYS, _SLOTS_PER_YEAR = 4, 92
 _USUAL_PER_YEAR = (2, 3, 4, 6, 12, 23, 24, 26, 36, 46, 52, 73, 365)
+# Times come in clusters if one gap is so many times the next shorter one. Longer runs of close
+# times, and fewer, are a fast record with pauses.
+_SEPARATION, _LEAST_CLUSTERS, _LARGEST_CLUSTER = 6, 5, 25
+_INSTANT = 1e-3
+"""A cluster this brief beside the usual gap is one time, however many it holds."""
 
 
 @dataclass(frozen=True)
@@ -81,11 +86,46 @@ def elapsed_days(clock: pd.Index, origin: object) -> np.ndarray:
     return np.asarray((clock - origin) / pd.Timedelta(days=1))
 
 
+def find_visits(clock: pd.Index) -> np.ndarray:
+    """Which times of a sorted clock begin a visit; the others repeat it moments later."""
+    if holds_dates(clock):
+        return _cluster_starts(elapsed_days(clock, clock[0]), share=1 / 24, longest=0.5)
+    return _cluster_starts(clock.to_numpy(dtype=float), share=_INSTANT)
+
+
+def _cluster_starts(times: np.ndarray, share: float, longest: float = np.inf) -> np.ndarray:
+    """Which of increasing times begin a cluster. Without clusters, all do.
+
+    Gaps within clusters are far shorter than all others. No cluster lasts longer than `longest`,
+    or than this share of the usual gap between clusters.
+    """
+    gaps = np.diff(times)
+    sizes = np.unique(gaps)
+    for short in sizes[:-1][sizes[1:] >= _SEPARATION * sizes[:-1]][::-1]:
+        starts = np.append(True, gaps > short)
+        lasts = (times[np.append(starts[1:], True)] - times[starts]).max()
+        usual = np.median(np.diff(times[starts]))
+        is_small = len(times) <= _LARGEST_CLUSTER * starts.sum() or lasts <= _INSTANT * usual
+        if is_small and starts.sum() >= _LEAST_CLUSTERS and lasts <= min(longest, share * usual):
+            return starts
+    return np.ones(len(times), dtype=bool)
+
+
 def _in_steps(counts: np.ndarray) -> tuple[float, np.ndarray]:
     """The typical step of increasing numbers, and the numbers in that unit from the first.
 
-    It is the shortest gap when that is common and divides all others, otherwise the median gap.
+    The short gaps within clusters never set it, even if they are the most.
     """
+    step, position = _by_gaps(counts)
+    starts = _cluster_starts(counts, share=0.1)
+    if starts.all() or step > 2 * np.diff(counts)[~starts[1:]].max():
+        return step, position
+    step, _ = _by_gaps(counts[starts])
+    return step, (counts - counts[0]) / step
+
+
+def _by_gaps(counts: np.ndarray) -> tuple[float, np.ndarray]:
+    """The shortest gap when that is common and divides all others, otherwise the median gap."""
     elapsed = np.asarray(counts - counts[0], dtype=float)
     gaps = np.diff(elapsed)
     if not len(gaps):

@@ -1,97 +1,126 @@
-"""Turn a pandas table into numbers indexed by time."""
+"""Turn a table into numbers indexed by time."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import TypeVar
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from pymc_cgssm.data.labels import as_index, holds_dates, read_clock
-
-TIME_NAMES = (
-    *("time", "t", "date", "dates", "datetime", "timestamp", "valid_time", "ds"),
-    *("year", "years", "decimal_year", "quarter", "month", "week", "day", "period"),
+from pymc_cgssm.data import table_checks
+from pymc_cgssm.data.calendar import Calendar
+from pymc_cgssm.data.time_columns import (
+    counts_time,
+    is_time_name,
+    join_date,
+    join_time_of_day,
+    looks_dated,
+    time_column,
 )
+
 _UNNAMED = "Unnamed: 0"
-_DATE_TYPES = ("datetime64", "datetime", "date", "period", "timedelta64")
+T = TypeVar("T")
 
 
-def is_time_name(name: Any) -> bool:
-    """Whether a dimension or column has one of the usual names for time."""
-    return str(name).strip().lower() in TIME_NAMES
+def as_pandas(data: T) -> T | pd.DataFrame | pd.Series:
+    """A table or column of Polars, Arrow or the like in pandas. Anything else stays as it is."""
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return data
+    table = nw.from_native(data, pass_through=True, allow_series=True)
+    if isinstance(table, nw.LazyFrame):
+        table = table.collect()
+    if isinstance(table, nw.DataFrame):
+        return pd.DataFrame({column.name: _column(column) for column in table.iter_columns()})
+    return _column(table) if isinstance(table, nw.Series) else data
 
 
-def looks_dated(labels: Any) -> bool:
-    """Whether labels are dates, or text that reads as dates."""
-    if isinstance(labels, pd.MultiIndex) or labels.dtype.kind in "biuf" or not len(labels):
-        return False
-    try:
-        return holds_dates(read_clock(as_index(pd.Index(labels).dropna()[:3])))
-    except (ValueError, IndexError) as error:
-        return "day-first" in str(error)
+def as_dated(given: T, calendar: Calendar) -> T | pd.DataFrame | pd.Series:
+    """`as_pandas` for weights or regressors. Without a time column, they go by position."""
+    table = as_pandas(given)
+    if table is given or not isinstance(table, pd.DataFrame | pd.Series):
+        return given
+    if isinstance(table, pd.DataFrame) and (
+        calendar.labels.name in table.columns or index_by_time(table)[1]
+    ):
+        return table
+    return table.set_axis(calendar.row_labels) if len(table) == len(calendar.rows) else table
 
 
-def index_by_time(table: pd.DataFrame, time_dim: Any = None) -> tuple[pd.DataFrame, list[str]]:
-    """Move the table's date column, if it has one, to the index. Also returns notes."""
-    _check_separator(table)
-    if time_dim != _UNNAMED and _has_row_numbers(table):
-        table, notes = index_by_time(table.drop(columns=_UNNAMED), time_dim)
-        return table, [f"Left out the row numbers in the column {_UNNAMED!r}.", *notes]
-    if time_dim is not None:
-        if time_dim in table.columns:
-            return table.set_index(time_dim), []
-        if time_dim != table.index.name:
+def _column(column: nw.Series) -> pd.Series:
+    """By way of NumPy, because `to_pandas` needs PyArrow."""
+    values = pd.Series(column.to_numpy(), name=column.name or None)
+    zone = getattr(column.dtype, "time_zone", None)
+    return values.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else values
+
+
+def index_by_time(table: pd.DataFrame, time_dim: Hashable = None) -> tuple[pd.DataFrame, list[str]]:
+    """Move the table's time, if it is in its columns, to the index. Also returns notes."""
+    table_checks.check_separator(table)
+    table_checks.check_header(table)
+    notes, is_empty = [], table.isna().to_numpy().all(axis=1)
+    filled = _without_rows(table, is_empty)
+    if time_dim != _UNNAMED and _has_row_numbers(filled):
+        table, filled = (x.drop(columns=_UNNAMED) for x in (table, filled))
+        notes.append(f"Left out the row numbers in the column {_UNNAMED!r}.")
+    timed, used = _set_time(filled, time_dim)
+    if not used:  # an empty row is then a missing date, unless it lacks a label too
+        timed = _without_rows(
+            table, is_empty & table.index.to_frame().isna().to_numpy().all(axis=1)
+        )
+    timed, finer = join_time_of_day(timed)
+    if len(timed) < len(table):
+        notes.append(f"Left out {len(table) - len(timed)} empty row(s).")
+        if timed.index.dtype.kind == "f" and (timed.index % 1 == 0).all():
+            timed = timed.set_axis(timed.index.astype(np.int64))  # the empty rows made them floats
+    if (used := used + finer) and used != [time_dim]:
+        columns = f"columns {used}" if used[1:] else f"column {used[0]!r}"
+        notes.append(f"Took the {columns} as time.")
+    return timed, notes
+
+
+def _without_rows(table: pd.DataFrame, is_dropped: np.ndarray) -> pd.DataFrame:
+    return table[~is_dropped] if is_dropped.any() and not is_dropped.all() else table
+
+
+def _set_time(table: pd.DataFrame, time_dim: Hashable) -> tuple[pd.DataFrame, list[Hashable]]:
+    """The table indexed by time, and the columns that went into the index."""
+    index, is_column = table.index, time_dim is not None and time_dim in table.columns
+    if time_dim is not None and not is_column and time_dim != index.name:
+        raise ValueError(
+            f"time_dim={time_dim!r} is neither the index nor one of the columns "
+            f"{table.columns[:10].tolist()}."
+        )
+    if not is_column and looks_dated(index):
+        return table, []
+    has_names = all(name is not None and name not in table.columns for name in index.names)
+    flat = table.reset_index() if has_names else table
+    if time_dim is None:
+        is_whole = any(looks_dated(x) for _, x in flat.select_dtypes(exclude="number").items())
+    else:
+        is_whole = (table[time_dim] if is_column else index).is_unique
+    joined, used = (flat, []) if is_whole else join_date(flat)
+    if used and time_dim in (None, *used):
+        return joined, used
+    if time_dim is None and not (is_time_name(index.name) or counts_time(index.dropna())):
+        if looks_dated(table.columns):
             raise ValueError(
-                f"time_dim={time_dim!r} is neither the index nor one of the columns "
-                f"{table.columns[:10].tolist()}."
+                "The table looks transposed: its columns are dates. Pass `data.T`, with a row per "
+                "date."
             )
+        time_dim = time_column(table)
+        is_column = time_dim is not None
+    if not is_column:
         return table, []
-    if is_time_name(table.index.name) or looks_dated(table.index):
-        return table, []
-    if looks_dated(table.columns):
-        raise ValueError(
-            "The table looks transposed: its columns are dates. Pass `data.T`, with a row per date."
-        )
-    column = _time_column(table)
-    if column is None:
-        return table, []
-    return table.set_index(column), [f"Took the column {column!r} as time."]
-
-
-def _check_separator(table: pd.DataFrame) -> None:
-    if table.shape[1] != 1 or not len(table):
-        return
-    header, first_row = str(table.columns[0]), f"{table.index[0]} {table.iloc[0, 0]}"
-    for mark in (mark for mark in ";\t" if mark in header and mark in first_row):
-        raise ValueError(
-            f"The table has the single column {header!r}. Read the file with `sep={mark!r}`, and "
-            '`decimal=","` if its numbers have decimal commas.'
-        )
+    # An index of ids stays in sight if the dates repeat, so that a long table is known as one.
+    has_ids = index.has_duplicates and table[time_dim].duplicated().any() and has_names
+    return (flat if has_ids else table).set_index(time_dim), [time_dim]
 
 
 def _has_row_numbers(table: pd.DataFrame) -> bool:
     """Whether the first column is the counter that pandas and R write to a CSV file."""
-    if table.shape[1] < 2 or table.columns[0] != _UNNAMED or table.dtypes.iloc[0].kind != "i":
+    if table.shape[1] < 2 or table.columns[0] != _UNNAMED or table.dtypes.iloc[0].kind not in "if":
         return False
     return any(np.array_equal(table.iloc[:, 0], np.arange(len(table)) + first) for first in (0, 1))
-
-
-def _time_column(table: pd.DataFrame) -> Any:
-    numeric = np.array([dtype.kind in "biuf" for dtype in table.dtypes], dtype=bool)
-    others = table.loc[:, ~numeric]
-    found = [
-        name
-        for name, column in others.items()
-        if pd.api.types.infer_dtype(column) in _DATE_TYPES or looks_dated(column)
-    ]
-    if not found and table.shape[1] > 1:
-        # A column "T" is a temperature far more often than a time.
-        found = [name for name in table.columns if is_time_name(name) and name != "T"]
-    if len(found) > 1:
-        raise ValueError(
-            f"The columns {found} could each be time. Name one with `time_dim`, or combine them "
-            "into one index of dates, and drop the others."
-        )
-    return found[0] if found else None
 
 
 def table_values(table: pd.DataFrame, argument: str) -> np.ndarray:
@@ -114,22 +143,8 @@ def _column_values(column: pd.Series, place: str) -> np.ndarray:
     if column.dtype.kind in "mMc" or isinstance(column.dtype, pd.PeriodDtype):
         raise ValueError(f"{place} holds {column.dtype} values, not real numbers. Drop it.")
     column = column.astype(object)
-    missing = column.isna().to_numpy()
-    text = pd.to_numeric(column.where(~missing), errors="coerce").isna().to_numpy() & ~missing
-    if text.all() and column.index.has_duplicates and 1 < column.nunique() <= len(column) / 2:
-        raise ValueError(
-            f"{place} seems to name the series, such as {column.iloc[0]!r}, and the dates repeat. "
-            "Give each series its own column, as with "
-            f"`table.pivot(index={column.index.name!r}, columns={column.name!r}, values=...)`, or "
-            "drop that column if it does not."
-        )
-    if text.any():
-        row = int(text.argmax())
-        raise ValueError(
-            f"{place} holds the text {column.iloc[row]!r} at "
-            f"{str(column.index[row]).removesuffix(' 00:00:00')} ({text.sum()} such values). Read "
-            'the file with `decimal=","` for decimal commas, `thousands=","` for grouped digits or '
-            "`na_values=[...]` for marks of missing values, or drop the column if it is not a "
-            "series."
-        )
-    return column.where(~missing).to_numpy().astype(float)
+    column = column.where(column.notna() & (column.astype(str).str.strip() != ""))
+    is_text = (pd.to_numeric(column, errors="coerce").isna() & column.notna()).to_numpy()
+    if is_text.any():
+        table_checks.refuse_text(column, is_text, place)
+    return column.to_numpy().astype(float)

@@ -8,12 +8,12 @@ import xarray as xr
 
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.cube import Cube, column_names, find_time, only_variable
-from pymc_cgssm.data.tables import index_by_time, table_values
+from pymc_cgssm.data.tables import as_dated, index_by_time, table_values
 
 
 def align_weights(weights: Any, cube: Cube, time_dim: Any = None) -> xr.Variable:
     """Weights with the dimensions and row order of `cube.array`. Lazy weights stay lazy."""
-    array = cube.array
+    array, weights = cube.array, as_dated(weights, cube.calendar)
     if isinstance(weights, xr.Dataset):
         weights = only_variable(weights, "weights")
     if isinstance(weights, pd.Series | pd.DataFrame):
@@ -113,6 +113,8 @@ def _align(weights: xr.DataArray, array: xr.DataArray) -> xr.Variable:
 
 def _date_rows(labels: pd.Index, calendar: Calendar) -> np.ndarray | slice:
     """For each row of the data, the row of the weights that has its date."""
+    if calendar.unmerged and (calendar.unmerged.match(labels) >= 0).sum() > len(calendar):
+        calendar = calendar.unmerged  # each scene of a visit has its own weights
     dates = calendar.match(labels)
     if np.array_equal(dates, calendar.rows):
         return slice(None)
