@@ -6,21 +6,35 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor import ifelse
 from pytensor.compile import Mode
+from pytensor.link.vm import VMLinker
 
-from pymc_cgssm._backend.tape import TAPE, TapeLinker, program
+from pymc_cgssm._backend.tape import TAPE, Function, TapeLinker, program
 from pymc_cgssm._backend.tape.machine import OPERATIONS
+from pymc_cgssm._backend.tape.unroll import Recorder
 
+PLAIN = Mode(VMLinker(use_cloop=False, c_thunks=False), None)
 EDGES = np.array([-np.inf, -800, -2.5, -1, -1e-12, 0, 1e-12, 0.5, 1, 3, 800, np.inf, np.nan])
 UNARY = "neg exp log sqr sigmoid softplus log1p expm1 sqrt abs reciprocal gammaln cos sin"
 BINARY = "add mul sub true_div pow lt le gt ge eq neq"
 
 
+@pytest.fixture(autouse=True)
+def fallbacks(monkeypatch):
+    """The graphs that went to PyTensor's back end, for which its interpreter stands in."""
+    seen, compile_ = [], program.Program.compile
+    monkeypatch.setattr(
+        program.Program, "compile", lambda self: seen.append(self) or compile_(self, mode=PLAIN)
+    )
+    return seen
+
+
 def assert_same(inputs, outputs, *calls):
     """Without rewrites on either side, so that both run the same graph."""
     tape, interpreter = (
-        pytensor.function(inputs, outputs, mode=Mode(linker, None), on_unused_input="ignore")
-        for linker in (TapeLinker(), "py")
+        pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
+        for mode in (Mode(TapeLinker(), None), PLAIN)
     )
     for values in calls:
         with np.errstate(all="ignore"):
@@ -35,9 +49,9 @@ def test_every_instruction_at_the_edges(monkeypatch):
     outputs += [getattr(pt, name)(x, y) for name in BINARY.split()]
     outputs += [pt.gammaln(pt.abs(x)), pt.switch(x, x, y)]
     outputs += [(x > 0) & (y > 0), (x > 0) | (y > 0), ~(x > 0)]
-    used, emit = set(), program._Builder._emit
+    used, emit = set(), Recorder.emit
     monkeypatch.setattr(
-        program._Builder, "_emit", lambda self, name, *a: used.add(name) or emit(self, name, *a)
+        Recorder, "emit", lambda self, name, *a: used.add(name) or emit(self, name, *a)
     )
     assert_same([x, y], outputs, np.ones((2, 13, 13)), np.meshgrid(EDGES, EDGES))
     assert used == set(OPERATIONS)
@@ -60,15 +74,63 @@ GRAPHS = {
     "truth values": lambda x, i: [~((x > 0) + (x > -1)), ((x > 0) + (x > -1)) * 1.0],
     "single precision": lambda x, i: [pt.exp(x.astype("float32")), x.astype("float32") * x],
     "calls between runs": lambda x, i: [pt.exp(pt.tanh(x @ x.T + 1).cumsum(0) * 2) @ x],
+    "moved wide integers": lambda x, i: [(i + 2**60)[::-1], pt.eq(i + 2**60, 2**60 + 1)],
+    "complex": lambda x, i: [pt.abs(pt.linalg.eig(x[:, :3])[0][::-1]), pt.imag((1j * x).T)],
+    "branches": lambda x, i: [ifelse(x[0, 0] > 0, x, 2 * x), ifelse(i[0] > 0, i, i + 2**60)],
     "pass through": lambda x, i: [x, i, pt.constant([1.0, 2.0]), x.shape],
 }
 
 
 @pytest.mark.parametrize("name", GRAPHS)
-def test_graphs(name):
+def test_graphs(name, fallbacks):
     x, i, rng = pt.matrix("x"), pt.lvector("i"), np.random.default_rng(0)
     calls = [(rng.normal(size=(3, 4)), rng.integers(3, size=2)) for _ in range(4)]
     assert_same([x, i], GRAPHS[name](x, i), *calls)
+    assert not fallbacks
+
+
+@pytest.mark.parametrize("size", [2, program.LONG + 1])
+def test_a_sum_of_more_terms_than_numpy_takes(size, fallbacks):
+    x = pt.vector("x")
+    function = pytensor.function([x], pt.add(*(x * i for i in range(70))), mode=TAPE)
+    assert (function(np.ones(size)) == 69 * 35).all() and not fallbacks
+
+
+def random_graph(rng, x, i):
+    """Twenty operations on earlier results, of any dtype, whose shapes may depend on values."""
+    dtypes = ["bool", "int8", "int64", "float32", "float64"]
+    moves = [
+        lambda a, b: a + b[0],
+        lambda a, b: a * b[-1] * 2,
+        lambda a, b: a[::-1] - 0.5,
+        lambda a, b: a / (1 + pt.abs(b).sum()),
+        lambda a, b: pt.exp(-pt.abs(a.astype("float64"))),
+        lambda a, b: pt.switch(a > b[0], a, b[-1]),
+        lambda a, b: pt.eq(a, a[::-1]) | (a <= b[0]),
+        lambda a, b: pt.concatenate([a, b])[1:],
+        lambda a, b: pt.stack([a.sum(), b.max(), a[0]]),
+        lambda a, b: a.clip(-9, 9).astype(str(rng.choice(dtypes))),
+        lambda a, b: a[i % a.shape[0]],
+        lambda a, b: a[:1].inc(b[0].astype(a.dtype)),
+        lambda a, b: a[-1].set(b[0].astype(a.dtype)),
+        lambda a, b: (a[:, None] * b[None]).sum(1),
+        lambda a, b: pt.abs((a + 1j * b[0])[::-1]),
+        lambda a, b: ifelse(b[0] > 0, a, a[::-1]),
+        lambda a, b: pt.concatenate([a[a > b[0]], a[:1]]),
+    ]
+    found = [x, i, x[1:] ** 2]
+    for _ in range(20):
+        a, b = (found[j] for j in rng.integers(len(found), size=2))
+        found.append(moves[rng.integers(len(moves))](a, b))
+    return found
+
+
+def test_random_graphs(fallbacks):
+    x, i, rng = pt.vector("x"), pt.lvector("i"), np.random.default_rng(0)
+    for _ in range(30):
+        calls = [(rng.normal(size=4), rng.integers(3, size=2)) for _ in range(4)]
+        assert_same([x, i], random_graph(rng, x, i), *calls)
+    assert 0 < len(fallbacks) < 25
 
 
 def test_a_new_shape_lays_a_new_tape():
@@ -98,12 +160,37 @@ def test_results_belong_to_the_caller():
     assert np.ravel(function(given)).tolist() == [1, 0, 5]
 
 
-def test_a_shape_that_depends_on_values_is_refused():
+def test_a_shape_that_depends_on_values_goes_to_pytensor(fallbacks):
     x = pt.vector("x")
-    function = pytensor.function([x], x[x > 0].sum(), mode=TAPE)
-    assert function([1.0, -1.0]) == 1
-    with pytest.raises(ValueError, match="depends on values"):
-        function([1.0, 1.0])
+    function = pytensor.function([x], x[x > 0].mean(), mode=TAPE)
+    assert [function(v) for v in ([1.0, -1.0], [1.0, 3.0], [-1.0, 5.0])] == [1, 2, 5]
+    assert len(fallbacks) == 1
+
+
+def test_a_branch_that_is_not_taken_cannot_fail():
+    x, i = pt.vector("x"), pt.lscalar("i")
+    function = Function([x, i], [ifelse(i < 2, x[i], x.sum())])
+    assert [function(np.array([1.0, 2.0]), np.array(i))[0] for i in (1, 7)] == [2, 3]
+
+
+def test_an_error_in_the_graph_is_raised_and_the_tape_goes_on():
+    x, i = pt.vector("x"), pt.lscalar("i")
+    function = Function([x, i], [x[i]])
+    with pytest.raises(IndexError):
+        function(np.ones(2), np.array(2))
+    assert function(np.ones(2), np.array(1)) == [1] and function._program.is_on_tape
+
+
+def test_graphs_of_one_form_are_rewritten_once_and_keep_their_own_numbers():
+    def build(a, b, join=pt.add):
+        x = pt.vector("x")
+        return Function([x], [join(a * pt.log(pt.sigmoid(x)), pytensor.shared(b)).sum()], 1)
+
+    functions = build(3.5, 1.0), build(4.5, 7.0), build(3.5, 2.0, pt.mul)
+    results = [np.hstack(f(np.array([-800.0]))).tolist() for f in functions]
+    assert results == [[-2799, 3.5], [-3593, 4.5], [-5600, 7]]
+    first, same, other = (f._program._fgraph for f in functions)
+    assert first is same and first is not other
 
 
 def test_a_used_function_can_be_pickled():

@@ -170,7 +170,7 @@ def test_the_progress_bar_shows_the_number_of_breaks(monkeypatch):
 
 def test_no_leapfrog_step_does_work_that_grows_with_the_series(monkeypatch):
     """Counts the scalar instructions, and the entries handed to whole Ops, in one gradient."""
-    work, perform, run_tape = [], program._perform, program.run_tape
+    work, perform, run_tape = [], program.perform, program.run_tape
 
     def count_entries(node, inputs):
         work.append(sum(np.size(x) for x in inputs))
@@ -180,7 +180,7 @@ def test_no_leapfrog_step_does_work_that_grows_with_the_series(monkeypatch):
         work.append(len(instructions))
         run_tape(instructions, registers)
 
-    monkeypatch.setattr(program, "_perform", count_entries)
+    monkeypatch.setattr(program, "perform", count_entries)
     monkeypatch.setattr(program, "run_tape", count_instructions)
     totals = []
     for p in (5, 5000):

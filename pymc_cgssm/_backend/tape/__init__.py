@@ -4,33 +4,33 @@ The priors and the parameter table of a model are a few hundred scalar operation
 with Numba or C takes 15 to 40 seconds for each new model, and PyTensor's interpreter takes longer
 over them than the Kalman filter does. So the first call unrolls them into a tape of scalar
 instructions, which one cached kernel runs. Any Op that the tape does not know, or that works on
-long arrays, runs through its own `perform`.
+long arrays or on numbers that a float64 cannot hold, runs through its own `perform`. A graph that
+cannot be run in that way goes to PyTensor's own back end.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 from pytensor.compile import Mode
-from pytensor.graph import FunctionGraph
-from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.graph import FunctionGraph, Variable
 from pytensor.link.basic import JITLinker
 
+from pymc_cgssm._backend.tape.function import REWRITES, Function
 from pymc_cgssm._backend.tape.program import Program
+
+__all__ = ["TAPE", "Function", "TapeLinker"]
 
 
 class TapeLinker(JITLinker):
     """Links a graph into a `Program`."""
 
-    def fgraph_convert(self, fgraph: FunctionGraph, *args: Any, **kwargs: Any) -> Program:
+    def fgraph_convert(self, fgraph: FunctionGraph, *args: object, **kwargs: object) -> Program:
         return Program(fgraph)
 
-    def jit_compile(self, fn: Callable[..., Any]) -> Callable[..., Any]:
-        return fn
+    def jit_compile(self, fn: Program) -> Callable[..., list | None]:
+        return lambda *inputs: fn(*inputs) or None  # what PyTensor expects without outputs
 
-    def create_thunk_inputs(self, storage_map: dict[Any, list[Any]]) -> list[list[Any]]:
+    def create_thunk_inputs(self, storage_map: dict[Variable, list]) -> list[list]:
         return [storage_map[x] for x in self.fgraph.inputs]
 
 
-# Stabilising rewrites are kept, since priors rely on them. Fusion and in-place Ops are of no use.
-_REWRITES = ["fast_compile", "canonicalize", "stabilize"]
-TAPE = Mode(TapeLinker(), RewriteDatabaseQuery(_REWRITES, exclude=["cxx_only", "BlasOpt"]))
+TAPE = Mode(TapeLinker(), REWRITES)

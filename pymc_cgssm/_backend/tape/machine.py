@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_cgssm._backend.jit import Floats, Ints, inlined, kernel
+from pymc_cgssm._backend.jit import Floats, Ints, in_place, inlined, kernel
 
 OPERATIONS = (
     *("Add", "Mul", "Sub", "TrueDiv", "Neg", "Switch", "Exp", "Log", "Sqr", "Sigmoid"),
@@ -74,10 +74,15 @@ def _apply(code: int, a: float, b: float, c: float) -> float:
     return np.nan
 
 
+@in_place
+def execute(instructions: Ints, registers: Floats) -> None:
+    """Each row of instructions is (code, a, b, c, target), the last four being registers."""
+    for row in instructions:
+        a, b = registers[np.uint64(row[1])], registers[np.uint64(row[2])]
+        registers[np.uint64(row[4])] = _apply(row[0], a, b, registers[np.uint64(row[3])])
+
+
 @kernel
 def run_tape(instructions: Ints, registers: Floats) -> None:
-    """Each row of instructions is (code, target, a, b, c), the last four being registers."""
-    for i in range(len(instructions)):
-        a, b = registers[instructions[i, 2]], registers[instructions[i, 3]]
-        c = registers[instructions[i, 4]]
-        registers[instructions[i, 1]] = _apply(instructions[i, 0], a, b, c)
+    """`execute`, for Python to call."""
+    execute(instructions, registers)
