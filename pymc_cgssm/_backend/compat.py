@@ -4,7 +4,6 @@ from typing import Any
 
 import pymc as pm
 import xarray as xr
-from pymc.step_methods.hmc import quadpotential
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
@@ -38,15 +37,6 @@ class ChainAware:
     def set_rng(self, rng: Any) -> None:
         super().set_rng(rng)  # type: ignore[misc]
         self.begin_chain()
-
-
-class GradientAdaptation(quadpotential.QuadPotentialDiagAdaptExp):
-    """PyMC's own fails to report its `sampling_state` once it has run, so it cannot run twice.
-
-    Its running variances are left out of that state: every chain starts them anew.
-    """
-
-    _state_class = quadpotential.QuadPotentialDiagAdaptState
 
 
 def get_group(idata: Any, name: str) -> xr.Dataset | None:

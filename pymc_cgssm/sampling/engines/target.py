@@ -1,16 +1,15 @@
 """The log-density of the hyperparameters, with all that does not move worked out beforehand."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.model.core import ValueGradFunction
-from pytensor.graph import Constant
+from pymc.pytensorf import join_nonshared_inputs
+from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import graph_inputs, toposort
 
-from pymc_cgssm._backend.tape import TAPE
+from pymc_cgssm._backend.tape import Function
 from pymc_cgssm.model.graphs import children
 from pymc_cgssm.sampling.engines.base import Engine
 from pymc_cgssm.sampling.engines.watch import Point, Watch
@@ -25,11 +24,12 @@ class Target:
 
     def __init__(
         self,
-        moving: Sequence[Any],
+        moving: Sequence[Variable],
         engines: Sequence[Engine],
         model: pm.Model,
         start: Point,
-        **compile_kwargs: Any,
+        with_gradient: bool,
+        **compile_kwargs: object,
     ) -> None:
         self.names = [var.name for var in moving]
         rvs = [model.values_to_rvs[var] for var in moving]
@@ -47,25 +47,19 @@ class Target:
 
         cost, stand_ins = _hoist(cost, [*moving, *lent])
         self._fixed = Watch(list(stand_ins), model)
-        inputs = [*stand_ins.values(), *lent]
-        for index, x in enumerate(inputs):
-            x.name = f"fixed_{index}"
-        values = dict(zip(inputs, self._inputs(start, np.random.default_rng(0)), strict=True))
-        options = {"ravel_inputs": True, "on_unused_input": "ignore", "mode": TAPE}
-        options |= compile_kwargs
-        self.function = ValueGradFunction([cost], moving, values, initial_point=start, **options)
-        self.function.set_extra_values({x.name: value for x, value in values.items()})
-        self.function.trust_input = self.function._pytensor_function.trust_input = True
-        self._slots = [self.function._extra_vars_shared[x.name] for x in inputs]
+        (cost,), q = join_nonshared_inputs(start, [cost], moving)
+        inputs, self.dtype = [q, *stand_ins.values(), *lent], q.dtype
+        self._function = Function(inputs, [cost], int(with_gradient), **compile_kwargs)
+        self._given: list[np.ndarray] = []
 
-    def _inputs(self, point: Point, rng: np.random.Generator) -> list[np.ndarray]:
-        lent = [array for engine in self._lenders for array in engine.lend(point, rng)]
-        return [*self._fixed(point), *lent]
+    def __call__(self, q: np.ndarray) -> list[np.ndarray]:
+        """logp at the ravelled variables, and its gradient if that was asked for."""
+        return self._function(q, *self._given)
 
     def open(self, point: Point, rng: np.random.Generator) -> None:
-        """Make `function` the conditional density at this point."""
-        for slot, value in zip(self._slots, self._inputs(point, rng), strict=True):
-            slot.set_value(value, borrow=True)
+        """Become the conditional density at this point."""
+        lent = [array for engine in self._lenders for array in engine.lend(point, rng)]
+        self._given = [*self._fixed(point), *lent]
 
     def close(self, point: Point, rng: np.random.Generator) -> Point:
         """Draw the states that go with the moved point."""
@@ -75,22 +69,26 @@ class Target:
         return point
 
 
-def _hoist(cost: Any, moving: Sequence[Any]) -> tuple[Any, dict[Any, Any]]:
+def _hoist(cost: Variable, moving: Sequence[Variable]) -> tuple[Variable, dict[Variable, Variable]]:
     """Rebuild cost with a stand-in for each largest subgraph that is neither moving nor constant.
 
     Returns the new cost, and the stand-in of each subgraph.
     """
     live = {x: x for x in moving}
-    stand_ins: dict[Any, Any] = {}
+    stand_ins: dict[Variable, Variable] = {}
 
-    def rebuilt(x: Any) -> Any:
-        if x in live or all(isinstance(root, Constant) for root in graph_inputs([x])):
+    variable = {x for x in graph_inputs([cost]) if not isinstance(x, Constant)}
+
+    def rebuilt(x: Variable) -> Variable:
+        if x in live or x not in variable:
             return live.get(x, x)
-        if isinstance(x.type, pt.TensorType):
+        if x.owner is None or isinstance(x.type, pt.TensorType):
             return stand_ins.setdefault(x, x.type())
         return x.owner.clone_with_new_inputs([rebuilt(y) for y in x.owner.inputs]).outputs[x.index]
 
     for node in toposort([cost]):
+        if not variable.isdisjoint(node.inputs):
+            variable.update(node.outputs)
         if any(x in live for x in node.inputs):
             clone = node.clone_with_new_inputs([rebuilt(x) for x in node.inputs])
             live.update(zip(node.outputs, clone.outputs, strict=True))

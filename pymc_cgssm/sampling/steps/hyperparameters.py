@@ -1,13 +1,15 @@
 """Steps for the hyperparameters, on the marginal likelihood of the reduced data."""
 
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 import pymc as pm
 from pymc.blocking import DictToArrayBijection, RaveledVars
-from pymc.step_methods.compound import Competence
+from pymc.step_methods.compound import Competence, StatsType
+from pytensor.graph import Variable
 
-from pymc_cgssm._backend.compat import GradientAdaptation
+from pymc_cgssm._backend.hmc import GradientAdaptation, LogpAndGradient
 from pymc_cgssm.sampling.engines.start import disperse, scale_entries
 from pymc_cgssm.sampling.engines.target import Target
 from pymc_cgssm.sampling.engines.watch import Point
@@ -17,8 +19,20 @@ from pymc_cgssm.sampling.steps.base import EngineStep, GibbsStep
 class NUTS(EngineStep, pm.NUTS):
     """PyMC's NUTS, with the data reduced once per iteration and not once per leapfrog step.
 
-    It takes the arguments of `pm.NUTS`. By default its variables are the continuous ones above a
-    `DynamicFactor` or `StateSpace` that have no step of their own.
+    Parameters
+    ----------
+    vars : list of variables, optional
+        By default the continuous ones above a `DynamicFactor` or `StateSpace` that have no step
+        of their own.
+    model : pm.Model, optional
+        By default the model in context.
+    initial_point : dict, optional
+        Any point of the model. It gives the variables' shapes.
+    compile_kwargs : dict, optional
+        Arguments of `pytensor.function`. With any, such as a `mode`, PyTensor compiles the
+        log-density; without, it is run as it stands and nothing is compiled.
+    **kwargs
+        The other arguments of `pm.NUTS`, such as `target_accept` and `max_treedepth`.
     """
 
     name = "nuts"
@@ -26,37 +40,38 @@ class NUTS(EngineStep, pm.NUTS):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Sequence[Variable] | None = None,
         *,
         model: pm.Model | None = None,
         initial_point: Point | None = None,
-        compile_kwargs: dict[str, Any] | None = None,
-        **kwargs: Any,
+        compile_kwargs: dict[str, object] | None = None,
+        **kwargs: object,
     ) -> None:
         model = pm.modelcontext(model)
         vars, start = self.attach(vars, model), initial_point or model.initial_point()
-        self._target = Target(vars, self.engines, model, start, **(compile_kwargs or {}))
+        self._target = Target(vars, self.engines, model, start, True, **(compile_kwargs or {}))
+        dtype = self._target.dtype
         self._scales = scale_entries(vars, model, start)
         if kwargs.get("potential") is None and kwargs.get("scaling") is None:
             # Gradients show the curvature given the regimes, and they show it within a few draws.
             size = sum(start[var.name].size for var in vars)
             kwargs["potential"] = GradientAdaptation(
-                size, np.zeros(size), alpha=0.015, use_grads=True, discard_window=10
+                size, np.zeros(size), alpha=0.015, use_grads=True, discard_window=10, dtype=dtype
             )
         kwargs.setdefault("early_max_treedepth", 5)
-        function = self._target.function
+        function = LogpAndGradient(self._target, dtype)
         super().__init__(vars, model=model, initial_point=start, logp_dlogp_func=function, **kwargs)
 
     @classmethod
-    def competence(cls, var: Any, has_grad: bool = True) -> Competence:
+    def competence(cls, var: Variable, has_grad: bool = True) -> Competence:
         return super().competence(var) if has_grad else Competence.INCOMPATIBLE
 
-    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+    def step(self, point: Point) -> tuple[Point, StatsType]:
         scatter = self.begin_step()
         self._target.open(point, self.rng)
         q = DictToArrayBijection.map({name: point[name] for name in self.var_names})
         if scatter:
-            x = disperse(q.data, lambda x: self._target.function(x)[0], self._scales, self.rng)
+            x = disperse(q.data, lambda x: self._target(x)[0], self._scales, self.rng)
             q = RaveledVars(x, q.point_map_info)
         q, stats = self.astep(q)
         return self._target.close(DictToArrayBijection.rmap(q, point), self.rng), stats
@@ -66,17 +81,26 @@ class AdaptiveMetropolis(GibbsStep):
     """The paper's scheme: random-walk Metropolis on one hyperparameter at a time.
 
     While tuning, each proposal's scale seeks an acceptance rate of 0.44 by the Robbins-Monro search
-    of Garthwaite, Fan and Sisson. Its default variables are those of `NUTS`.
+    of Garthwaite, Fan and Sisson.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        By default those that `NUTS` would take.
+    model : pm.Model, optional
+        By default the model in context.
+    rng : numpy.random.Generator or int, optional
+        `pm.sample` replaces it with a generator for each chain.
     """
 
     name = "adaptive_metropolis"
     role = "hyperparameter"
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"accepted_share": (float, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, tuple]] = {"accepted_share": (float, [])}
     ACCEPTANCE = 0.44
 
     def prepare(self, model: pm.Model) -> None:
         start = model.initial_point()
-        self._target = Target(self.vars, self.engines, model, start, compute_grads=False)
+        self._target = Target(self.vars, self.engines, model, start, with_gradient=False)
         self._size = sum(start[name].size for name in self.var_names)
         self._restart()
 
@@ -87,11 +111,11 @@ class AdaptiveMetropolis(GibbsStep):
         super().begin_chain()
         self._restart()
 
-    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+    def step(self, point: Point) -> tuple[Point, StatsType]:
         self.begin_step()
         self._target.open(point, self.rng)
         q = DictToArrayBijection.map({name: point[name] for name in self.var_names})
-        x, logp = q.data.copy(), self._target.function
+        x, logp = q.data.copy(), self._target
         moves = np.exp(self._log_scale) * self.rng.standard_normal(len(x))
         thresholds = -self.rng.exponential(size=len(x))
         accepted, (current,) = np.zeros(len(x)), logp(x)

@@ -155,7 +155,7 @@ def statistics(v):
 def test_geweke(random_noise):
     model = switching(random_noise)
     steps = cg.steps(model, step_scale=0.8)
-    nodes = steps[0]._target.function._pytensor_function.maker.fgraph.apply_nodes
+    nodes = steps[0]._target._function._program._fgraph.apply_nodes
     used = {type(node.op) for node in nodes} & {Marginal, ReducedMarginal}
     assert used == {Marginal if random_noise else ReducedMarginal}
     assert_passes(geweke(model, steps, statistics, draws=3000))
