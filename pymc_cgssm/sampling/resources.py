@@ -1,33 +1,31 @@
 """The cores and the memory that this process may use."""
 
 import contextlib
+import math
 import os
-from pathlib import Path
 
 import numpy as np
 import pymc as pm
 
 from pymc_cgssm.model.graphs import role_of, shape_of
+from pymc_cgssm.sampling import cgroups
 
-_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 FILTER_COPIES = 4
 """Arrays (dates, factors, factors) or (dates, states, states) that a chain holds at once."""
 
 
 def usable_cores() -> int:
-    """Those that the process may run on. PyMC's own default takes half of the machine's."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that the process may run on and keep busy. PyMC takes half of the machine's."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(cores or 1, cgroups.cpu_limit()))
 
 
 def usable_memory() -> float:
-    """Bytes of the machine or of its container; infinite where the system does not say."""
-    limits = [float("inf")]
+    """Bytes of the machine, container or batch job; infinite where the system does not say."""
     with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in _CONTAINER_LIMITS:
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
+        if (machine := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")) > 0:
+            return min(machine, cgroups.memory_limit())
+    return cgroups.memory_limit()
 
 
 def check_memory(model: pm.Model, per_draw: float, draws: int, chains: int, cores: int) -> None:
