@@ -1,15 +1,11 @@
 """A trace that keeps a large fit small."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
 import pymc as pm
-import pytensor
 import xarray as xr
-from pymc.backends.ndarray import NDArray
 
-from pymc_cgssm._backend.tape import TAPE
+from pymc_cgssm._backend.tape import Function
+from pymc_cgssm._backend.trace import ArrayTrace, Stats
 from pymc_cgssm.model.graphs import role_of
 from pymc_cgssm.sampling.engines.watch import Point
 
@@ -36,80 +32,72 @@ class _Summary:
         self.squares += deviation * deviation
 
 
-class LeanTrace(NDArray):
+class LeanTrace(ArrayTrace):
     """Stores states as float32 and regimes as int8, and only summaries of long per-series draws.
 
-    It does not write the tuning draws, whose memory is therefore never touched.
+    Parameters
+    ----------
+    draws : int
+        How many each chain will make after tuning.
+    start : dict
+        Any point of the model.
+    with_tuning : bool
+        Whether to write the tuning draws. If not, their memory is never touched.
+    with_transformed : bool
+        Whether to store the transformed variables too.
     """
 
     def __init__(
-        self, *, model: pm.Model, draws: int = KEPT, start: Any = None, **parts: Any
+        self, model: pm.Model, draws: int, start: Point, with_tuning: bool, with_transformed: bool
     ) -> None:
-        self._chosen: set[int] = set()
-        if parts:  # PyMC slices a trace by building another from its parts
-            super().__init__(model=model, **parts)
-            return
         variables = [rv for rv in model.unobserved_RVs if rv not in model.data_vars]
-        outputs = [x.copy() for x in model.replace_rvs_by_values(variables)]
-        function = pytensor.function(
-            [pytensor.In(x, borrow=True) for x in model.value_vars],
-            [pytensor.Out(x, borrow=True) for x in outputs],
-            mode=TAPE,
-            on_unused_input="ignore",
-            trust_input=True,
-        )
+        tensors = model.replace_rvs_by_values(variables)
+        self._dims = {rv.name: model.named_vars_to_dims.get(rv.name, ()) for rv in variables}
+        for var in model.value_vars if with_transformed else ():
+            if var.name not in self._dims:
+                self._dims[var.name] = self._dims[model.values_to_rvs[var].name]
+                variables, tensors = [*variables, var], [*tensors, var]
         self._inputs = [x.name for x in model.value_vars]
-        first = function(*(start[name] for name in self._inputs))
-        self._all = [rv.name for rv in variables]
-        self._dims = {name: model.named_vars_to_dims.get(name, ()) for name in self._all}
+        named = {x.name: tensor for x, tensor in zip(variables, tensors, strict=True)}
+        self._copied = {name: x.name for name, x in named.items() if x in model.value_vars}
+        self._derived = [name for name in named if name not in self._copied]
+        self._function = Function(model.value_vars, [named[name] for name in self._derived])
+
         series = {model.named_vars_to_dims[rv.name][-1] for rv in model.observed_RVs}
-        compact = {"state": np.float32, "regime": np.int8}
+        compact, first = {"state": np.float32, "regime": np.int8}, self._values(start)
         kept = {
-            rv: value
-            for rv, value in zip(variables, first, strict=True)
-            if value.size <= LONG or series.isdisjoint(self._dims[rv.name])
+            x: np.asarray(first[x.name], compact.get(role_of(x) or "", x.dtype))
+            for x in variables
+            if first[x.name].size <= LONG or series.isdisjoint(self._dims[x.name])
         }
-        super().__init__(
-            model=model,
-            vars=list(kept),
-            fn=function,
-            var_shapes={rv.name: value.shape for rv, value in kept.items()},
-            var_dtypes={rv.name: compact.get(role_of(rv) or "", rv.dtype) for rv in kept},
-        )
-        self._every = max(1, draws // KEPT)
-        # PyMC gives each chain a shallow copy of this object, so all of them write in here.
+        super().__init__(model, kept)
+        self.bytes_per_draw = sum(value.nbytes for value in kept.values())
+        self._every, self._with_tuning = max(1, draws // KEPT), with_tuning
         self._summaries: dict[str, dict[int, _Summary]] = {}
 
-    def _slice(self, idx: slice) -> NDArray:
-        # After an interrupt PyMC slices only the chains that it keeps, and numbers them anew.
-        self._chosen.add(self.chain)
-        return super()._slice(idx)
+    def _values(self, point: Point) -> Point:
+        derived = self._function(*[point[name] for name in self._inputs])
+        copied = {name: point[source] for name, source in self._copied.items()}
+        return dict(zip(self._derived, derived, strict=True)) | copied
 
-    def setup(self, draws: int, chain: int, sampler_vars: Any = None) -> None:
-        self.samples: dict[str, np.ndarray] = {}
-        super().setup(draws, chain, sampler_vars)
-
-    def record(self, point: Point, sampler_stats: Sequence[Any] = (), *, in_warmup: bool) -> None:
-        if not in_warmup:
-            values = self.fn(*(point[name] for name in self._inputs))
-            for name, value in zip(self._all, values, strict=True):
-                if name in self.samples:
-                    self.samples[name][self.draw_idx] = value
-                else:
-                    chains = self._summaries.setdefault(name, {})
-                    if self.chain not in chains:
-                        chains[self.chain] = _Summary(value)
-                    chains[self.chain].add(value, self._every)
-        for store, stats in zip(self._stats, sampler_stats, strict=True):
-            for key, value in stats.items():
-                store[key][self.draw_idx] = value
-        self.draw_idx += 1
+    def record(self, point: Point, sampler_stats: Stats = (), *, in_warmup: bool) -> None:
+        for name, value in (
+            self._values(point).items() if self._with_tuning or not in_warmup else ()
+        ):
+            if name in self.samples:
+                self.samples[name][self.draw_idx] = value
+            elif not in_warmup:
+                chains = self._summaries.setdefault(name, {})
+                if self.chain not in chains:
+                    chains[self.chain] = _Summary(value)
+                chains[self.chain].add(value, self._every)
+        self.finish_draw(sampler_stats)
 
     def per_series(self, posterior: xr.Dataset) -> xr.Dataset:
         """`<name>_mean` and `<name>_sd`, and `<name>` at a few of the posterior's draws."""
         group, draws = xr.Dataset(), posterior["draw"].values[:: self._every]
         for name, by_chain in self._summaries.items():
-            chains = [by_chain[chain] for chain in sorted(self._chosen)]
+            chains = [by_chain[chain] for chain in sorted(self.kept_chains)]
             means = np.array([c.origin + c.sum / c.count for c in chains])
             within = np.mean([c.squares / c.count - (c.sum / c.count) ** 2 for c in chains], axis=0)
             dims = self._dims[name]
