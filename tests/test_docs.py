@@ -2,13 +2,20 @@
 
 A block that follows the line `<!-- not run -->` is only parsed. A block that names a file of real
 data, in quotes, finds it in the working directory; where the file is absent, the page ends there.
+The examples in docstrings run too, and so does each script in examples/.
 """
 
+import doctest
+import importlib
 import inspect
 import re
+import runpy
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 
@@ -26,6 +33,14 @@ REAL_DATA = re.compile(
     r"""["']((?:marismas|mohinora|ohio|tura)\.nc|(?:seatbelts|nile|harvest|fred_md)\.csv|tcpd\.json)["']"""
 )
 ITERATIONS = 25
+SOURCES = sorted((ROOT / "pymc_cgssm").rglob("*.py"))
+SCRIPTS = sorted((ROOT / "examples").glob("*.py"))
+SCRIPT_ARGUMENTS = {
+    "calibration_study": ["--replicates", "2"],
+    "paper_flood": ["--shape", "8", "8", "--draws", str(ITERATIONS), "--figure", "figure.png"],
+    "paper_simulation": ["--draws", str(ITERATIONS), "--figure", "figure.png"],
+    "quickstart": ["--figure", "figure.png"],
+}
 
 
 @pytest.fixture
@@ -57,6 +72,34 @@ def test_code_runs(page, scratch):
                 pytest.skip(f"the rest of this page needs {file}")
             (scratch / file).write_bytes((FOLDER / file).read_bytes())
         exec(code, names)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "source", [x for x in SOURCES if ">>>" in x.read_text("utf-8")], ids=lambda x: x.stem
+)
+def test_docstrings(source, scratch):
+    name = ".".join(source.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    flags = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
+    names = {"cg": cg, "np": np, "pd": pd, "pm": pm}
+    result = doctest.testmod(importlib.import_module(name), extraglobs=names, optionflags=flags)
+    assert not result.failed
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
+def test_scripts(script, scratch, monkeypatch, capsys):
+    arguments = SCRIPT_ARGUMENTS.get(script.stem, ["figure.png"])
+    monkeypatch.setattr(sys, "argv", [str(script), *arguments])
+    monkeypatch.syspath_prepend(script.parent)
+    try:
+        runpy.run_path(str(script), run_name="__main__")
+    except SystemExit as stop:
+        assert not stop.code
+    printed = capsys.readouterr().out
+    assert re.search(r"\d\.\d", printed), "no figures were printed"
+    if "figure.png" in arguments:
+        assert plt.imread("figure.png").std() > 0.05
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,0 +1,29 @@
+"""Every library that the package imports is declared."""
+
+import ast
+import re
+import sys
+import tomllib
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+
+def imports():
+    """Each source file, with each module that it imports, anywhere in its text."""
+    for path in sorted((ROOT / "pymc_cgssm").rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for alias in node.names:
+                    yield path.relative_to(ROOT), (prefix + alias.name).split(".")
+
+
+def test_every_library_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    extras = project["optional-dependencies"]
+    lines = project["dependencies"] + extras["wavelet"] + extras["dask"]
+    declared = {re.match(r"\w+", line)[0].replace("PyWavelets", "pywt") for line in lines}
+    assert {module[0] for _, module in imports()} - sys.stdlib_module_names - declared == {
+        "pymc_cgssm"
+    }
