@@ -16,6 +16,8 @@ import pandas as pd
 import xarray as xr
 
 from pymc_cgssm.data.labels import (
+    Label,
+    Labels,
     as_index,
     cftime_dates,
     holds_dates,
@@ -33,6 +35,8 @@ from pymc_cgssm.data.spacing import (
     next_times,
 )
 
+Span = str | datetime.timedelta | np.timedelta64
+
 _YEARS_OR_MONTHS = re.compile(r"\s*(\d+\.?\d*)?\s*(Y|YS|YE|years?|M|MS|ME|months?)\s*")
 _REAL_CALENDARS = ("standard", "proleptic_gregorian", "noleap")
 
@@ -43,17 +47,17 @@ class Calendar:
 
     Attributes
     ----------
-    labels
+    labels : Index
         The user's own labels.
-    position
+    position : ndarray
         Time since the first date in typical steps, (n,). Whole numbers on a regular calendar.
-    clock
+    clock : Index
         The labels as naive dates, cftime dates or floats.
-    spacing
+    spacing : Spacing
         The rule by which one date follows another.
-    rows
+    rows : ndarray
         For each row of the user's data as it came, the index of its date.
-    unmerged
+    unmerged : Calendar or None
         If close times were merged into visits, the calendar that has them all. It is not saved.
     """
 
@@ -65,7 +69,7 @@ class Calendar:
     unmerged: "Calendar | None" = None
 
     @classmethod
-    def from_labels(cls, labels: Any) -> "Calendar":
+    def from_labels(cls, labels: Labels) -> "Calendar":
         """Build a calendar from time labels in any order, repeats allowed."""
         labels = as_index(labels)
         if not len(labels):
@@ -137,7 +141,7 @@ class Calendar:
         periods = [round(period, 9) for period in periods]
         return tuple(period for period in periods if period > 2)
 
-    def steps(self, period: Any) -> float:
+    def steps(self, period: float | Span) -> float:
         """Convert a number of observations, or a span such as "365.25D" or "1Y", to steps."""
         if isinstance(period, numbers.Real) and not isinstance(period, bool | np.timedelta64):
             steps = float(period)
@@ -152,7 +156,7 @@ class Calendar:
             raise ValueError(f"period must be positive and finite, not {period!r}.")
         return steps
 
-    def _years(self, span: Any) -> float:
+    def _years(self, span: float | Span) -> float:
         if isinstance(span, str) and (match := _YEARS_OR_MONTHS.fullmatch(span)):
             return float(match[1] or 1) / (1 if match[2][0] in "Yy" else 12)
         try:
@@ -172,7 +176,7 @@ class Calendar:
             return whole
         return days / self.spacing.year_days
 
-    def locate(self, label: Any) -> int:
+    def locate(self, label: Label) -> int:
         """Index of the date nearest to a label or a date given as text.
 
         A time more than half a step outside the record is an error.
@@ -196,7 +200,7 @@ class Calendar:
             )
         return nearest
 
-    def _distance(self, label: Any) -> np.ndarray:
+    def _distance(self, label: Label) -> np.ndarray:
         """Signed time from `label` to each date."""
         labels, clock = self.labels, self.clock
         if isinstance(labels, pd.TimedeltaIndex) and not isinstance(label, numbers.Real):
@@ -224,7 +228,7 @@ class Calendar:
             time = time.year if (clock % 1 == 0).all() else _decimal_year(time)
         return clock.to_numpy() - time
 
-    def match(self, labels: Any) -> np.ndarray:
+    def match(self, labels: Labels) -> np.ndarray:
         """For each of another object's time labels, the index of the same date here, or -1."""
         labels = as_index(labels)
         if getattr(labels, "tz", None) and getattr(self.labels, "tz", None):
@@ -295,7 +299,7 @@ class Calendar:
         )
 
 
-def _find(labels: pd.Index, label: Any) -> int:
+def _find(labels: pd.Index, label: Label) -> int:
     """Index of a text or number among labels of the same type, or -1."""
     comparable = (
         labels.inferred_type == "string" if isinstance(label, str) else labels.dtype.kind in "iuf"
@@ -309,6 +313,6 @@ def _year(number: float) -> pd.Timestamp:
     return pd.Timestamp(year=int(number), month=1, day=1)
 
 
-def _decimal_year(date: Any) -> float:
+def _decimal_year(date: pd.Timestamp) -> float:
     start = date.replace(month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
     return date.year + (date - start) / (start.replace(year=date.year + 1) - start)

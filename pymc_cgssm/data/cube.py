@@ -5,7 +5,6 @@ Nothing here reads the values of an xarray object, so lazy arrays stay lazy.
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from pymc_cgssm.data.band_names import band_dates
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.date_numbers import SPREADSHEET, find_format
 from pymc_cgssm.data.table_checks import check_wide
-from pymc_cgssm.data.tables import as_pandas, index_by_time, table_values
+from pymc_cgssm.data.tables import Data, as_pandas, index_by_time, table_values
 from pymc_cgssm.data.time_columns import clock_columns, counts_time, is_time_name, looks_dated
 
 _MAP_DIMS = ("x", "y", "lon", "lat", "longitude", "latitude")
@@ -50,7 +49,7 @@ class Cube:
     doubts: tuple[str, ...] = ()
 
 
-def as_cube(data: Any, time_dim: Any = None) -> Cube:
+def as_cube(data: Data, time_dim: Hashable = None) -> Cube:
     """Find the time axis of a DataArray, one-variable Dataset, DataFrame, Series or array."""
     cube = _read(as_pandas(data), time_dim)
     notes, doubts = _explain(cube.calendar)
@@ -59,15 +58,16 @@ def as_cube(data: Any, time_dim: Any = None) -> Cube:
 
 def _explain(calendar: Calendar) -> tuple[list[str], list[str]]:
     """Notes on how the labels were read, and doubts about it."""
-    labels, notes, doubts = calendar.labels, [], []
+    labels, notes = calendar.labels, []
     if calendar.unmerged is not None:
         notes.append(
             f"Took {len(calendar.unmerged)} times, some only moments apart, as {len(calendar)} "
             "dates. Each has the first of its times."
         )
     if labels.dtype.kind not in "iuf":
-        return notes, doubts
+        return notes, []
     numbers = labels.to_numpy(dtype=float)
+    doubts = []
     what = "the time labels" if labels.name is None else f"the times in {labels.name!r}"
     counts_rows = labels.name is None and (np.diff(numbers) == 1).all()
     dates = SPREADSHEET.read(numbers[:1])
@@ -82,7 +82,7 @@ def _explain(calendar: Calendar) -> tuple[list[str], list[str]]:
     return notes, doubts
 
 
-def _read(data: object, time_dim: Hashable) -> Cube:
+def _read(data: Data, time_dim: Hashable) -> Cube:
     if isinstance(data, xr.Dataset):
         data = only_variable(data, "data")
     if isinstance(data, xr.DataArray):
@@ -99,13 +99,13 @@ def _read(data: object, time_dim: Hashable) -> Cube:
     )
 
 
-def shape_doubts(data: Any, cube: Cube, time_dim: Any) -> Iterator[str]:
+def shape_doubts(data: Data, cube: Cube, time_dim: Hashable) -> Iterator[str]:
     """What to warn of, if the rows may not be the dates of the series."""
     yield from cube.doubts
     guessed_axis = isinstance(data, np.ndarray | list | tuple) and time_dim is None
     if guessed_axis and suspicions.looks_transposed(cube.array.to_numpy()):
         yield (
-            f"The array of shape {np.shape(data)} looks transposed: it is smooth along its last "
+            f"The array of shape {np.asarray(data).shape} looks transposed: it is smooth along its last "
             "axis and not along the first, which was read as time. Pass `time_dim=-1` if time is "
             "last, or `time_dim=0` if it is first."
         )
@@ -135,7 +135,7 @@ def only_variable(dataset: xr.Dataset, argument: str) -> xr.DataArray:
     return array
 
 
-def find_time(array: xr.DataArray, time_dim: Any = None) -> tuple[Hashable, pd.Index | None]:
+def find_time(array: xr.DataArray, time_dim: Hashable = None) -> tuple[Hashable, pd.Index | None]:
     """The time dimension of an array, and its labels if it has any."""
     along = {name: coord.dims[0] for name, coord in array.coords.items() if coord.ndim == 1}
     along |= {dim: dim for dim in array.dims}
@@ -177,7 +177,7 @@ def _is_epoch(coord: xr.DataArray) -> bool:
     return counts_time(labels) and find_format(labels.to_numpy(dtype=float), coord.name) is not None
 
 
-def _from_xarray(array: xr.DataArray, time_dim: Any) -> Cube:
+def _from_xarray(array: xr.DataArray, time_dim: Hashable) -> Cube:
     dim, labels = find_time(array, time_dim)
     labels = pd.RangeIndex(array.sizes[dim]) if labels is None else labels
     calendar = Calendar.from_labels(labels).by_visit()
@@ -202,7 +202,7 @@ def _long_axes(shape: tuple[int, ...]) -> int:
     return sum(size != 1 for size in shape)
 
 
-def _from_table(table: pd.DataFrame, time_dim: Any, name: Hashable) -> Cube:
+def _from_table(table: pd.DataFrame, time_dim: Hashable, name: Hashable) -> Cube:
     table, notes = index_by_time(table, time_dim)
     calendar = Calendar.from_labels(table.index).by_visit()
     check_wide(table, calendar.rows)
@@ -233,7 +233,7 @@ def column_names(columns: pd.Index) -> np.ndarray:
     return np.array(["/".join(map(str, name)) for name in parts], dtype=str)
 
 
-def _from_array(data: Any, time_dim: Any) -> Cube:
+def _from_array(data: Data, time_dim: Hashable) -> Cube:
     try:
         values = np.asanyarray(data)
     except ValueError as error:

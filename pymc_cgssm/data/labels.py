@@ -7,13 +7,19 @@ which times can be sorted and subtracted.
 import datetime
 import re
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_cgssm.data.date_numbers import find_format, write_numbers
+
+Label: TypeAlias = (
+    str | float | datetime.date | np.generic | pd.Period | pd.Timedelta | xr.DataArray
+)
+Labels: TypeAlias = pd.Index | Sequence[Label] | ArrayLike
 
 _NUMBER = re.compile(r"-?\d+(\.\d*)?")
 _QUARTER = re.compile(r"\d{4}[- ]?Q[1-4]")
@@ -26,7 +32,7 @@ _PATTERNS = (
 )
 
 
-def as_index(labels: Any) -> pd.Index:
+def as_index(labels: Labels) -> pd.Index:
     """Return the labels as a flat pandas index of the most specific type."""
     if isinstance(labels, pd.MultiIndex):
         raise ValueError(

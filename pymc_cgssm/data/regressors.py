@@ -1,6 +1,6 @@
 """Line regressors up with the data's dates."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -9,20 +9,29 @@ import xarray as xr
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.cube import column_names, find_time
 from pymc_cgssm.data.labels import as_index
-from pymc_cgssm.data.tables import as_dated, index_by_time, table_values
+from pymc_cgssm.data.tables import Data, as_dated, index_by_time, table_values
 
 
-def align_regressors(regressors: Any, calendar: Calendar, lags: Any = 0) -> pd.DataFrame:
-    """Return the regressors as a float64 table with one row per date of the calendar.
+def align_regressors(
+    regressors: Data, calendar: Calendar, lags: int | Iterable[int] = 0
+) -> pd.DataFrame:
+    """Line regressors up with a calendar's dates.
 
     Parameters
     ----------
-    regressors
-        A DataFrame, Series, DataArray or Dataset, matched by date; other dates are ignored. A bare
-        array has one row for each row of the data, in the order that those came in.
-    lags
+    regressors : DataFrame, Series, DataArray, Dataset or array_like
+        Matched by date; other dates are ignored. A bare array has one row for each row of the
+        data, in the order that those came in.
+    calendar : Calendar
+        The data's dates.
+    lags : int or list of int, default 0
         A number L for lags 0 to L, or a list of lags. Lag l of "rain" is named "rain_lag<l>" and
         lies l of the regressors' own rows earlier, so they must start before the data.
+
+    Returns
+    -------
+    DataFrame
+        Of floats, with one row per date of the calendar.
     """
     lags = _lag_list(lags)
     table = _as_table(as_dated(regressors, calendar), calendar)
@@ -52,14 +61,14 @@ def align_regressors(regressors: Any, calendar: Calendar, lags: Any = 0) -> pd.D
     return pd.DataFrame(columns, index=calendar.labels)
 
 
-def _lag_list(lags: Any) -> list[int]:
-    listed = list(lags) if np.iterable(lags) else [lags]
+def _lag_list(lags: int | Iterable[int]) -> list[int]:
+    listed = list(lags) if isinstance(lags, Iterable) else [lags]
     if not listed or not all(isinstance(lag, int | np.integer) and lag >= 0 for lag in listed):
         raise ValueError(f"lags must be a whole number from 0 up, or a list of them, not {lags!r}.")
-    return sorted(set(listed)) if np.iterable(lags) else list(range(lags + 1))
+    return sorted(set(listed)) if isinstance(lags, Iterable) else list(range(lags + 1))
 
 
-def _as_table(regressors: Any, calendar: Calendar) -> pd.DataFrame:
+def _as_table(regressors: Data, calendar: Calendar) -> pd.DataFrame:
     if isinstance(regressors, xr.Dataset):
         regressors = regressors.to_dataarray("regressor")
     if isinstance(regressors, pd.Series):

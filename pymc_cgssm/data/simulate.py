@@ -7,11 +7,10 @@ Each function returns a Dataset that holds the observations and the truth behind
 ((138, 24, 24), '2003-11-17')
 """
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import DTypeLike
 from scipy.ndimage import gaussian_filter
 from scipy.signal import lfilter
 
@@ -37,7 +36,7 @@ def simulate_flood(
     regressors: int = 0,
     clouds: float = 0.0,
     missing: float = 0.0,
-    dtype: Any = np.float64,
+    dtype: DTypeLike = np.float64,
 ) -> xr.Dataset:
     """A seasonal NDVI scene in which a river floods, and the plants slowly recover.
 
@@ -45,23 +44,28 @@ def simulate_flood(
 
     Parameters
     ----------
-    shape, dates
-        Pixels (y, x), and 16-day dates from February 2000.
-    flood
+    shape : tuple of int
+        Pixels (y, x).
+    dates : int
+        How many 16-day dates, from February 2000.
+    seed : int
+    flood : int, optional
         Index of the first date that shows the flood. By default it is in January 2009 if the
         record runs a year beyond that, and otherwise five eighths of the way through.
-    regressors
+    regressors : int
         How many climate series to add, up to 9. Rainfall acts at lags 1 and 2, maximum temperature
         at lag 1, and the others not at all.
-    clouds, missing
+    clouds, missing : float
         Shares of the values that are darkened by cloud, and that are missing; both in patches.
+    dtype : data-type
 
     Returns
     -------
-    `ndvi` (time, y, x), the flood's first effect `change` (y, x), the share of it that remains
-    `profile` (time), and the attributes `change_index` and `change_time`. With regressors, also
-    `regressors` (climate_time, regressor), which start two dates early, and their true
-    `coefficients` (regressor, lag).
+    Dataset
+        `ndvi` (time, y, x), the flood's first effect `change` (y, x), the share of it that remains
+        `profile` (time), and the attributes `change_index` and `change_time`. With regressors, also
+        `regressors` (climate_time, regressor), which start two dates early, and their true
+        `coefficients` (regressor, lag).
     """
     _check(shape, dates, clouds=clouds, missing=missing)
     if flood is None:
@@ -105,22 +109,27 @@ def simulate_scene(
 
     Parameters
     ----------
-    change
+    shape : tuple of int
+    dates : int
+        As in `simulate_flood`.
+    change : str
         "step"; "ramp", which takes two years to reach its size; "recovering", a step that halves
         in three years; or "none". Scenes with the same seed differ only by what is asked for.
-    size
+    size : float
         The drop, in standard deviations of the pixel noise.
-    share
+    share : float
         The share of the pixels that change.
-    spikes
+    spikes : bool
         Whether patches of cloud darken about one date in twelve.
-    missing
+    missing : float
         The share of the values that are missing, in patches.
+    seed : int
 
     Returns
     -------
-    `ndvi`, `change`, `profile` and the attributes as in `simulate_flood` (`change_index` is -1 for
-    "none"), and `cloudy` (time), which marks the dates with spikes.
+    Dataset
+        `ndvi`, `change`, `profile` and the attributes as in `simulate_flood` (`change_index` is -1
+        for "none"), and `cloudy` (time), which marks the dates with spikes.
     """
     _check(shape, dates, share=share, missing=missing)
     if change not in _CHANGES:
@@ -147,9 +156,10 @@ def simulate_paper(seed: int = 0) -> xr.Dataset:
 
     Returns
     -------
-    `y` (time, series) and `regressors` (time, regressor). The truth is in `loadings`, `noise`,
-    `factors`, `level`, `slope`, `cycle`, `coefficients`, `damping`, `frequency` and `scale`, and in
-    `break_time`, `break_factor`, `break_kind` and `break_size` along `event`.
+    Dataset
+        `y` (time, series) and `regressors` (time, regressor). The truth is in `loadings`, `noise`,
+        `factors`, `level`, `slope`, `cycle`, `coefficients`, `damping`, `frequency` and `scale`,
+        and in `break_time`, `break_factor`, `break_kind` and `break_size` along `event`.
     """
     rng, dates, series = np.random.default_rng(seed), 300, 400
     damping, frequency, scale = np.array([0.8, 0.9]), np.full(2, 2 * np.pi / 23), np.full(2, 0.5)

@@ -120,8 +120,8 @@ def check_wide(table: pd.DataFrame, dates: np.ndarray) -> None:
     codes = np.array([pd.factorize(column)[0] for _, column in table.items()])
     counts = codes.max(axis=1) + 1
     is_text = np.array([pd.api.types.is_string_dtype(x) or x == "category" for x in table.dtypes])
-    most = np.where(is_text, len(table) / 2, min(4 * per_date.max(), len(table) / 2))
-    candidates = np.flatnonzero((counts > 1) & (counts <= most))
+    most = np.where(is_text, len(table) / 2, min(4 * int(per_date.max()), len(table) / 2))
+    candidates = np.flatnonzero((counts > 1) & (counts <= most)).tolist()
 
     def distinct(columns: list[int]) -> int:
         return np.unique(np.vstack([dates, codes[columns]]), axis=1).shape[1]

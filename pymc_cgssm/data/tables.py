@@ -1,11 +1,14 @@
 """Turn a table into numbers indexed by time."""
 
 from collections.abc import Hashable
-from typing import TypeVar
+from typing import TypeAlias
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
+import xarray as xr
+from narwhals.typing import IntoFrame
+from numpy.typing import ArrayLike
 
 from pymc_cgssm.data import table_checks
 from pymc_cgssm.data.calendar import Calendar
@@ -19,10 +22,10 @@ from pymc_cgssm.data.time_columns import (
 )
 
 _UNNAMED = "Unnamed: 0"
-T = TypeVar("T")
+Data: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series | IntoFrame | ArrayLike
 
 
-def as_pandas(data: T) -> T | pd.DataFrame | pd.Series:
+def as_pandas(data: Data) -> Data:
     """A table or column of Polars, Arrow or the like in pandas. Anything else stays as it is."""
     if isinstance(data, pd.DataFrame | pd.Series):
         return data
@@ -34,7 +37,7 @@ def as_pandas(data: T) -> T | pd.DataFrame | pd.Series:
     return _column(table) if isinstance(table, nw.Series) else data
 
 
-def as_dated(given: T, calendar: Calendar) -> T | pd.DataFrame | pd.Series:
+def as_dated(given: Data, calendar: Calendar) -> Data:
     """`as_pandas` for weights or regressors. Without a time column, they go by position."""
     table = as_pandas(given)
     if table is given or not isinstance(table, pd.DataFrame | pd.Series):

@@ -1,6 +1,6 @@
 """Line weights up with the data, by label wherever they have labels."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -8,10 +8,10 @@ import xarray as xr
 
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.cube import Cube, column_names, find_time, only_variable
-from pymc_cgssm.data.tables import as_dated, index_by_time, table_values
+from pymc_cgssm.data.tables import Data, as_dated, index_by_time, table_values
 
 
-def align_weights(weights: Any, cube: Cube, time_dim: Any = None) -> xr.Variable:
+def align_weights(weights: Data, cube: Cube, time_dim: Hashable = None) -> xr.Variable:
     """Weights with the dimensions and row order of `cube.array`. Lazy weights stay lazy."""
     array, weights = cube.array, as_dated(weights, cube.calendar)
     if isinstance(weights, xr.Dataset):
@@ -27,7 +27,7 @@ def align_weights(weights: Any, cube: Cube, time_dim: Any = None) -> xr.Variable
     return variable.set_dims(dict(array.sizes)).transpose(*array.dims)
 
 
-def _from_array(weights: Any, cube: Cube) -> xr.Variable:
+def _from_array(weights: Data, cube: Cube) -> xr.Variable:
     array = cube.array
     values = np.ma.filled(weights, 0) if np.ma.isMaskedArray(weights) else np.asarray(weights)
     shape = [size for size in array.shape[1:] if size != 1]
@@ -43,7 +43,7 @@ def _from_array(weights: Any, cube: Cube) -> xr.Variable:
     )
 
 
-def _from_pandas(weights: pd.Series | pd.DataFrame, cube: Cube, time_dim: Any) -> xr.Variable:
+def _from_pandas(weights: pd.Series | pd.DataFrame, cube: Cube, time_dim: Hashable) -> xr.Variable:
     time, series, *further = cube.array.dims
     if isinstance(weights, pd.Series):
         values = table_values(weights.to_frame(), "weights")[:, 0]
@@ -60,7 +60,7 @@ def _from_pandas(weights: pd.Series | pd.DataFrame, cube: Cube, time_dim: Any) -
     return _align(xr.DataArray(values, dims=(time, series), coords=coords), cube.array)
 
 
-def _from_xarray(weights: xr.DataArray, cube: Cube, time_dim: Any) -> xr.Variable:
+def _from_xarray(weights: xr.DataArray, cube: Cube, time_dim: Hashable) -> xr.Variable:
     time, *space = cube.array.dims
     weights = weights.squeeze(
         [dim for dim, size in weights.sizes.items() if size == 1 and dim not in cube.array.dims]

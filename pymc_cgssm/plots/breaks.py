@@ -1,12 +1,19 @@
 """When things changed."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
 from pymc_cgssm.plots import drawing
-from pymc_cgssm.results.breaks import Event, find_events
+from pymc_cgssm.results.events import Event, find_events
 from pymc_cgssm.results.fitted import Fitted
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 LANES, LANE = 3, 0.09
 """Dates are written in so many rows above the plot, each so high."""
@@ -15,18 +22,27 @@ LETTER = 0.075
 
 
 def plot_breaks(
-    idata: Any, threshold: float = 0.5, *, ax: Any = None, name: str | None = None
-) -> Any:
-    """Draw the probability of a lasting break at each date, and return the figure.
+    idata: xr.DataTree, threshold: float = 0.5, *, ax: Axes | None = None, name: str | None = None
+) -> Figure:
+    """Draw the probability of a lasting break at each date.
 
     The events of `find_breaks` are shaded over their uncertain dates. A dot marks each one's
     probability, which is gathered over those dates.
 
     Parameters
     ----------
-    threshold : the least probability of an event to mark.
-    ax : the axes to draw on.
-    name : which `DynamicFactor`, if the model has several.
+    idata : DataTree or InferenceData
+        The result of `fit` or `pm.sample`.
+    threshold : float, default 0.5
+        The least probability of an event to mark.
+    ax : Axes, optional
+        The axes to draw on.
+    name : str, optional
+        Which `DynamicFactor`, if the model has several.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     if not 0 <= threshold <= 1:
         raise ValueError(f"`threshold` is a probability, from 0 to 1, not {threshold}")
@@ -49,7 +65,7 @@ def plot_breaks(
     return drawing.finish([ax])
 
 
-def _write_dates(ax: Any, fit: Fitted, events: list[Event]) -> int:
+def _write_dates(ax: Axes, fit: Fitted, events: list[Event]) -> int:
     """Name the events, the most probable first, as far as there is room. Returns the rows used."""
     time = fit.calendar.plot_values
     inches = ax.get_window_extent().width / ax.figure.dpi

@@ -1,20 +1,33 @@
 """Where things changed."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from pymc_cgssm._format import LASTING
+from pymc_cgssm.data.labels import Label
 from pymc_cgssm.plots import drawing
 from pymc_cgssm.results.change import change_map
 from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.results.lookup import When
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 def plot_change_map(
-    idata: Any, time: Any, *, recovered_by: Any = None, axes: Any = None, name: str | None = None
-) -> Any:
-    """Draw `change_map`, and return the figure. Grey means no data.
+    idata: xr.DataTree,
+    time: When,
+    *,
+    recovered_by: Label | None = None,
+    axes: drawing.AxesGrid | None = None,
+    name: str | None = None,
+) -> Figure:
+    """Draw `change_map`. Grey means no data.
 
     A grid gets maps of the size and of its sd. Other data get one panel of sizes with 95%
     intervals; columns in different units are each drawn against their own sd. With
@@ -22,8 +35,20 @@ def plot_change_map(
 
     Parameters
     ----------
-    time, recovered_by, name : as in `change_map`.
-    axes : one for each panel, in a row for each band of a stack with bands.
+    idata : DataTree or InferenceData
+        The result of `fit` or `pm.sample`.
+    time : label or row of `find_breaks`
+        The event, as in `change_map`.
+    recovered_by : label, optional
+        A later date, by which to measure the recovery.
+    axes : array_like of Axes, optional
+        One for each panel, in a row for each band of a stack with bands.
+    name : str, optional
+        Which `DynamicFactor`, if the model has several.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     change = change_map(idata, time, recovered_by=recovered_by, name=name).compute()
     fit, bands = Fitted(idata, name), drawing.bands(change["size"])
@@ -69,7 +94,7 @@ def _short(x: float) -> str:
     return f"{x:,.0f}" if 100 <= abs(x) < 1e7 else f"{x:.2g}" if abs(x) < 10 else f"{x:.3g}"
 
 
-def _draw_recovery(ax: Any, share: xr.DataArray, has_data: np.ndarray) -> None:
+def _draw_recovery(ax: Axes, share: xr.DataArray, has_data: np.ndarray) -> None:
     """The scale runs from 0 to 1, and further if many series went on falling or overshot."""
     is_clear = share.notnull().values
     low, high = np.quantile(share.values[is_clear], [0.1, 0.9]) if is_clear.any() else (0, 1)

@@ -1,24 +1,32 @@
 """Each factor's trend, breaks, season and spatial pattern."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_cgssm._format import LASTING
 from pymc_cgssm.plots import drawing
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.series import tails
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 
 def plot_components(
-    idata: Any,
-    factors: Any = None,
+    idata: xr.DataTree,
+    factors: ArrayLike | None = None,
     *,
     interval: float = 0.95,
-    axes: Any = None,
+    axes: drawing.AxesGrid | None = None,
     name: str | None = None,
-) -> Any:
-    """Draw one row per factor, and return the figure.
+) -> Figure:
+    """Draw one row per factor.
 
     Each factor is scaled to the data's units, as the root mean square of its effect on the series,
     and its pattern to a root mean square of 1. A factor that belongs to one series is drawn as
@@ -26,12 +34,22 @@ def plot_components(
 
     Parameters
     ----------
-    factors : the labels of the factors to draw; by default all.
-    interval : the probability inside the bands.
-    axes : (factor, panel). The panels are trend, breaks, season and pattern, without those that
-        the model lacks. There is no pattern where each factor belongs to one series, and one
-        for each band of a stack with bands.
-    name : which `DynamicFactor`, if the model has several.
+    idata : DataTree or InferenceData
+        The result of `fit` or `pm.sample`.
+    factors : label or list of labels, optional
+        The factors to draw; by default all.
+    interval : float, default 0.95
+        The probability inside the bands.
+    axes : array_like of Axes, optional
+        (factor, panel). The panels are trend, breaks, season and pattern, without those that the
+        model lacks. There is no pattern where each factor belongs to one series, and one for each
+        band of a stack with bands.
+    name : str, optional
+        Which `DynamicFactor`, if the model has several.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     fit, levels = Fitted(idata, name), tails(interval)
     chosen, loadings = _chosen(fit, factors), fit.loadings.mean(axis=0)
@@ -93,7 +111,7 @@ def plot_components(
     return drawing.finish(axes.flat)
 
 
-def _chosen(fit: Fitted, factors: Any) -> list[int]:
+def _chosen(fit: Fitted, factors: ArrayLike | None) -> list[int]:
     known = fit.factor_labels.tolist()
     wanted = known if factors is None else np.atleast_1d(factors).tolist()
     if not wanted or not set(wanted) <= set(known):
@@ -101,7 +119,7 @@ def _chosen(fit: Fitted, factors: Any) -> list[int]:
     return [known.index(label) for label in wanted]
 
 
-def _new_axes(inches: list[float], panels: list[str]) -> list[list[Any]]:
+def _new_axes(inches: list[float], panels: list[str]) -> list[list[Axes]]:
     """One row of each height, with the breaks in a strip below the trend."""
     beside = [panel for panel in panels if panel in ("season", "pattern")]
     widths = [7.0] + [3.4] * len(beside)

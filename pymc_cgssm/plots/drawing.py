@@ -1,13 +1,23 @@
 """What the figures share: colours, time axes, bands, break probabilities and maps."""
 
-from collections.abc import Hashable, Iterable
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_cgssm._format import LASTING
 from pymc_cgssm.results.fitted import Fitted
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    AxesGrid = Axes | Sequence[Axes] | Sequence[Sequence[Axes]] | np.ndarray
 
 # Okabe and Ito's palette, which stays distinct under every common colour blindness.
 BLUE, ORANGE, GREEN, VERMILION, PURPLE = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7"
@@ -28,29 +38,29 @@ LEGEND_ABOVE: dict[str, Any] = {
     "borderaxespad": 0,
     "handlelength": 1.5,
 }
-LITERAL = {"parse_math": False, "usetex": False}
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Users' names and units are neither formulas nor TeX."""
 _EASTINGS = ("x", "lon", "longitude", "easting")
 _NORTHINGS = ("y", "lat", "latitude", "northing")
 
 
-def new_figure(width: float, height: float) -> Any:
+def new_figure(width: float, height: float) -> Figure:
     """An empty figure, in inches."""
     import matplotlib.pyplot as plt
 
     return plt.figure(figsize=(width, height), layout="constrained")
 
 
-def given_axes(axes: Any, shape: tuple[int, ...], meaning: str) -> np.ndarray:
+def given_axes(axes: AxesGrid, shape: tuple[int, ...], meaning: str) -> np.ndarray:
     """The user's axes in the wanted shape."""
-    axes = np.asarray(axes, dtype=object)
-    if axes.size != np.prod(shape):
+    grid = np.asarray(axes, dtype=object)
+    if grid.size != np.prod(shape):
         wanted = " x ".join(map(str, shape))
-        raise ValueError(f"this figure needs {wanted} axes ({meaning}), but got {axes.size}")
-    return axes.reshape(shape)
+        raise ValueError(f"this figure needs {wanted} axes ({meaning}), but got {grid.size}")
+    return grid.reshape(shape)
 
 
-def finish(axes: Iterable[Any]) -> Any:
+def finish(axes: Iterable[Axes]) -> Figure:
     """Keep the titles and labels of these axes as they are written, and return the whole figure."""
     from matplotlib.text import Text
 
@@ -62,7 +72,7 @@ def finish(axes: Iterable[Any]) -> Any:
     return ax.figure.figure  # of the subfigure too
 
 
-def time_axis(ax: Any, time: np.ndarray, most_ticks: int = 9) -> None:
+def time_axis(ax: Axes, time: np.ndarray, most_ticks: int = 9) -> None:
     """Short labels for dates, and no frame above or to the right."""
     from matplotlib import dates
 
@@ -75,9 +85,9 @@ def time_axis(ax: Any, time: np.ndarray, most_ticks: int = 9) -> None:
 
 
 def band(
-    ax: Any,
+    ax: Axes,
     time: np.ndarray,
-    values: Any,
+    values: Sequence[ArrayLike] | np.ndarray,
     colour: str,
     label: str | None = None,
     on_top: bool = False,
@@ -88,14 +98,18 @@ def band(
     ax.plot(time, mean, color=colour, lw=1.4 + 0.6 * on_top, label=label, zorder=2 + 2 * on_top)
 
 
-def break_bars(ax: Any, fit: Fitted, factors: Any = slice(None)) -> list[Any]:
+def break_bars(ax: Axes, fit: Fitted, factors: list[int] | slice = slice(None)) -> list[Artist]:
     """The probability of each lasting kind of break in any of these factors. Returns the bars."""
     time = fit.calendar.plot_values
-    bars: list[Any] = []
+    bars: list[Artist] = []
     ax.plot(time[[0, -1]], [0, 0], linestyle="none")  # the whole record, wherever the bars are
     for kind in (kind for kind in LASTING if kind in fit.kinds):
         height = fit.happened(kind)[..., factors].any(axis=2).mean(axis=0)
-        style = {"color": KIND_COLOURS[kind], "linewidth": 1.6, "zorder": 3 - len(bars) / 10}
+        style: dict[str, Any] = {
+            "color": KIND_COLOURS[kind],
+            "linewidth": 1.6,
+            "zorder": 3 - len(bars) / 10,
+        }
         shown = height >= LEAST_BAR
         bars.append(ax.vlines(time[shown], 0, height[shown], label=f"{kind} break", **style))
     ax.set(ylim=(0, 1.05), yticks=[0, 1])
@@ -144,7 +158,7 @@ def _place(labels: dict[Hashable, object]) -> str:
 
 
 def pattern(
-    ax: Any,
+    ax: Axes,
     values: xr.DataArray,
     label: str,
     *,
@@ -210,7 +224,7 @@ def colour_limit(values: np.ndarray) -> float:
     return (float(np.quantile(sizes, 0.995, method="higher")) if sizes.size else 0.0) or 1.0
 
 
-def _image(ax: Any, values: xr.DataArray, label: str, limits: tuple[float, float] | None) -> None:
+def _image(ax: Axes, values: xr.DataArray, label: str, limits: tuple[float, float] | None) -> None:
     values, (x, y, data) = _upright(values), _grid(values)
     colours = DIVERGING if limits is None else SEQUENTIAL
     if limits is None:

@@ -1,41 +1,64 @@
 """Single series with their fit."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
 
+from pymc_cgssm.data.tables import Data
 from pymc_cgssm.plots import drawing
-from pymc_cgssm.results.breaks import find_events
+from pymc_cgssm.results.events import find_events
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.forecast import forecast
 from pymc_cgssm.results.predict import predict
 from pymc_cgssm.results.series import load, moments, read_series, tails
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Place = Mapping[str, float | str]
 MOST_SERIES = 6
 """Without a choice, at most this many are drawn."""
 BAND = ("mean", "lower", "upper")
 
 
 def plot_series(
-    idata: Any,
-    series: Any = None,
+    idata: xr.DataTree,
+    series: ArrayLike | Place | Sequence[Place] | None = None,
     *,
     steps: int = 0,
-    regressors: Any = None,
+    regressors: Data | None = None,
     interval: float = 0.95,
-    axes: Any = None,
+    axes: drawing.AxesGrid | None = None,
     name: str | None = None,
-) -> Any:
-    """Draw series with their data, fit, trend and the fit's events, and return the figure.
+) -> Figure:
+    """Draw series with their data, fit, trend and the fit's events.
 
     Parameters
     ----------
-    series : as in `predict`. By default all if there are at most six, and else the three whose
-        trends move the most, the least and a middling amount.
-    steps, regressors : add a `forecast` of this many dates.
-    interval : the probability inside the bands: of an observation, and of the trend.
-    axes : one for each series.
-    name : which `DynamicFactor`, if the model has several.
+    idata : DataTree or InferenceData
+        The result of `fit` or `pm.sample`.
+    series : label, position, place or list of those, optional
+        As in `predict`. By default all if there are at most six, and else the three whose trends
+        move the most, the least and a middling amount.
+    steps : int, default 0
+        Add a `forecast` of this many dates.
+    regressors : DataFrame or array_like, optional
+        Their values at those dates, if the fit has regressors.
+    interval : float, default 0.95
+        The probability inside the bands: of an observation, and of the trend.
+    axes : array_like of Axes, optional
+        One for each series.
+    name : str, optional
+        Which `DynamicFactor`, if the model has several.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     fit = Fitted(idata, name)
     layout, time = fit.layout, fit.calendar.plot_values

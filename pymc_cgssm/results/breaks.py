@@ -1,7 +1,6 @@
 """When things changed: the probability of each event, and the table of events."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,12 +15,20 @@ __all__ = ["Event", "break_probability", "find_breaks", "find_events"]
 INTERVAL = (0.025, 0.975)
 
 
-def break_probability(idata: Any, *, name: str | None = None) -> xr.DataArray:
-    """The posterior probability of each kind of event, as (time, factor, kind).
+def break_probability(idata: xr.DataTree, *, name: str | None = None) -> xr.DataArray:
+    """The posterior probability of each kind of event.
 
     Parameters
     ----------
-    name : which `DynamicFactor`, if the model has several.
+    idata : DataTree or InferenceData
+        The result of `fit` or `pm.sample`.
+    name : str, optional
+        Which `DynamicFactor`, if the model has several.
+
+    Returns
+    -------
+    DataArray
+        (time, factor, kind).
     """
     fit = Fitted(idata, name)
     kinds = list(dict.fromkeys(fit.kinds))
@@ -37,7 +44,7 @@ def break_probability(idata: Any, *, name: str | None = None) -> xr.DataArray:
 
 
 def find_breaks(
-    idata: Any,
+    idata: xr.DataTree,
     threshold: float = 0.5,
     by: str = "event",
     *,
@@ -48,20 +55,32 @@ def find_breaks(
 
     Parameters
     ----------
-    threshold : the least probability to report.
-    by : "event" makes one row of a break in several factors at once; "factor" splits it.
-    kinds : which of "level", "slope", "seasonal", "shock" and "outlier" to list.
-    name : which `DynamicFactor`, if the model has several.
+    idata : DataTree or InferenceData
+        The result of `fit` or `pm.sample`.
+    threshold : float, default 0.5
+        The least probability to report.
+    by : {"event", "factor"}, default "event"
+        Whether a break in several factors at once is one row, or one for each factor.
+    kinds : str or list of str, optional
+        Which of "level", "slope", "seasonal", "shock" and "outlier" to list. By default the first
+        three, which last.
+    name : str, optional
+        Which `DynamicFactor`, if the model has several.
 
     Returns
     -------
-    time : the first observation that shows the change.
-    earliest, latest : the interval over which its date is uncertain, or over which it unfolds.
-    kind : one of `kinds`.
-    probability : the share of draws with a break inside the interval.
-    size, size_lower, size_upper : the root mean square change over the series, in the data's units
-        (per step for a slope) and signed as those that changed most; its median and 95% interval.
-    half_life : the steps in which a shock fades to half; only if shocks or outliers are asked for.
+    DataFrame
+        time
+            The first observation that shows the change.
+        earliest, latest
+            The interval over which its date is uncertain, or over which it unfolds.
+        kind, probability
+            One of `kinds`, and the share of draws with a break inside the interval.
+        size, size_lower, size_upper
+            The root mean square change over the series, in the data's units (per step for a
+            slope) and signed as those that changed most: its median and 95% interval.
+        half_life
+            The steps in which a shock fades to half. Only if shocks or outliers are asked for.
     """
     if by not in ("event", "factor"):
         raise ValueError(f'`by` must be "event" or "factor", not {by!r}')
@@ -86,7 +105,7 @@ def find_breaks(
     if set(kinds) & set(PASSING):
         table["half_life"] = np.array([event.half_life for event in events])
     if by == "factor":
-        table.insert(3, "factor", fit.factor_labels[[i for _, i in found]])
+        table.insert(3, "factor", fit.factor_labels[np.array([i for _, i in found], dtype=int)])
     return table
 
 

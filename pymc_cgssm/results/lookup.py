@@ -1,27 +1,30 @@
 """Find the event that a user means by a date, or by a row of `find_breaks`."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pymc_cgssm._format import LASTING, PASSING
+from pymc_cgssm.data.labels import Label
 from pymc_cgssm.results.events import Event, event_between, find_events
 from pymc_cgssm.results.fitted import Fitted
 
+When: TypeAlias = Label | pd.Series | pd.DataFrame | tuple
+"""A date, or a row of `find_breaks`."""
 NEAR = 5
 """A date chooses an event that is at most this many observed dates away."""
 THRESHOLDS = (0.5, 0.1)
 """A probable event is preferred to a doubtful one. Below the last there is nothing to map."""
 
 
-def choose_event(fit: Fitted, time: Any) -> tuple[Event, int | None]:
+def choose_event(fit: Fitted, time: When) -> tuple[Event, int | None]:
     """The event that a date or a row of `find_breaks` stands for, and the row's factor."""
     if isinstance(time, pd.DataFrame):
         if len(time) != 1:
             raise ValueError(f"`time` must be one row of find_breaks, not {len(time)} rows")
         time = time.iloc[0]
-    if hasattr(time, "earliest"):
+    if hasattr(time, "earliest") and hasattr(time, "latest") and hasattr(time, "kind"):
         first, last = fit.calendar.locate(time.earliest), fit.calendar.locate(time.latest)
         factor = list(fit.factor_labels).index(time.factor) if hasattr(time, "factor") else None
         if not fit.happened(time.kind)[:, first : last + 1].any():
