@@ -105,9 +105,9 @@ def shape_doubts(data: Data, cube: Cube, time_dim: Hashable) -> Iterator[str]:
     guessed_axis = isinstance(data, np.ndarray | list | tuple) and time_dim is None
     if guessed_axis and suspicions.looks_transposed(cube.array.to_numpy()):
         yield (
-            f"The array of shape {np.asarray(data).shape} looks transposed: it is smooth along its last "
-            "axis and not along the first, which was read as time. Pass `time_dim=-1` if time is "
-            "last, or `time_dim=0` if it is first."
+            f"The array of shape {np.asarray(data).shape} looks transposed: it is smooth along its "
+            "last axis and not along the first, which was read as time. Pass `time_dim=-1` if time "
+            "is last, or `time_dim=0` if it is first."
         )
     # Scenes of one date are often halves of one image. A table's rows have no such reason.
     times = len(cube.calendar.unmerged or cube.calendar)
