@@ -1,184 +1,242 @@
 """The one-call entry: from data to a model, and to a fit."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pymc as pm
+import xarray as xr
+from numpy.typing import ArrayLike
 
-from pymc_cgssm.data.calendar import Calendar
-from pymc_cgssm.data.lazy import is_lazy, require
-from pymc_cgssm.data.panel import as_panel
+from pymc_cgssm._backend.compat import get_group, set_group
+from pymc_cgssm._format import SCENE
+from pymc_cgssm.data.blocks import Blocks
+from pymc_cgssm.data.lazy import Store, is_lazy, require
+from pymc_cgssm.data.panel import Data, Panel, TimeDim, as_panel
 from pymc_cgssm.data.regressors import align_regressors
+from pymc_cgssm.observation.estimate import default_estimate, paper_estimate
+from pymc_cgssm.observation.rank import Factors
 from pymc_cgssm.observation.reduction import FEW_SERIES
+from pymc_cgssm.observation.season import Period
 from pymc_cgssm.presets.default import default_model
-from pymc_cgssm.presets.options import Options
+from pymc_cgssm.presets.options import Options, Prior, Priors
 from pymc_cgssm.presets.paper import paper_model
 from pymc_cgssm.results.diagnose import diagnose
+from pymc_cgssm.results.saved import InferenceData
 from pymc_cgssm.sampling.run import check_sampling, sample_model
 
-PRESETS = {"default": default_model, "paper": paper_model}
+if TYPE_CHECKING:  # they need Dask
+    from pymc_cgssm.data.lazy.source import Source
+    from pymc_cgssm.data.lazy.store import ClaimedStore
+
+PRESETS = ["default", "paper"]
 
 
 def build_model(
-    data: Any,
+    data: Data,
     *,
-    factors: Any = "auto",
-    period: Any = "auto",
-    basis: Any = "eof",
-    regressors: Any = None,
-    weights: Any = None,
-    priors: Mapping[str, Any] | None = None,
+    factors: Factors = "auto",
+    period: Period = "auto",
+    basis: str | ArrayLike = "eof",
+    regressors: Data | None = None,
+    weights: Data | None = None,
+    priors: Mapping[str, Prior] | None = None,
     preset: str = "default",
-    time_dim: Any = None,
-    lags: Any = 0,
+    time_dim: TimeDim = None,
+    lags: int | Sequence[int] = 0,
     noise: str = "auto",
 ) -> pm.Model:
-    """The model that `fit` samples, as a plain `pm.Model`.
+    """The model that `fit` samples.
 
     Parameters
     ----------
-    data : a DataArray, one-variable Dataset, DataFrame, Series, or array with time first.
-        One that Dask holds is reduced chunk by chunk, and never loaded (docs/dask.md).
-    factors : how many, or "auto" for those above the noise floor.
-    period : of the season: "auto", None, a number of steps, a time span ("365.25D"), or a list.
-    basis : "eof", "fourier", "wavelet", "learned" (sampled loadings), or a (series, factor) array.
-    regressors : a table over the same dates. Each enters each factor with a spike-and-slab prior.
-    weights : relative precision of each value; 0 means missing.
-    priors : name -> unnamed PyMC distribution, or a number to fix the value; a rate may also
-        be a Series over the dates. See docs/priors.md.
-    preset : "default", or "paper" for the paper's model and priors.
-    time_dim : the dimension or column that holds the dates, if it is not obvious.
-    lags : also use this many earlier values of each regressor.
-    noise : "sampled", or "fixed" to hold each series' noise at its estimate. Sampling then costs
-        nothing per series. "auto" is "fixed" for data that Dask holds, and else "sampled".
+    data : DataArray, Dataset, DataFrame, Series or array_like
+        A Dataset has one variable, and an array has time first. Data that Dask holds are reduced
+        chunk by chunk, and never loaded (docs/dask.md).
+    factors : int or "auto"
+        How many; "auto" takes those above the noise floor.
+    period : "auto", None, float, str or list
+        That of the season: a number of steps, a time span such as "365.25D", or several.
+    basis : {"eof", "fourier", "wavelet", "learned"} or array_like
+        The loadings. "learned" ones are sampled. An array is (series, factor).
+    regressors : DataFrame or array_like, optional
+        A table over the same dates. Each enters each factor with a spike-and-slab prior.
+    weights : like `data`, optional
+        The relative precision of each value; 0 means missing.
+    priors : mapping, optional
+        From a name to an unnamed PyMC distribution, or to a number that fixes the value. A rate
+        may also be a Series over the dates. See docs/priors.md.
+    preset : {"default", "paper"}
+        "paper" is the paper's model with its priors.
+    time_dim : hashable, optional
+        The dimension or column that holds the dates, if it is not obvious.
+    lags : int or list of int
+        Also use this many earlier values of each regressor.
+    noise : {"auto", "sampled", "fixed"}
+        "fixed" holds each series' noise at its estimate, so that sampling costs nothing per
+        series. "auto" is "fixed" for data that Dask holds, and else "sampled".
+
+    Returns
+    -------
+    pymc.Model
     """
-    options = Options(factors, period, basis, regressors, noise, priors or {})
-    check_arguments(options, preset, lags)
-    if (source := _open_scene(data, time_dim, weights, preset, options)) is not None:
-        return _build_scene(source, lags, options, None, True)
-    return _build(data, time_dim, weights, lags, preset, options)
+    request = Request(factors, period, basis, regressors, priors, preset, lags, noise)
+    request.check()
+    with _open_blocks(data, time_dim, weights, request, keep=False) as (blocks, _):
+        return _build(blocks, request)[0]
 
 
 def fit(
-    data: Any,
+    data: Data,
     *,
-    factors: Any = "auto",
-    period: Any = "auto",
-    basis: Any = "eof",
-    regressors: Any = None,
-    weights: Any = None,
-    priors: Mapping[str, Any] | None = None,
+    factors: Factors = "auto",
+    period: Period = "auto",
+    basis: str | ArrayLike = "eof",
+    regressors: Data | None = None,
+    weights: Data | None = None,
+    priors: Mapping[str, Prior] | None = None,
     preset: str = "default",
-    time_dim: Any = None,
-    lags: Any = 0,
+    time_dim: TimeDim = None,
+    lags: int | Sequence[int] = 0,
     noise: str = "auto",
-    store: Any = None,
+    store: "Store | None" = None,
     **sampling: Any,
-) -> Any:
-    """Find when, where and how much the data changed. Returns an ArviZ object.
+) -> InferenceData:
+    """Find when, where and how much the data changed.
 
-    It takes the arguments of `build_model`, and hands all others (`draws`, `tune`, `chains`,
-    `random_seed`, `progressbar`, ...) to `pm.sample`. It logs what it chose, and warns if the
-    chains disagree. By default it runs one chain per core, from 2 to 4.
+    It logs what it chose, and warns if the chains disagree.
 
     Parameters
     ----------
-    store : for data that Dask holds, a new Zarr store to save the fit in. The workers then write
-        each pixel's estimates there, and none of them passes through this process.
+    data, factors, period, basis, regressors, weights, priors, preset, time_dim, lags, noise
+        As in `build_model`.
+    store : path, URL or Zarr store, optional
+        For data that Dask holds, an empty place to save the fit in. The workers then write each
+        pixel's estimates there, and none of them passes through this process.
+    **sampling
+        Arguments of `pm.sample`, such as `draws`, `tune`, `chains` and `random_seed`. By default
+        there is one chain per core, from 2 to 4.
+
+    Returns
+    -------
+    DataTree or InferenceData
+        Whichever `pm.sample` returns. docs/format.md describes it.
     """
-    options = Options(factors, period, basis, regressors, noise, priors or {})
-    check_arguments(options, preset, lags, sampling)
-    if (source := _open_scene(data, time_dim, weights, preset, options)) is None:
+    request = Request(factors, period, basis, regressors, priors, preset, lags, noise)
+    request.check()
+    check_sampling(sampling)
+    checks_convergence = sampling.pop("compute_convergence_checks", True)
+    show = bool(sampling.get("progressbar", True)) and not sampling.get("quiet")
+    with _open_blocks(data, time_dim, weights, request, store, show) as (blocks, claimed):
+        model, fields = _build(blocks, request)
+        idata = sample_model(model, **sampling)
+        if claimed is not None:
+            for name in idata.children if isinstance(idata, xr.DataTree) else idata.groups():
+                if (group := get_group(idata, name)) is not None:
+                    claimed.write(name, group)
+        if not isinstance(blocks, Panel):  # whose model holds the fields itself
+            set_group(idata, SCENE, fields)
+    for problem in diagnose(idata).problems if checks_convergence else ():
+        warnings.warn(problem, stacklevel=2)
+    return idata
+
+
+class Request(NamedTuple):
+    """The arguments of `build_model` that are about the model."""
+
+    factors: Factors
+    period: Period
+    basis: str | ArrayLike
+    regressors: Data | None
+    priors: Mapping[str, Prior] | None
+    preset: str
+    lags: int | Sequence[int]
+    noise: str
+
+    def check(self) -> None:
+        """Raise for what is wrong whatever the data."""
+        if self.preset not in PRESETS:
+            raise ValueError(f"`preset` must be one of {PRESETS}, not {self.preset!r}")
+        if self.noise not in ("auto", "sampled", "fixed"):
+            raise ValueError(f'`noise` must be "auto", "sampled" or "fixed", not {self.noise!r}')
+        if self.regressors is None and self.lags != 0:
+            raise ValueError("`lags` applies to `regressors`, and there are none")
+
+    def check_lazy(self) -> None:
+        """Raise for what cannot be done with data that Dask holds."""
+        refused = {
+            f"preset={self.preset!r}": self.preset != "default",
+            'a `basis` other than "eof"': not isinstance(self.basis, str) or self.basis != "eof",
+            'noise="sampled"': self.noise == "sampled",
+            "a prior on the noise": "noise" in (self.priors or {}),
+        }
+        for choice in (choice for choice, is_made in refused.items() if is_made):
+            raise ValueError(
+                f"{choice} needs the data in memory, and Dask holds these. Leave it out, call "
+                "`.load()` on the data first, or use fit_tiles"
+            )
+
+
+def _build(blocks: Blocks, request: Request) -> tuple[pm.Model, xr.Dataset]:
+    """The model, and each series' estimates."""
+    regressors, priors = None, Priors(request.priors or {})
+    if request.regressors is not None:
+        regressors = align_regressors(request.regressors, blocks.calendar, request.lags)
+    samples_noise = isinstance(blocks, Panel) and request.noise != "fixed"
+    options = Options(request.period, regressors, samples_noise)
+    with pm.Model(model=None) as model:
+        if request.preset == "paper" and isinstance(blocks, Panel):
+            estimate = paper_estimate(blocks, request.basis, request.factors)
+            description = paper_model(blocks, estimate, options, priors)
+        else:
+            estimate = default_estimate(blocks, request.basis, request.factors, request.period)
+            description = default_model(blocks, estimate, options, priors)
+    priors.check()
+    notes = *blocks.notes_on(estimate.reduction.counts), *estimate.notes, description
+    model.observed_RVs[0].tag.cgssm_notes = " ".join(notes)
+    return model, estimate.reduction.fields
+
+
+@contextmanager
+def _open_blocks(
+    data: Data,
+    time_dim: TimeDim,
+    weights: Data | None,
+    request: Request,
+    store: "Store | None" = None,
+    show: bool = True,
+    keep: bool = True,
+) -> Iterator[tuple[Blocks, "ClaimedStore | None"]]:
+    """The data as blocks, and the store. Both serve until the context ends."""
+    if (source := _lazy_source(data, time_dim, weights)) is None:
         if store is not None:
             raise ValueError(
                 f"`store` is for data that Dask holds, with more than {FEW_SERIES} series. Save "
                 "any other fit with its own `to_netcdf` or `to_zarr`"
             )
-        return _sample(_build(data, time_dim, weights, lags, preset, options), **sampling)
+        data = data.compute() if is_lazy(data) else data  # type: ignore[union-attr]
+        yield as_panel(data, time_dim=time_dim, weights=weights), None
+        return
+    from pymc_cgssm.data.lazy.blocks import DaskBlocks
 
-    from pymc_cgssm.observation.estimates import Estimates, StoredEstimates
-
-    estimates = Estimates(source.layout) if store is None else StoredEstimates(source.layout, store)
-    show = bool(sampling.get("progressbar", True)) and not sampling.get("quiet")
-    try:
-        idata = _sample(_build_scene(source, lags, options, estimates, show), **sampling)
-        estimates.add_to(idata)
-    except BaseException:
-        if isinstance(estimates, StoredEstimates):
-            estimates.store.abandon()
-        raise
-    return idata
-
-
-def _sample(model: pm.Model, compute_convergence_checks: bool = True, **sampling: Any) -> Any:
-    idata = sample_model(model, **sampling)
-    for problem in diagnose(idata).problems if compute_convergence_checks else ():
-        warnings.warn(problem, stacklevel=3)
-    return idata
+    request.check_lazy()
+    if store is not None:
+        require("zarr", "`store`")
+        from pymc_cgssm.data.lazy.store import ClaimedStore
+    with (
+        nullcontext() if store is None else ClaimedStore.take(store) as claimed,
+        DaskBlocks(source, show, claimed, keep) as blocks,
+    ):
+        yield blocks, claimed
 
 
-def check_arguments(
-    options: Options, preset: str, lags: Any, sampling: Mapping[str, Any] | None = None
-) -> None:
-    """Raise for the arguments that are wrong whatever the data, before any are read."""
-    if preset not in PRESETS:
-        raise ValueError(f"`preset` must be one of {list(PRESETS)}, not {preset!r}")
-    if options.noise not in ("auto", "sampled", "fixed"):
-        raise ValueError(f'`noise` must be "auto", "sampled" or "fixed", not {options.noise!r}')
-    if options.regressors is None and lags != 0:
-        raise ValueError("`lags` applies to `regressors`, and there are none")
-    check_sampling(sampling or {})
-
-
-def _build(
-    data: Any, time_dim: Any, weights: Any, lags: Any, preset: str, options: Options
-) -> pm.Model:
-    panel = as_panel(data.compute() if is_lazy(data) else data, time_dim=time_dim, weights=weights)
-    options.noise = "sampled" if options.noise == "auto" else options.noise
-    options.notes += panel.notes
-    return _model(partial(PRESETS[preset], panel), panel.calendar, lags, options)
-
-
-def _open_scene(data: Any, time_dim: Any, weights: Any, preset: str, options: Options) -> Any:
-    """The `Source` of lazy data; None if they are in memory, or so few that they may as well be."""
+def _lazy_source(data: Data, time_dim: TimeDim, weights: Data | None) -> "Source | None":
+    """None if the data are in memory, or so few that they may as well be."""
     if not is_lazy(data):
         return None
     require("dask", "Fitting chunked data")
     from pymc_cgssm.data.lazy.source import open_source
 
-    if (source := open_source(data, time_dim, weights)).layout.size <= FEW_SERIES:
-        return None
-    refused = {
-        f"preset={preset!r}": preset != "default",
-        'a `basis` other than "eof"': not isinstance(options.basis, str) or options.basis != "eof",
-        'noise="sampled"': options.noise == "sampled",
-        "a prior on the noise": "noise" in options.priors,
-    }
-    for choice in (choice for choice, is_made in refused.items() if is_made):
-        raise ValueError(
-            f"{choice} needs the data in memory, and Dask holds these. Leave it out, call "
-            "`.load()` on the data first, or use fit_tiles"
-        )
-    return source
-
-
-def _build_scene(source: Any, lags: Any, options: Options, estimates: Any, show: bool) -> pm.Model:
-    from pymc_cgssm.presets.scene import scene_model
-
-    options.noise = "fixed"
-    preset = partial(scene_model, source, estimates=estimates, show=show)
-    return _model(preset, source.calendar, lags, options)
-
-
-def _model(
-    preset: Callable[[Options], None], calendar: Calendar, lags: Any, options: Options
-) -> pm.Model:
-    if options.regressors is not None:
-        options.regressors = align_regressors(options.regressors, calendar, lags)
-    with pm.Model(model=None) as model:
-        preset(options)
-    options.check_priors()
-    model.observed_RVs[0].tag.cgssm_notes = " ".join(options.notes)
-    return model
+    source = open_source(data, time_dim, weights)
+    return source if source.layout.size > FEW_SERIES else None

@@ -1,4 +1,4 @@
-"""User input to one checked panel and calendar; bases; simulators."""
+"""User input to one checked panel and calendar, or to blocks of series; simulators."""
 
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.layout import Layout

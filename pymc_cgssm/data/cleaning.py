@@ -1,7 +1,6 @@
 """Clean one block of series. Each function is pure, and blocks are (date, series)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -26,7 +25,7 @@ class Packing:
     """How stored numbers become values: `stored * scale + offset`, except for `fills`."""
 
     dtype: np.dtype
-    fills: tuple[Any, ...] = ()
+    fills: tuple[float, ...] = ()
     scale: float = 1.0
     offset: float = 0.0
 

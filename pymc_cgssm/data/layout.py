@@ -2,14 +2,20 @@
 
 import json
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
+Choice = Hashable | Mapping[str, object]
+Selection = Choice | Iterable[Choice]
+"""What a user may give as `series`."""
+Fill = float | Literal["value"]
+"""What constant series get in a result: a number, or their own value."""
 _MAP_ATTRS = ("grid_mapping", "crs", "transform", "AREA_OR_POINT")
 
 
@@ -63,6 +69,11 @@ class Layout:
         return math.prod(self.shape)
 
     @property
+    def place(self) -> tuple[slice, ...]:
+        """All series, as a slice for each dimension."""
+        return tuple(slice(0, size) for size in self.shape)
+
+    @property
     def units(self) -> str | None:
         """The units of the values, if the input named them."""
         return self.attrs.get("units")
@@ -88,27 +99,73 @@ class Layout:
         parts = [f"{d}={self.coords[d].values[i] if d in self.coords else i}" for d, i in place]
         return f"pixel ({', '.join(parts)})"
 
+    def renamed(self, names: Mapping[str, str]) -> "Layout":
+        """The same with other names for some dimensions and coordinates."""
+
+        def new(name: Hashable) -> str:
+            return names.get(str(name), str(name))
+
+        coords = {
+            new(key): xr.Variable(tuple(map(new, x.dims)), x.data, x.attrs)
+            for key, x in self.coords.items()
+        }
+        attrs = {key: new(x) if key == "grid_mapping" else x for key, x in self.attrs.items()}
+        return replace(self, dims=tuple(map(new, self.dims)), coords=coords, attrs=attrs)
+
+    def beside(self, *taken: str) -> "Layout":
+        """The same, with "_" after each name that a result needs for itself."""
+        used, names = {*self.dims, *self.coords, *taken}, {}
+        for name in sorted({*self.dims, *self.coords} & set(taken)):
+            names[name] = name
+            while names[name] in used:
+                names[name] += "_"
+            used.add(names[name])
+        return self.renamed(names)
+
+    def label(
+        self, arrays: Mapping[str, ArrayLike], leading: Mapping[str, object] | None = None
+    ) -> xr.Dataset:
+        """Give arrays (*leading, *shape) the input's coordinates, units and georeferencing.
+
+        `leading` maps each leading dimension to its labels, or to None.
+        """
+        leading = leading or {}
+        layout = self.beside(*arrays, *leading)
+        attrs, dims = dict(layout.attrs), (*leading, *layout.dims)
+        encoding = {key: attrs.pop(key) for key in {"grid_mapping"} & set(attrs)}
+        variables = {key: xr.Variable(dims, x, attrs, encoding) for key, x in arrays.items()}
+        labels = {dim: x for dim, x in leading.items() if x is not None}
+        return xr.Dataset(variables, layout.coords | labels)
+
+    def spread(self, values: np.ndarray, constant: Fill) -> np.ndarray:
+        """Values (..., p) as (..., *shape), with NaN for the series without data."""
+        leading = values.shape[:-1]
+        full = np.full((*leading, self.size), np.nan, np.result_type(values.dtype, np.float32))
+        full[..., self.kept] = values
+        full[..., self.constant] = self.constant_values if constant == "value" else constant
+        return full.reshape(*leading, *self.shape)
+
     def unflatten(
         self,
         values: np.ndarray,
         dims: Sequence[str] = (),
-        coords: Mapping[str, Any] | None = None,
+        coords: Mapping[str, object] | None = None,
         *,
-        constant: float | Literal["value"] = np.nan,
+        constant: Fill = np.nan,
         name: str | None = None,
     ) -> xr.DataArray:
         """Put one value per kept series back in the input's shape and coordinates.
 
         Parameters
         ----------
-        values
+        values : ndarray
             (..., p).
         dims, coords
             Names and coordinates of the leading axes.
-        constant
+        constant : float or "value"
             What constant series get: a number, or "value" for their own value. Series without
             data get NaN.
-        name
+        name : str, optional
             The name of the result; by default the input's.
         """
         values = np.asarray(values)
@@ -118,23 +175,11 @@ class Layout:
                 f"Expected values with dimensions {(*dims, 'series')} and {len(self.kept)} series, "
                 f"but their shape is {values.shape}."
             )
-        leading = values.shape[:-1]
-        full = np.full((*leading, self.size), np.nan, np.result_type(values.dtype, np.float32))
-        full[..., self.kept] = values
-        full[..., self.constant] = self.constant_values if constant == "value" else constant
-        own = {key: coord for key, coord in self.coords.items() if key not in dims}
-        result = xr.DataArray(
-            full.reshape(*leading, *self.shape),
-            dims=(*dims, *self.dims),
-            coords={**own, **(coords or {})},
-            name=name or self.name,
-            attrs=dict(self.attrs),
-        )
-        if "grid_mapping" in result.attrs:
-            result.encoding["grid_mapping"] = result.attrs.pop("grid_mapping")
-        return result
+        result = self.label({"": self.spread(values, constant)}, dict.fromkeys(dims))[""]
+        result.name = name or self.name
+        return result.assign_coords(coords or {})
 
-    def select(self, series: Any = None) -> np.ndarray:
+    def select(self, series: Selection = None) -> np.ndarray:
         """Indices among the kept series of a user's choice; None chooses them all.
 
         A choice is a column name, a flat position in the input, a mapping such as
@@ -146,21 +191,23 @@ class Layout:
         flat = self.find(series)
         index = np.searchsorted(self.kept, flat).clip(max=len(self.kept) - 1)
         for left_out in flat[self.kept[index] != flat]:
-            reason = "is constant" if left_out in self.constant else "has no data"
-            raise ValueError(
-                f"The {self.describe(left_out)} {reason}, so it was not fitted. Choose another."
-            )
+            raise self.not_fitted(left_out, left_out in self.constant)
         return index
 
-    def find(self, series: Any) -> np.ndarray:
+    def not_fitted(self, flat: int, is_constant: bool) -> ValueError:
+        """The error for a choice of a series that was left out."""
+        why = "is constant" if is_constant else "has no data"
+        return ValueError(f"The {self.describe(flat)} {why}, so it was not fitted. Choose another.")
+
+    def find(self, series: Selection) -> np.ndarray:
         """Flat indices in the input of a user's choice, whether those series were kept or not."""
         single = isinstance(series, str | Mapping) or not np.iterable(series)
-        choices = [series] if single else list(series)
+        choices = [series] if single else list(series)  # type: ignore[arg-type]
         if not choices:
             raise ValueError("No series were chosen. Name at least one.")
         return np.concatenate([self._find_one(choice) for choice in choices])
 
-    def _find_one(self, choice: Any) -> np.ndarray:
+    def _find_one(self, choice: object) -> np.ndarray:
         if isinstance(choice, Mapping):
             return self._find_place(choice)
         names = self._names()
@@ -179,7 +226,7 @@ class Layout:
             raise ValueError(f"There is no series {choice!r}. Known: {names[:10].tolist()}{more}.")
         return matches
 
-    def _find_place(self, place: Mapping[str, Any]) -> np.ndarray:
+    def _find_place(self, place: Mapping[str, object]) -> np.ndarray:
         if set(place) != set(self.dims):
             raise ValueError(f"A place needs the keys {list(self.dims)}, but has {list(place)}.")
         axes = [
@@ -216,7 +263,7 @@ class Layout:
         return record, {name: array for name, array in arrays.items() if array.size}
 
     @classmethod
-    def from_record(cls, record: Mapping[str, Any], arrays: Mapping[str, Any]) -> "Layout":
+    def from_record(cls, record: Mapping[str, Any], arrays: Mapping[str, ArrayLike]) -> "Layout":
         """Invert `to_record`."""
         sizes = dict(zip(record["dims"], record["shape"], strict=True))
         coords = {}
@@ -255,7 +302,7 @@ def _storable(values: np.ndarray) -> np.ndarray:
     return np.array([str(value) for value in values.ravel()]).reshape(values.shape)
 
 
-def _plain(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+def _plain(attrs: Mapping[Hashable, object]) -> dict[str, object]:
     """Attributes as JSON values, without those that have no such form."""
     arrays = {str(key): np.asarray(value) for key, value in attrs.items()}
     arrays |= {"crs": np.asarray(str(attrs["crs"]))} if "crs" in attrs else {}
@@ -291,7 +338,7 @@ def _to_runs(indices: np.ndarray) -> np.ndarray:
     return np.column_stack([indices[starts], lengths]).ravel().astype(float)
 
 
-def _from_runs(runs: Any) -> np.ndarray:
+def _from_runs(runs: ArrayLike) -> np.ndarray:
     starts, lengths = np.asarray(runs).astype(np.intp).reshape(-1, 2).T
     indices = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
     indices += np.arange(len(indices))

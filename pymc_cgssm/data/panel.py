@@ -5,43 +5,47 @@
 ((50, 12), (4, 3))
 """
 
-import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
 
-from pymc_cgssm.data import cleaning, suspicions
+from pymc_cgssm.data.blocks import Batch, Block, Fields, T
 from pymc_cgssm.data.calendar import Calendar
+from pymc_cgssm.data.cleaning import CellError
 from pymc_cgssm.data.cube import Cube, as_cube, shape_doubts
+from pymc_cgssm.data.fields import scene_group
 from pymc_cgssm.data.layout import Layout
+from pymc_cgssm.data.reader import Counts, Reader, check_size, located
+from pymc_cgssm.data.suspicions import DataWarning
 from pymc_cgssm.data.tables import table_values
 from pymc_cgssm.data.weights import align_weights
 
-MIN_DATES = 5
-_BLOCK_VALUES = 2**17
+TimeDim = Hashable | None
 
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """The usable series of a data set, sorted by time.
+    """The usable series of a data set, sorted by time. They are `Blocks` of one block.
 
     Attributes
     ----------
-    values
+    values : ndarray
         (n, p), float32 or float64, in Fortran order. NaN is missing.
-    weights
+    weights : ndarray or None
         Relative precisions like `values`, 0 exactly where a value is missing; or None.
-    calendar
+    calendar : Calendar
         The n dates.
-    layout
+    layout : Layout
         Where the p series sit in the input.
-    is_table
+    is_table : bool
         True for columns that may be in different units, False for an image stack.
-    notes
+    notes : tuple of str
         Short sentences on what was done to the data.
     """
 
@@ -52,19 +56,59 @@ class Panel:
     is_table: bool
     notes: tuple[str, ...]
 
+    @classmethod
+    def of(
+        cls, batch: Batch, calendar: Calendar, layout: Layout, notes: tuple[str, ...] = ()
+    ) -> "Panel":
+        """The panel of a batch that holds all series of a layout."""
+        found = replace(
+            layout, kept=batch.kept, constant=batch.constant, constant_values=batch.constant_values
+        )
+        return cls(batch.values, batch.weights, calendar, found, len(layout.dims) < 2, notes)
 
-def as_panel(data: Any, *, time_dim: Any = None, weights: Any = None) -> Panel:
+    @cached_property
+    def batch(self) -> Batch:
+        """All series as one batch."""
+        at = self.layout
+        return Batch(self.values, self.weights, at.kept, at.constant, at.constant_values)
+
+    def sum(self, label: str, function: Callable[[Block], T]) -> T:
+        layout = self.layout
+        return function(Block(layout.shape, layout.place, lambda: [self.batch], np.dtype(float)))
+
+    def map(
+        self,
+        label: str,
+        function: Callable[[Block], tuple[T, Fields]],
+        leading: Mapping[str, tuple[int, ...]],
+    ) -> tuple[T, xr.Dataset]:
+        total, fields = self.sum(label, function)
+        fields = {key: x.reshape(*leading[key], *self.layout.shape) for key, x in fields.items()}
+        return total, scene_group(self.layout, fields)
+
+    def notes_on(self, counts: Counts) -> tuple[str, ...]:
+        return self.notes
+
+
+Data = xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series | Panel | ArrayLike
+
+
+def as_panel(data: Data, *, time_dim: TimeDim = None, weights: Data | None = None) -> Panel:
     """Check, decode and sort a user's data, which are left untouched.
 
     Parameters
     ----------
-    data
-        A DataArray, one-variable Dataset, DataFrame, Series, or (masked) array with time first.
-    time_dim
+    data : DataArray, Dataset, DataFrame, Series or array_like
+        A Dataset has one variable. An array has time first, and may be masked.
+    time_dim : hashable, optional
         The dimension, column or axis that is time, if that is not plain from the labels.
-    weights
+    weights : like `data`, optional
         Relative precision of each value; 0 means missing. Labelled weights are aligned by label
         and may leave out dimensions. An array has the data's shape, or one weight per date.
+
+    Returns
+    -------
+    Panel
 
     Warns
     -----
@@ -75,41 +119,23 @@ def as_panel(data: Any, *, time_dim: Any = None, weights: Any = None) -> Panel:
         return data
     cube = as_cube(data, time_dim)
     layout = Layout.from_cube(cube.array)
-    _check_size(cube)
+    check_size(cube)
     if cube.array.dtype.kind in "OUST":
         cube = _read_objects(cube)
-    packing = cleaning.Packing.from_array(cube.array)
+    reader = Reader.of(cube)
     aligned = None if weights is None else align_weights(weights, cube, time_dim).to_numpy()
-    values, kept_weights, layout, fills = _gather(cube, aligned, packing, layout)
-
-    for fill in suspicions.suspected_fills(fills):
-        _warn(
-            f"{fill.value:g} looks like an undeclared fill value: it lies far from the others "
-            f"in {fill.isolated} series, such as {layout.describe(fill.series)}. It was read as "
-            f"data. If it means missing, pass `data.where(~np.isclose(data, {fill.value:.9g}))`, "
-            "or set those values to NaN."
-        )
-    empty_dates = _check_content(values, layout)
-    for doubt in shape_doubts(data, cube, time_dim):
-        _warn(doubt)
-    notes = (*cube.notes, *packing.notes(), *_notes(cube.calendar, layout, empty_dates))
-    return Panel(values, kept_weights, cube.calendar, layout, len(layout.dims) < 2, notes)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, suspicions.DataWarning, stacklevel=3)
-
-
-def _check_size(cube: Cube) -> None:
-    series = math.prod(cube.array.shape[1:])
-    if not series:
-        raise ValueError("The data hold no series. Check the selection that produced them.")
-    if len(cube.calendar) < MIN_DATES:
-        hint = f" If the {series} series are really dates, the data are transposed: put time first."
-        raise ValueError(
-            f"Too few dates: found {len(cube.calendar)}, and at least {MIN_DATES} are needed."
-            + (hint if series >= MIN_DATES else "")
-        )
+    try:
+        batch = reader.block(layout.place, cube.array.to_numpy(), aligned, cube.mask).read()
+    except CellError as error:
+        raise located(error, layout, cube.calendar) from None
+    counts = Counts.of(batch)
+    panel = Panel.of(batch, cube.calendar, layout, tuple(counts.notes(cube, reader)))
+    for text in counts.warnings(layout):
+        warnings.warn(text, DataWarning, stacklevel=2)
+    counts.check(panel.layout)
+    for text in shape_doubts(data, cube, time_dim):
+        warnings.warn(text, DataWarning, stacklevel=2)
+    return panel
 
 
 def _read_objects(cube: Cube) -> Cube:
@@ -120,92 +146,3 @@ def _read_objects(cube: Cube) -> Cube:
         flat = np.where(cube.mask.reshape(flat.shape), np.nan, flat.astype(object))
     table = pd.DataFrame(flat, index=calendar.labels[calendar.rows], dtype=object)
     return replace(cube, array=array.copy(data=table_values(table, "data").reshape(array.shape)))
-
-
-def _slabs(shape: tuple[int, ...]) -> Iterator[tuple[int, slice]]:
-    """Cut the second axis into cache-sized slabs; yields each one's first flat series and slice."""
-    width = math.prod(shape[2:])
-    count = max(1, _BLOCK_VALUES // (shape[0] * width))
-    for first in range(0, shape[1], count):
-        yield first * width, slice(first, first + count)
-
-
-def _gather(
-    cube: Cube, weights: np.ndarray | None, packing: cleaning.Packing, layout: Layout
-) -> tuple[np.ndarray, np.ndarray | None, Layout, list[suspicions.FillEvidence]]:
-    """Clean the data slab by slab, and copy the usable series into one array."""
-    stored, calendar = cube.array.to_numpy(), cube.calendar
-    candidates = suspicions.fill_candidates(cube.array)
-    outputs = [
-        np.empty((layout.size, len(calendar)), packing.dtype)
-        for _ in range(1 if weights is None else 2)
-    ]
-    kept, constant, constant_values, fills, count = [], [], [], [], 0
-    for start, slab in _slabs(stored.shape):
-        mask = None if cube.mask is None else _flat(cube.mask, slab)
-        block, block_weights = cleaning.decode(_flat(stored, slab), packing, mask), None
-        try:
-            if weights is not None:
-                block, block_weights = cleaning.apply_weights(block, _flat(weights, slab))
-            cleaning.check_finite(block)
-        except cleaning.CellError as error:
-            series = layout.describe(start + error.column)
-            place = f"{series} at time {calendar.describe(calendar.rows[error.row])}"
-            raise ValueError(error.message.format(place=place)) from None
-        fills += suspicions.fill_evidence(block, candidates, start)
-        block, block_weights = cleaning.sort_and_merge(block, block_weights, calendar.rows)
-        varies, is_constant, lowest = cleaning.classify(block)
-        kept.append(start + np.flatnonzero(varies))
-        constant.append(start + np.flatnonzero(is_constant))
-        constant_values.append(lowest[is_constant])
-        rows = slice(count, count := count + len(kept[-1]))
-        outputs[0][rows] = block.T[varies]
-        if block_weights is not None:
-            outputs[1][rows] = block_weights.T[varies]
-    for output in outputs:
-        output.resize((count, len(calendar)), refcheck=False)
-    layout = replace(
-        layout,
-        kept=np.concatenate(kept),
-        constant=np.concatenate(constant),
-        constant_values=np.concatenate(constant_values).astype(float),
-    )
-    return outputs[0].T, None if weights is None else outputs[1].T, layout, fills
-
-
-def _flat(array: np.ndarray, slab: slice) -> np.ndarray:
-    return array[:, slab].reshape(len(array), -1)
-
-
-def _check_content(values: np.ndarray, layout: Layout) -> int:
-    """Refuse data that cannot show a change. Returns the number of empty dates."""
-    if not len(layout.kept):
-        if len(layout.constant):
-            raise ValueError(
-                f"The data are constant: {layout.describe(layout.constant[0])} is always "
-                f"{layout.constant_values[0]:g}, and no other varies. There is no change to find."
-            )
-        raise ValueError(
-            "Nothing is observed: no series has two values that are not missing, masked or of "
-            "zero weight. Check the selection, the fill value and the weights."
-        )
-    observed = int((~np.isnan(np.fmax.reduce(values, axis=1))).sum())
-    if observed < MIN_DATES:
-        raise ValueError(
-            f"Too few dates: only {observed} of {len(values)} have a value, and at least "
-            f"{MIN_DATES} are needed. Check the fill value and the weights."
-        )
-    return len(values) - observed
-
-
-def _notes(calendar: Calendar, layout: Layout, empty_dates: int) -> Iterator[str]:
-    if (np.diff(calendar.rows) < 0).any():
-        yield "Sorted the dates."
-    if repeated := int((np.bincount(calendar.rows) > 1).sum()):
-        yield f"Merged the rows of {repeated} repeated date(s) into their mean."
-    if empty := layout.size - len(layout.kept) - len(layout.constant):
-        yield f"Left out {empty} series with no data (fewer than two values)."
-    if len(layout.constant):
-        yield f"Left out {len(layout.constant)} constant series."
-    if empty_dates:
-        yield f"{empty_dates} of {len(calendar)} dates have no data."

@@ -5,16 +5,31 @@ Rows are series, images in C order. Columns have root mean square 1.
 
 import itertools
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from types import ModuleType
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_cgssm._backend.jit import Floats
+from pymc_cgssm.data.layout import Layout
+from pymc_cgssm.observation.rank import Factors
 
 
 def fourier_basis(shape: int | tuple[int, ...], factors: int) -> np.ndarray:
     """The constant, then a cosine and a sine for each wave that fits the grid, longest first.
 
-    The result is (series, factor), with orthogonal columns.
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The number of series, or the rows and columns of an image.
+    factors : int
+        How many columns.
+
+    Returns
+    -------
+    ndarray
+        (series, factor), with orthogonal columns.
     """
     shape = _check(shape, factors)
     cells = np.indices(shape).reshape(len(shape), -1)
@@ -33,8 +48,20 @@ def fourier_basis(shape: int | tuple[int, ...], factors: int) -> np.ndarray:
 def wavelet_basis(shape: int | tuple[int, ...], factors: int, wavelet: str = "haar") -> np.ndarray:
     """The constant, then wavelets level by level. Needs PyWavelets.
 
-    The result is (series, factor). A grid whose sides are not powers of two is cut from the next
-    larger one; the wavelets are then made orthogonal again, and those that add nothing are skipped.
+    A grid whose sides are not powers of two is cut from the next larger one. The wavelets are then
+    made orthogonal again, and those that add nothing are skipped.
+
+    Parameters
+    ----------
+    shape, factors
+        As in `fourier_basis`.
+    wavelet : str
+        A discrete wavelet of PyWavelets.
+
+    Returns
+    -------
+    ndarray
+        (series, factor), with orthogonal columns.
     """
     shape = _check(shape, factors)
     try:
@@ -60,7 +87,37 @@ def wavelet_basis(shape: int | tuple[int, ...], factors: int, wavelet: str = "ha
     return _unit_columns(list(basis[:count]))
 
 
-def _wavelets(pywt: Any, shape: tuple[int, ...], wavelet: str) -> Iterator[np.ndarray]:
+def fixed_basis(basis: str | ArrayLike, factors: Factors, layout: Layout) -> tuple[Floats, str]:
+    """Loadings that do not depend on the data's values, and their description."""
+    if isinstance(basis, str):
+        makers: dict[str, Callable[..., Floats]] = {
+            "fourier": fourier_basis,
+            "wavelet": wavelet_basis,
+        }
+        if basis not in makers:
+            raise ValueError(
+                f'`basis` must be "eof", "fourier", "wavelet", "learned" or an array, not {basis!r}'
+            )
+        usual = {"fourier": 9, "wavelet": 16}[basis]
+        count = min(usual, len(layout.kept)) if factors == "auto" else factors
+        loadings = makers[basis](layout.shape, count)[layout.kept]
+        return loadings[:, loadings.any(axis=0)], f"{basis} basis"
+    loadings = np.array(basis, dtype=float)
+    if loadings.shape[:-1] == layout.shape:
+        loadings = loadings.reshape(layout.size, -1)
+    if loadings.ndim != 2 or len(loadings) != layout.size:
+        raise ValueError(
+            f"`basis` must be (series, factor) with {layout.size} series, not {loadings.shape}"
+        )
+    if factors not in ("auto", loadings.shape[1]):
+        raise ValueError(f"factors={factors}, but `basis` has {loadings.shape[1]} columns")
+    loadings = loadings[layout.kept]
+    if not (np.isfinite(loadings).all() and loadings.any(axis=0).all()):
+        raise ValueError("`basis` must be finite on all series with data, with no column all zero")
+    return loadings, "given basis"
+
+
+def _wavelets(pywt: ModuleType, shape: tuple[int, ...], wavelet: str) -> Iterator[np.ndarray]:
     """Every periodic wavelet of the enclosing dyadic grid, cut to `shape`, coarsest first."""
     depths = [(size - 1).bit_length() for size in shape]
 

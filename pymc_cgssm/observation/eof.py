@@ -6,29 +6,27 @@
 The passes over the data are in `patterns`, and the noise floor is in `rank`.
 """
 
-from typing import Any
-
 import numpy as np
 
-from pymc_cgssm.data.panel import as_panel
+from pymc_cgssm.data.panel import Data, TimeDim, as_panel
 from pymc_cgssm.observation.patterns import (
     leading_patterns,
     refine_patterns,
     regress,
     series_scales,
 )
-from pymc_cgssm.observation.rank import choose_factors
+from pymc_cgssm.observation.rank import Eofs
 
 _MAX_PASSES = 12
 
 
 def eof(
-    data: Any,
+    data: Data,
     factors: int | float | str = "auto",
     *,
-    weights: Any = None,
+    weights: Data | None = None,
     max_factors: int = 8,
-    time_dim: Any = None,
+    time_dim: TimeDim = None,
 ) -> np.ndarray:
     """The leading spatial patterns of the centred data, as a (series, factor) array.
 
@@ -40,16 +38,18 @@ def eof(
     ----------
     data, weights, time_dim
         As for `fit`.
-    factors
-        A number of patterns; "auto" for those above the noise floor; or a share such as 0.01 for
-        those that each explain at least that much of the variance. At least one is returned.
-    max_factors
+    factors : int, float or "auto"
+        A number of patterns; "auto" for those whose lasting part is above the noise floor; or a
+        share such as 0.01 for those that each explain at least that much of the variance. At least
+        one is returned.
+    max_factors : int
         The most that "auto" or a share may choose.
 
     Returns
     -------
-    One row per series of the input, images in C order, with zeros for series that are constant or
-    empty. Columns are orthogonal, with root mean square 1 and a mean that is not negative.
+    ndarray
+        One row per series of the input, images in C order, with zeros for series that are constant
+        or empty. Columns are orthogonal, with root mean square 1 and a mean that is not negative.
     """
     panel = as_panel(data, time_dim=time_dim, weights=weights)
     values, weights = panel.values, panel.weights
@@ -62,7 +62,10 @@ def eof(
     count = int(factors) if is_count else min(max_factors, rank)
     patterns, spectrum = leading_patterns(values, offset, common, count, weights)
     if factors == "auto":
-        count = choose_factors(values, offset, noise, weights, max_factors)
+        scale = _noise_left(
+            values, weights, patterns[:, spectrum[:count] > 0.05 * spectrum[0]], noise
+        )
+        count = Eofs.of(values, weights, offset, scale, "auto", max_factors).mixtures.shape[1]
     elif not is_count:
         count = int(np.clip((spectrum >= float(factors) * spectrum.sum()).sum(), 1, count))
     patterns = patterns[:, :count]
@@ -80,7 +83,16 @@ def eof(
     return basis * np.sqrt(len(basis))
 
 
-def _check_factors(factors: Any, max_factors: int, rank: int) -> None:
+def _noise_left(
+    values: np.ndarray, weights: np.ndarray | None, dominant: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """Each series' noise without the dominant patterns, whose own changes would swell it."""
+    fit = regress(values, dominant, noise, weights)
+    leverage = (np.linalg.qr(fit.loadings)[0] ** 2).sum(axis=1)
+    return np.where(leverage < 0.2, np.clip(fit.residual_sd, 0.01 * noise, noise), noise)
+
+
+def _check_factors(factors: object, max_factors: int, rank: int) -> None:
     if not isinstance(max_factors, int | np.integer) or max_factors < 1:
         raise ValueError(f"max_factors must be a whole number from 1 up, not {max_factors!r}.")
     if isinstance(factors, int | np.integer) and not isinstance(factors, bool):

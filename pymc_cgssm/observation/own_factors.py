@@ -11,16 +11,11 @@ import numpy as np
 from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm.data.panel import Panel
 from pymc_cgssm.data.suspicions import DataWarning
+from pymc_cgssm.observation.noise import batch_scales
 from pymc_cgssm.observation.own_steps import Steps, find_steps
 from pymc_cgssm.observation.patterns import series_scales
-from pymc_cgssm.observation.reduction import (
-    FEW_SERIES,
-    Eofs,
-    Reduction,
-    equal_scales,
-    reduce_by,
-    reduce_panel,
-)
+from pymc_cgssm.observation.rank import Eofs
+from pymc_cgssm.observation.reduction import FEW_SERIES, Reduction, reduce_blocks, reduce_by
 
 MOST_SERIES = 1000
 """Wider tables are not searched."""
@@ -37,18 +32,18 @@ with their cube. So the most precise series do without the shared factors.
 
 
 def reduce_table(panel: Panel) -> Reduction:
-    """As `reduce_panel` with its own choice of EOFs, then a factor for each series that steps."""
+    """As `reduce_blocks` with its own choice of EOFs, then a factor for each series that steps."""
     p = panel.values.shape[1]
     if not FEW_SERIES < p <= MOST_SERIES:
-        return reduce_panel(panel, "eof", "auto")
-    offset, scale = equal_scales(panel.values, panel.weights)
+        return reduce_blocks(panel, "eof", "auto")
+    offset, scale = batch_scales(panel.batch)
     eofs, own = _stepping_series(panel, offset, scale)
     if len(own) > MOST_OWN:
         _warn_of_too_many(panel, own)
     if not 0 < len(own) <= MOST_OWN:
-        return reduce_panel(panel, "eof", "auto")
+        return reduce_blocks(panel, "eof", "auto")
     if len(own) > p // 2:
-        return reduce_panel(panel, "eof", p)
+        return reduce_blocks(panel, "eof", p)
     return _with_own_factors(panel, eofs, own, scale)
 
 
@@ -60,7 +55,8 @@ def _with_own_factors(panel: Panel, eofs: Eofs, own: dict[int, Steps], scale: Fl
     def reduce() -> Reduction:
         offset[rows] = np.nanmean(panel.values[:, rows] - eofs.scores @ shared[rows].T, axis=0)
         loadings = np.hstack([shared, np.diag(scale)[:, rows]])
-        return replace(reduce_by(panel, offset, loadings, scale, "EOFs"), own=labels)
+        reduction = reduce_by(panel, offset, loadings, scale, "EOFs")
+        return replace(reduction, is_rotatable=True, own=labels)
 
     shared[rows] = [steps.coefficients[2:] for steps in own.values()]
     scale[rows] = np.maximum([steps.noise for steps in own.values()], 0.01 * scale[rows])
@@ -122,5 +118,5 @@ def _warn_of_too_many(panel: Panel, own: dict[int, Steps]) -> None:
         "this fit finds only the changes that series share. To find the others, fit fewer columns "
         "at a time. To accept it, give a number of `factors`",
         DataWarning,
-        stacklevel=7,
+        stacklevel=6,
     )

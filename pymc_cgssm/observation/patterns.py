@@ -111,20 +111,16 @@ def gram(
     offset: np.ndarray,
     scale: np.ndarray | float = 1.0,
     weights: np.ndarray | None = None,
-    fitted: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Sum the products of `(values - offset) / scale` over series, for every pair of dates.
 
     Returns the (n, n) sums, and the counts of series seen on both dates. With weights, a pair
-    counts as the geometric mean of its two. With `fitted` (patterns, loadings), their product is
-    taken from the values first.
+    counts as the geometric mean of its two.
     """
     scale = np.broadcast_to(scale, values.shape[1:])
     sums, counts = np.zeros((2, len(values), len(values)))
     for columns, block, precision in _blocks(values, weights, at_least=256):
         block -= offset[columns]
-        if fitted is not None and fitted[0].size:
-            block -= (fitted[1][columns] @ fitted[0].T).T
         block /= scale[columns]
         if precision is None:
             counts += block.shape[1]

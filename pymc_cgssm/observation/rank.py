@@ -1,99 +1,101 @@
-"""How many factors stand above the noise floor."""
+"""How many factors stand above the noise floor, and which mixtures of the EOFs they are."""
+
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
+from scipy import ndimage
 
-from pymc_cgssm.observation.patterns import (
-    SeriesFit,
-    gram,
-    leading_patterns,
-    orthonormalise,
-    refine_patterns,
-    regress,
-    temporal_patterns,
-)
+from pymc_cgssm._backend.jit import Floats
+from pymc_cgssm.data.blocks import Batch
+from pymc_cgssm.observation.noise import batch_scales
+from pymc_cgssm.observation.patterns import coefficients, leading_patterns
 
-_REFINEMENTS = 3
+Factors = int | Literal["auto"]
+MOST_FACTORS = 6
+CANDIDATES = 32
+"""How many EOFs the factors are chosen from."""
 
 
-def choose_factors(
-    values: np.ndarray,
-    offset: np.ndarray,
-    noise: np.ndarray,
-    weights: np.ndarray | None = None,
-    max_factors: int = 8,
-) -> int:
-    """The number of factors, from 1 to `max_factors`, given the results of `series_scales`.
-
-    One spectrum is not enough. Through gaps, and through noise scales that include some signal, a
-    strong factor leaks into eigenvalues above the floor. So the clear factors are fitted first,
-    and what they leave is tested again, until it looks like noise.
-    """
-    n, p = values.shape
-    dates = int((~np.isnan(np.fmax.reduce(values, axis=1))).sum())
-    limit = min(max_factors, (dates - 1) // 2, p // 2)
-    has_gaps = weights is not None or bool(np.isnan(values.min()))
-    patterns, loadings, scale, count = np.empty((n, 0)), np.empty((p, 0)), noise, 0
-    while count < limit:
-        further, spectrum = _residual_spectrum(
-            values, offset, scale, (patterns, loadings), weights, limit - count
+def check_factors(factors: Factors, n: int, p: int) -> None:
+    """Raise unless `factors` is "auto" or a count that n dates of p series can support."""
+    is_count = isinstance(factors, int | np.integer) and not isinstance(factors, bool)
+    if factors != "auto" and not (is_count and 1 <= factors <= min(p, n - 1)):
+        raise ValueError(
+            f'`factors` must be "auto" or a whole number from 1 to {min(p, n - 1)}, not {factors!r}'
         )
-        edge = noise_edge(spectrum, (dates - count, p - count))
-        if spectrum[0] <= edge:
-            break
-        clear = int((spectrum > max(3 * edge, (0.3 if has_gaps else 0.05) * spectrum[0])).sum())
-        patterns = orthonormalise(np.hstack([patterns, further[:, : max(clear, 1)]]))
-        count = patterns.shape[1]
-        if count == limit:
-            break
-        pattern_scale = scale
-        for remaining in range(_REFINEMENTS, -1, -1):
-            fit = regress(values, patterns, scale, weights)
-            offset, loadings = fit.offset, fit.loadings
-            fit_scale, scale = scale, np.maximum(_noise_left(fit, scale), 1e-3 * noise)
-            settled = not has_gaps and p >= n and np.log(scale / pattern_scale).std() < 0.1
-            if settled or not remaining:
-                break
-            patterns, pattern_scale = refine_patterns(fit.date_matrix, fit.date_vector), fit_scale
-        if (fit.residual_sd <= 1e-6 * noise).all():
-            break
-    return max(count, 1)
 
 
-def _noise_left(fit: SeriesFit, scale: np.ndarray) -> np.ndarray:
-    """The residual scales, allowing for the part of its own noise that a series puts in the fit."""
-    leverage = (np.linalg.qr(fit.loadings / scale[:, None])[0] ** 2).sum(axis=1)
-    return fit.residual_sd / np.sqrt(1 - leverage.clip(max=0.9))
+def lasting_directions(
+    patterns: Floats, spectrum: Floats, shape: tuple[int, int], factors: Factors, most: int
+) -> Floats:
+    """The mixtures (K, k) of K EOFs that vary most once passing spikes are taken out.
 
-
-def _residual_spectrum(
-    values: np.ndarray,
-    offset: np.ndarray,
-    scale: np.ndarray,
-    fitted: tuple[np.ndarray, np.ndarray],
-    weights: np.ndarray | None,
-    factors: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The leading patterns of the residuals, and the spectrum of their smaller Gram matrix.
-
-    That is scaled to a correlation matrix, so that gaps and unequal noise do not spread it.
+    Ranked by variance alone, single clouds would crowd out a small lasting change. With "auto",
+    a mixture must keep half the variance of the noise floor; noise itself keeps under a third.
     """
-    if values.shape[1] >= len(values):
-        sums, counts = gram(values, offset, scale, weights, fitted)
-        patterns, _ = temporal_patterns(sums, counts, factors)
-    else:
-        residual = values - fitted[0] @ fitted[1].T
-        patterns, _ = leading_patterns(residual, offset, scale, factors, weights)
-        precision = ~np.isnan(values) * (1.0 if weights is None else weights)
-        scaled = np.nan_to_num((residual - offset) / scale) * np.sqrt(precision)
-        scaled /= np.sqrt(np.count_nonzero(precision, axis=1).clip(min=1))[:, None]
-        sums = scaled.T @ scaled
-    root = np.sqrt(np.where(np.diag(sums) > 0, np.diag(sums), 1))
-    return patterns, np.linalg.eigvalsh(sums / root / root[:, None])[::-1]
+    seen = patterns.any(axis=1)
+    edge = noise_edge(spectrum, (int(seen.sum()), shape[1]))
+    least = 1 if factors == "auto" else factors
+    K = int(np.clip((spectrum > edge).sum(), least, patterns.shape[1]))
+    scores = patterns[seen, :K] / np.sqrt(len(patterns)) * np.sqrt(spectrum[:K].clip(min=0))
+    smooth = ndimage.median_filter(scores, (5, 1), mode="mirror")
+    variance, directions = np.linalg.eigh(smooth.T @ smooth)
+    most = max(1, min(most, shape[1] // 2))
+    count = int(np.clip((variance > edge / 2).sum(), 1, most)) if factors == "auto" else factors
+    return directions[:, ::-1][:, :count]
 
 
-def count_factors(spectrum: np.ndarray, shape: tuple[int, int], max_factors: int = 8) -> int:
-    """How many eigenvalues stand above `noise_edge`: at least 1, at most `max_factors`."""
-    return int(np.clip((spectrum > noise_edge(spectrum, shape)).sum(), 1, max_factors))
+@dataclass(frozen=True, eq=False)
+class Eofs:
+    """K temporal patterns (n, K), and the mixtures of them that are the factors."""
+
+    patterns: Floats
+    mixtures: Floats
+    """(K, k): from a series' coefficients on the patterns to its loadings."""
+    scores: Floats
+    """(n, k): the factors that go with those loadings."""
+
+    @staticmethod
+    def candidates(factors: Factors, n: int, p: int) -> int:
+        """How many patterns `choose` needs."""
+        return min(max(CANDIDATES, 0 if factors == "auto" else factors), p, n - 1)
+
+    @classmethod
+    def choose(
+        cls, patterns: Floats, spectrum: Floats, p: int, factors: Factors, most: int = MOST_FACTORS
+    ) -> "Eofs":
+        directions = lasting_directions(patterns, spectrum, (len(patterns), p), factors, most)
+        K = len(directions)
+        unit = np.sqrt(spectrum[:K].clip(min=1e-12 * spectrum[0]))
+        patterns = patterns[:, :K]
+        return cls(patterns, directions / unit[:, None], (patterns * unit) @ directions)
+
+    @classmethod
+    def of(
+        cls,
+        values: np.ndarray,
+        weights: np.ndarray | None,
+        offset: Floats,
+        scale: Floats,
+        k: Factors,
+        most: int = MOST_FACTORS,
+    ) -> "Eofs":
+        """`choose` k factors, or "auto", for series in memory."""
+        n, p = values.shape
+        leading = leading_patterns(
+            values, offset, scale, cls.candidates(most if k == "auto" else k, n, p), weights
+        )
+        return cls.choose(*leading, p, k, most)
+
+    def regress(self, values: np.ndarray, weights: np.ndarray | None) -> tuple[Floats, Floats]:
+        """The offsets and the loadings of some series."""
+        offset, loadings = coefficients(values, self.patterns, weights)
+        return offset, loadings @ self.mixtures
+
+    def design(self, batch: Batch) -> tuple[Floats, Floats, Floats]:
+        """The same for a batch, with its scales."""
+        return *self.regress(batch.values, batch.weights), batch.once(batch_scales)[1]
 
 
 def noise_edge(spectrum: np.ndarray, shape: tuple[int, int]) -> float:

@@ -32,7 +32,8 @@ def rotation(reduction: Reduction, calendar: Calendar, season: Season) -> Floats
         return whitening
     variance, axes = _axes_of_change(anomalies)
     axes = axes @ _localising(reduction.sample @ axes, variance)
-    return whitening @ axes * np.where(reduction.loadings.sum(axis=0) @ axes < 0, -1, 1)
+    total = reduction.sums.total @ reduction.mixing @ axes
+    return whitening @ axes * np.where(total < 0, -1, 1)
 
 
 def _axes_of_change(anomalies: Floats) -> tuple[Floats, Floats]:

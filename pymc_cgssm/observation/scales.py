@@ -1,7 +1,6 @@
 """Put the factors in units that the data set, so that the default priors need none."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import linalg, ndimage
@@ -10,7 +9,13 @@ from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.observation.reduction import Reduction
 from pymc_cgssm.observation.rotation import rotation
-from pymc_cgssm.observation.season import Season, choose_season, pattern_changes, remove_season
+from pymc_cgssm.observation.season import (
+    Period,
+    Season,
+    choose_season,
+    pattern_changes,
+    remove_season,
+)
 
 
 @dataclass(frozen=True)
@@ -27,10 +32,12 @@ class Scales:
     season_changes: bool
 
 
-def standardise(reduction: Reduction, calendar: Calendar, period: Any) -> tuple[Reduction, Scales]:
+def standardise(
+    reduction: Reduction, calendar: Calendar, period: Period
+) -> tuple[Reduction, Scales]:
     """Choose the season and scale the factors. EOFs are first turned to be nearly independent."""
     season = choose_season(reduction.scores(), calendar, period)
-    if reduction.description == "EOFs" and (shared := reduction.shared()).loadings.shape[1] > 1:
+    if reduction.is_rotatable and (shared := reduction.shared()).mixing.shape[1] > 1:
         mixture = rotation(shared, calendar, season)
         reduction = reduction.mixed(linalg.block_diag(mixture, np.eye(len(reduction.own))))
     scores = reduction.scores()

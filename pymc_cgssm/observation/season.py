@@ -1,7 +1,7 @@
 """Choose the periods of the season, and their harmonics, from the calendar and the scores."""
 
 from collections.abc import Sequence
-from typing import Any
+from datetime import timedelta
 
 import numpy as np
 from scipy import ndimage
@@ -11,12 +11,15 @@ from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.kernels.factor.system import harmonics_at
 
 MOST_HARMONICS = 6
-CLEAR = 20.0
+DECISIVE = 20.0
 """A gain in BIC that leaves no doubt."""
 FEWEST = 8
 """A factor with fewer scores says nothing about the season."""
 Column = tuple[Floats, Floats]
 """A factor's scores, and their positions in time."""
+Span = float | str | timedelta | np.timedelta64
+Period = Span | Sequence[Span] | None
+"""What a user may give as `period`."""
 Season = dict[float, int]
 """Each period in steps, and its number of harmonics."""
 
@@ -27,7 +30,13 @@ def waves(position: Floats, season: Season) -> Floats:
     return harmonics_at(position, angles)
 
 
-def choose_season(scores: Floats, calendar: Calendar, period: Any) -> Season:
+def periods_in_steps(period: Period, calendar: Calendar) -> list[float]:
+    """The periods that a user gave."""
+    given = [] if period is None else list(period) if np.ndim(period) else [period]  # type: ignore[arg-type]
+    return [calendar.steps(one) for one in given]
+
+
+def choose_season(scores: Floats, calendar: Calendar, period: Period) -> Season:
     """The season that scores (n, k), NaN on empty dates, support.
 
     A period that the user gave keeps at least one harmonic.
@@ -39,8 +48,7 @@ def choose_season(scores: Floats, calendar: Calendar, period: Any) -> Season:
         length = calendar.position[-1] + 1
         periods = [steps for steps in calendar.natural_periods if length >= 1.5 * steps]
     else:
-        given = [] if period is None else list(period) if np.ndim(period) else [period]
-        periods = [calendar.steps(one) for one in given]
+        periods = periods_in_steps(period, calendar)
         if min(periods, default=2) < 2:
             raise ValueError(f"a period must be at least 2 steps, but {period!r} gives {periods}")
     season: Season = {}
@@ -71,7 +79,7 @@ def pattern_changes(scores: Floats, position: Floats, season: Season) -> bool:
             after = (at > date)[:, None]
             X = np.hstack([waves(at, season), after])
             changed = np.hstack([X, after * waves(at, {period: 1})])
-            if _regress(y, at, X)[2] - _regress(y, at, changed)[2] > CLEAR:
+            if _regress(y, at, X)[2] - _regress(y, at, changed)[2] > DECISIVE:
                 return True
     return False
 
@@ -137,5 +145,7 @@ def _hidden_period(columns: Sequence[Column]) -> float | None:
             nearby = period * (1 + np.linspace(-0.1, 0.1, 5) / (frequency * length))
             gains |= {float(x): _harmonics([best], {}, x)[1] for x in nearby if x >= 2}
             if abs(order / (whole := float(round(period))) - frequency) < 0.3 / length:
-                gains[whole] = _harmonics([best], {}, whole)[1] + CLEAR
-    return max(gains, key=gains.__getitem__) if max(gains.values(), default=0) > 2 * CLEAR else None
+                gains[whole] = _harmonics([best], {}, whole)[1] + DECISIVE
+    return (
+        max(gains, key=gains.__getitem__) if max(gains.values(), default=0) > 2 * DECISIVE else None
+    )

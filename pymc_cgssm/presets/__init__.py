@@ -1,1 +1,1 @@
-"""Ready-made models, and how they are chosen from the data."""
+"""Ready-made models: which components and priors. Nothing is estimated here."""

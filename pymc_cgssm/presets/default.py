@@ -1,10 +1,11 @@
 """The default model. docs/priors.md gives the reasons for each choice."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
+from numpy.typing import ArrayLike
+from pytensor.graph import Variable
 
+from pymc_cgssm.data.blocks import Blocks
 from pymc_cgssm.data.panel import Panel
 from pymc_cgssm.model.factor.components import (
     Component,
@@ -15,37 +16,35 @@ from pymc_cgssm.model.factor.components import (
     Trend,
 )
 from pymc_cgssm.model.factor.dynamic_factor import DynamicFactor
+from pymc_cgssm.model.factor.reduced import ReducedFactor
 from pymc_cgssm.model.priors import RootInverseGamma, SpikeSlab
-from pymc_cgssm.observation.own_factors import reduce_table
-from pymc_cgssm.observation.reduction import Reduction, reduce_panel
-from pymc_cgssm.observation.scales import Scales, standardise
-from pymc_cgssm.presets.learned import anchor
-from pymc_cgssm.presets.options import Options
-
-FACTOR = ("factor",)
+from pymc_cgssm.observation.estimate import Estimate
+from pymc_cgssm.observation.reduction import Reduction
+from pymc_cgssm.observation.scales import Scales
+from pymc_cgssm.presets.options import FACTOR, Options, Prior, Priors
 
 
 def default_dynamics(
-    scales: Scales, span: float, options: Options, has_irregular: bool = True
-) -> tuple[Component, dict[str, Any]]:
+    scales: Scales, span: float, options: Options, priors: Priors, has_irregular: bool = True
+) -> tuple[Component, dict[str, Prior]]:
     """The components with their priors, and the rate of each kind of event.
 
     span is the length of the record in steps.
     """
     step, k = scales.step, len(scales.step)
 
-    def scale(name: str, typical: Any, sigma: float = 1.0) -> Any:
-        return options.variable(name, pm.LogNormal.dist(np.log(typical), sigma), FACTOR)
+    def scale(name: str, typical: ArrayLike, sigma: float = 1.0) -> Variable:
+        return priors.variable(name, pm.LogNormal.dist(np.log(typical), sigma), FACTOR)
 
-    def size(name: str, default: Any) -> Any:
-        return options.variable(f"{name}_size", default, FACTOR)[:, None]
+    def size(name: str, default: ArrayLike) -> Variable:
+        return priors.variable(f"{name}_size", default, FACTOR)[:, None]
 
-    def rate(kind: str, one_in: float) -> Any:
-        return options.rate(f"{kind}_rate", pm.Beta.dist(1, one_in))
+    def rate(kind: str, one_in: float) -> Prior:
+        return priors.rate(f"{kind}_rate", pm.Beta.dist(1, one_in))
 
     # What fades within a twentieth of the record is passing; anything slower is for the trend.
     longest = np.exp(-1 / max(span / 20, 1.5))
-    damping = options.variable("damping", pm.Uniform.dist(0, longest), FACTOR)
+    damping = priors.variable("damping", pm.Uniform.dist(0, longest), FACTOR)
     spike = np.maximum(10 * step, scales.spike / 2)
     dynamics: Component = (
         Trend(
@@ -83,10 +82,10 @@ def default_dynamics(
 
 def describe(reduction: Reduction, scales: Scales, options: Options) -> str:
     """What was chosen, in a sentence or two."""
-    (p, k), n = reduction.loadings.shape, len(reduction.evidence.b)
+    p, (n, k) = reduction.counts.series, reduction.evidence.b.shape
     season = " and ".join(f"{P:.4g} steps, {H} harmonics" for P, H in scales.season.items())
     changes = ", with breaks" if scales.season_changes else ""
-    held = " Each series' noise is held at its estimate." * (options.noise == "fixed")
+    held = " Each series' noise is held at its estimate." * (not options.samples_noise)
     own = ", ".join(map(repr, reduction.own))
     own = own and f", then one for each series that steps on its own: {own}"
     return (
@@ -95,42 +94,59 @@ def describe(reduction: Reduction, scales: Scales, options: Options) -> str:
     )
 
 
-def default_model(panel: Panel, options: Options) -> None:
-    """Add the default model of a panel to the current model."""
-    basis, factors = options.basis, options.factors
-    if panel.is_table and isinstance(basis, str) and (basis, factors) == ("eof", "auto"):
-        reduction = reduce_table(panel)
+def default_model(blocks: Blocks, estimate: Estimate, options: Options, priors: Priors) -> str:
+    """Add the default model to the current one, and describe it.
+
+    A panel is observed series by series. Of other blocks the model sees the reduced data alone.
+    """
+    reduction, scales, model = estimate.reduction, estimate.scales, pm.modelcontext(None)
+    assert scales is not None
+    model.add_coord("factor", range(len(scales.step)))
+    span = blocks.calendar.position[-1] + 1
+    if isinstance(blocks, Panel):
+        model.add_coord("series", blocks.layout.labels)
+        noise, has_irregular = _noise(blocks, reduction, scales, options, priors)
+        dynamics, rates = default_dynamics(scales, span, options, priors, has_irregular)
+        DynamicFactor(
+            "y",
+            dynamics,
+            loadings=priors.loadings(estimate),
+            noise=noise,
+            break_rate=rates,
+            observed=blocks,
+            offset=reduction.offset,
+            weights=blocks.weights,
+        )
     else:
-        reduction = reduce_panel(panel, basis, factors)
-    reduction, anchoring = anchor(reduction, panel, options)
-    reduction, scales = standardise(reduction, panel.calendar, options.period)
-    loadings, (p, k) = reduction.loadings, reduction.loadings.shape
-    pm.modelcontext(None).add_coords({"factor": range(k), "series": panel.layout.labels})
-    noise: Any = reduction.noise
-    has_irregular = True
-    if p <= k:
-        # The noise and the irregular are then one thing. The first is kept as a floor, unless
-        # there are weights, which act on it alone.
-        noise = np.abs(loadings) @ (0.2 * scales.step)
-        if panel.weights is not None:
-            typical = panel.weights.sum(axis=0) / np.count_nonzero(panel.weights, axis=0)
-            noise *= np.sqrt(typical)
-            if options.noise == "sampled":
-                extra = pm.LogNormal.dist(np.log(1.5 * noise), 1.0)
-                extra = options.variable("extra_noise", extra, ("series",))
-                noise, has_irregular = pm.math.sqrt(noise**2 + extra**2), False
-    elif options.noise == "sampled":
-        noise = options.variable("noise", RootInverseGamma.dist(4, 4 * noise**2), ("series",))
-    span = panel.calendar.position[-1] + 1
-    dynamics, rates = default_dynamics(scales, span, options, has_irregular)
-    DynamicFactor(
-        "y",
-        dynamics,
-        loadings=anchoring.loadings(loadings, options) if anchoring else loadings,
-        noise=noise,
-        break_rate=rates,
-        observed=panel,
-        offset=reduction.offset,
-        weights=panel.weights,
-    )
-    options.notes.append(describe(reduction, scales, options))
+        dynamics, rates = default_dynamics(scales, span, options, priors)
+        ReducedFactor(
+            "y",
+            dynamics,
+            evidence=reduction.evidence,
+            constant=float(reduction.constant),
+            calendar=blocks.calendar,
+            break_rate=rates,
+            series=reduction.record(),
+        )
+    return describe(reduction, scales, options)
+
+
+def _noise(
+    panel: Panel, reduction: Reduction, scales: Scales, options: Options, priors: Priors
+) -> tuple[Prior, bool]:
+    """Each series' noise, and whether the factors have an irregular besides."""
+    if reduction.counts.series > len(scales.step):
+        if not options.samples_noise:
+            return reduction.noise, True
+        prior = RootInverseGamma.dist(4, 4 * reduction.noise**2)
+        return priors.variable("noise", prior, ("series",)), True
+    # The noise and the irregular are then one thing. The first is kept as a floor, unless there
+    # are weights, which act on it alone.
+    noise = np.abs(reduction.loadings) @ (0.2 * scales.step)
+    if panel.weights is not None:
+        noise *= np.sqrt(panel.weights.sum(axis=0) / np.count_nonzero(panel.weights, axis=0))
+        if options.samples_noise:
+            prior = pm.LogNormal.dist(np.log(1.5 * noise), 1.0)
+            extra = priors.variable("extra_noise", prior, ("series",))
+            return pm.math.sqrt(noise**2 + extra**2), False
+    return noise, True

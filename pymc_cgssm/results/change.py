@@ -1,26 +1,20 @@
 """Where, and by how much, an event changed the series, and how far they have recovered."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
 from pymc_cgssm.results.breaks import Event
+from pymc_cgssm.results.equation import Equation, Summary
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.lookup import choose_event
-from pymc_cgssm.results.series import (
-    Block,
-    Summary,
-    load,
-    map_blocks,
-    map_scene,
-    moments,
-    read_series,
-)
+from pymc_cgssm.results.saved import InferenceData
+from pymc_cgssm.results.series import load, moments
 
-CLEAR = 2.0
+LEAST_SDS = 2.0
 """A share recovered is given where the change is at least this many sd."""
 
 
@@ -33,10 +27,10 @@ class Change(NamedTuple):
 
 
 def change_map(
-    idata: Any,
-    time: Any,
+    idata: InferenceData,
+    time: object,
     *,
-    recovered_by: Any = None,
+    recovered_by: object = None,
     loading_error: bool = True,
     name: str | None = None,
 ) -> xr.Dataset:
@@ -44,27 +38,34 @@ def change_map(
 
     Parameters
     ----------
-    time : a row of `find_breaks`, or a date within five observed dates of an event.
-    recovered_by : a later date, by which to measure the recovery from a level break.
-    loading_error : fixed loadings such as EOFs are estimates from the same noisy data, and `sd`
-        allows for that. Pass False if yours are known. It has no effect on sampled loadings, or
-        with no more series than factors.
-    name : which `DynamicFactor`, if the model has several.
+    idata : DataTree or InferenceData
+        A fit.
+    time : Series or date
+        A row of `find_breaks`, or a date within five observed dates of an event.
+    recovered_by : date, optional
+        A later date, by which to measure the recovery from a level break.
+    loading_error : bool
+        Fixed loadings such as EOFs are estimates from the same noisy data, and `sd` allows for
+        that. Pass False if yours are known. It has no effect on sampled loadings, or with no more
+        series than factors.
+    name : str, optional
+        Which `DynamicFactor`, if the model has several.
 
     Returns
     -------
-    size, sd : the change in the data's units, given that the event happened. It is per step for a
-        slope, and the root mean square over the season for a seasonal break.
-    probability : that the event happened and moved the series in the direction of `size`.
-    remaining, remaining_sd : with `recovered_by`, the trend then less the trend before the event.
-    recovered : 1 - remaining / size. NaN where there is no clear change to recover from.
+    Dataset
+        Series without data are NaN. Constant series have a size, sd and probability of 0. The map
+        of a lazy scene is lazy too.
 
-    Series without data are NaN. Constant series have a size, sd and probability of 0. The
-    map of a lazy scene is lazy too.
+        - `size`, `sd`: the change in the data's units, given that the event happened. It is per
+          step for a slope, and the root mean square over the season for a seasonal break.
+        - `probability`: that the event happened and moved the series in the direction of `size`.
+        - `remaining`, `remaining_sd`: with `recovered_by`, the trend then less that before.
+        - `recovered`: 1 - remaining / size. NaN where there is no clear change to recover from.
     """
     fit = Fitted(idata, name)
     event, factor = choose_event(fit, time)
-    usable, block = (np.arange(len(fit.regime)), None) if fit.is_scene else read_series(fit)
+    usable = fit.series.draws
     rows = np.flatnonzero(np.isin(usable, event.draws))
     if not len(rows):
         raise ValueError("none of the draws that have loadings has this event; sample longer")
@@ -83,14 +84,8 @@ def change_map(
         changes["remaining"] = remaining[..., None]
         attrs["recovered_by"] = fit.calendar.describe(later)
 
-    k = len(fit.factor_labels)
-    is_estimated = loading_error and (
-        block is None or (len(block.loadings) == 1 and block.loadings.shape[1] > k)
-    )
-    spread = _loading_covariance(fit) if is_estimated else np.zeros((k, k))
-    if block is not None:  # a factor that belongs to one series has no estimated loading
-        is_shared = np.count_nonzero(block.loadings[0], axis=0) > 1
-        spread *= np.outer(is_shared, is_shared)
+    is_estimated = fit.series.is_estimated & loading_error
+    spread = _loading_covariance(fit) * np.outer(is_estimated, is_estimated)
     summarise = partial(
         change_summary,
         rows=rows,
@@ -100,35 +95,26 @@ def change_map(
     constant = dict.fromkeys(("size", "sd", "probability"), 0.0)
     if recovered_by is not None:
         constant |= {"remaining": 0.0, "remaining_sd": 0.0, "recovered": np.nan}
-    if block is None:
-        result = map_scene(fit, summarise, constant)
-    else:
-        coverage = _coverage(fit) if is_estimated else np.ones(block.loadings.shape[1])
-        result = xr.Dataset()
-        for key, values in map_blocks(summarise, block, coverage).items():
-            result[key] = fit.layout.unflatten(values, constant=constant[key])
+    result = fit.series.map(summarise, constant, fields=["coverage"])
     result.attrs = attrs
     for key in constant:
         if key in ("probability", "recovered"):
             result[key].attrs.pop("units", None)
-        elif event.kind == "slope" and fit.grid.units:
-            result[key].attrs["units"] = f"{fit.grid.units} per step"
+        elif event.kind == "slope" and fit.series.grid.units:
+            result[key].attrs["units"] = f"{fit.series.grid.units} per step"
     return result
 
 
 def change_summary(
-    block: Block,
-    coverage: np.ndarray,
+    equation: Equation,
     *,
     rows: np.ndarray,
     changes: dict[str, Change],
     probability: float,
 ) -> Summary:
-    """The variables of `change_map` for a block, whose draws `rows` are those of the changes.
-
-    coverage (b,) is each series' mean weight over the observed dates, 0 where it is missing.
-    """
-    loadings, error = block.of_draws(rows).loadings, block.noise_variance / coverage
+    """The variables of `change_map` for some series, whose draws `rows` are the changes'."""
+    loadings = equation.of_draws(rows).loadings
+    error = equation.noise_variance / equation.fields["coverage"]
     size, sd = _mean_and_sd(loadings, changes["size"], error)
     ratio = np.abs(size) / np.maximum(sd, 1e-300)
     # The sign is judged among the draws that move the series at all.
@@ -138,7 +124,7 @@ def change_summary(
     summary = {"size": size, "sd": sd, "probability": probability * direction}
     if "remaining" in changes:
         remaining, remaining_sd = _mean_and_sd(loadings, changes["remaining"], error)
-        recovered = 1 - remaining / np.where(ratio >= CLEAR, size, np.nan)
+        recovered = 1 - remaining / np.where(ratio >= LEAST_SDS, size, np.nan)
         summary |= {"remaining": remaining, "remaining_sd": remaining_sd, "recovered": recovered}
     return summary
 
@@ -173,18 +159,7 @@ def _with_leverage(draws: np.ndarray, covariance: np.ndarray) -> Change:
     return Change(draws, squares if draws.shape[2] == 1 else squares / 2)
 
 
-def _coverage(fit: Fitted) -> np.ndarray:
-    """Each series' mean weight over the observed dates."""
-    observed, (n, p) = fit.group("observed_data"), (len(fit.calendar), len(fit.layout.kept))
-    if fit.name not in observed:
-        return np.ones(p)
-    total = np.isfinite(observed[fit.name].values)
-    if fit.record["weights"]:
-        total = total * fit.shaped(fit.record["weights"], n, p).mean(axis=0)
-    return total.sum(axis=0).clip(min=1e-12) / fit.is_observed.sum()
-
-
-def _later_date(fit: Fitted, event: Event, label: Any) -> int:
+def _later_date(fit: Fitted, event: Event, label: object) -> int:
     if event.kind != "level":
         raise ValueError(f"`recovered_by` applies to a level break, and this is a {event.kind} one")
     later = fit.calendar.locate(label)

@@ -1,32 +1,39 @@
 """The factors, taken apart."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.results.saved import InferenceData
 from pymc_cgssm.results.series import tails
 
 COMPONENTS = ("trend", "cycle", "seasonal", "regression", "irregular")
 
 
-def components(idata: Any, *, interval: float = 0.95, name: str | None = None) -> xr.Dataset:
+def components(
+    idata: InferenceData, *, interval: float = 0.95, name: str | None = None
+) -> xr.Dataset:
     """The parts of each factor, as (time, factor) in the factors' own units.
 
     Parameters
     ----------
-    interval : the probability inside the central intervals.
-    name : which `DynamicFactor`, if the model has several.
+    idata : DataTree or InferenceData
+        A fit.
+    interval : float
+        The probability inside the central intervals.
+    name : str, optional
+        Which `DynamicFactor`, if the model has several.
 
     Returns
     -------
-    The posterior means `trend`, `cycle`, `seasonal`, `regression` and `irregular`, as far as the
-    model has them, and their sum `total`. Each has an interval, as `trend_lower` and `trend_upper`.
+    Dataset
+        The posterior means `trend`, `cycle`, `seasonal`, `regression` and `irregular`, as far as
+        the model has them, and their sum `total`. Each has an interval, as `trend_lower` and
+        `trend_upper`.
     """
     fit, levels = Fitted(idata, name), tails(interval)
     present = {*fit.record["state_components"], *(t["component"] for t in fit.record["terms"])}
-    variables: dict[str, Any] = {}
+    variables: dict[str, np.ndarray] = {}
     for key in [*(key for key in COMPONENTS if key in present), "total"]:
         draws = fit.path(None if key == "total" else key)
         lower, upper = np.quantile(draws, levels, axis=0)
@@ -38,12 +45,20 @@ def components(idata: Any, *, interval: float = 0.95, name: str | None = None) -
     )
 
 
-def inclusion_probability(idata: Any, *, name: str | None = None) -> xr.DataArray:
-    """The posterior probability that each coefficient is not 0, as (factor, regressor).
+def inclusion_probability(idata: InferenceData, *, name: str | None = None) -> xr.DataArray:
+    """The posterior probability that each coefficient is not 0.
 
     Parameters
     ----------
-    name : which `DynamicFactor`, if the model has several.
+    idata : DataTree or InferenceData
+        A fit.
+    name : str, optional
+        Which `DynamicFactor`, if the model has several.
+
+    Returns
+    -------
+    DataArray
+        (factor, regressor).
     """
     fit = Fitted(idata, name)
     terms = [t for t in fit.record["terms"] if t["component"] == "regression" and t["included"]]

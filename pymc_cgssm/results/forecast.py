@@ -1,56 +1,57 @@
 """Forecasts: the factors are carried forward, with new events at the fitted rates."""
 
 from collections.abc import Iterator
-from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from pymc_cgssm.data.layout import Selection
+from pymc_cgssm.data.panel import Data
 from pymc_cgssm.kernels.factor.rates import pick_events
 from pymc_cgssm.kernels.factor.system import SEEN, Structure, discretise
-from pymc_cgssm.results.fitted import Fitted, at
+from pymc_cgssm.results.equation import Equation, Summary
+from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.future import future_regressors
-from pymc_cgssm.results.predict import choose_series
-from pymc_cgssm.results.series import (
-    Block,
-    Summary,
-    even_normals,
-    map_blocks,
-    mixture_summary,
-    series_dataset,
-    tails,
-)
+from pymc_cgssm.results.saved import InferenceData, at
+from pymc_cgssm.results.series import OF_CONSTANT, even_normals, mixture_summary, tails
 
 
 def forecast(
-    idata: Any,
+    idata: InferenceData,
     steps: int,
-    series: Any = None,
-    regressors: Any = None,
+    series: Selection = None,
+    regressors: Data | None = None,
     *,
     interval: float = 0.95,
     noise: bool = True,
     paths: int = 2000,
-    random_seed: Any = 0,
+    random_seed: int | np.random.Generator | None = 0,
     name: str | None = None,
 ) -> xr.Dataset:
     """Forecast the next dates. Breaks, shocks and outliers go on at their fitted rates.
 
     Parameters
     ----------
-    steps : how many dates.
-    series : as in `predict`.
-    regressors : their future values, if the model has any: a dated table, or an array with one row
-        per step. They are lagged and centred as those of the fit were.
-    interval, noise : as in `predict`. Intervals are quantiles of the paths, not normal ones.
-    paths : the least number of futures to simulate. Every posterior draw gets at least two.
-    random_seed : of the simulation.
-    name : which `DynamicFactor`, if the model has several.
+    idata : DataTree or InferenceData
+        A fit.
+    steps : int
+        How many dates.
+    series, interval, noise
+        As in `predict`. Intervals are quantiles of the paths, not normal ones.
+    regressors : DataFrame or array_like, optional
+        Their future values, if the model has any: a dated table, or an array with one row per
+        step. They are lagged and centred as those of the fit were.
+    paths : int
+        The least number of futures to simulate. Every posterior draw gets at least two.
+    random_seed : int, Generator or None
+        That of the simulation.
+    name : str, optional
+        Which `DynamicFactor`, if the model has several.
 
     Returns
     -------
-    `mean`, `sd`, `lower` and `upper` at the future dates, shaped as in `predict`.
+    Dataset
+        `mean`, `sd`, `lower` and `upper` at the future dates, shaped as in `predict`.
     """
     fit, rng = Fitted(idata, name), np.random.default_rng(random_seed)
     tails(interval)
@@ -58,7 +59,7 @@ def forecast(
         raise ValueError(f"`paths` must be a whole number of at least 1, not {paths!r}")
     future = fit.calendar.future(steps)
     designs = future_regressors(fit, future, regressors)
-    draws, block, chosen = choose_series(fit, series, noise)
+    draws = fit.series.draws
     rows = np.tile(np.arange(len(draws)), -(-paths // (2 * len(draws))))
     factors = np.array(list(_simulate(fit, draws[rows], steps, rng)))
     rows = np.tile(rows, 2)
@@ -66,16 +67,15 @@ def forecast(
         shift = X @ fit.coefficients(term).transpose(0, 2, 1)
         factors += at(shift, draws[rows]).transpose(1, 0, 2)
     normals = even_normals(rng, len(rows), 1)
-    summarise = partial(_summary, rows=rows, factors=factors, normals=normals, interval=interval)
-    time = future.labels.rename("time")
-    result = series_dataset(fit, map_blocks(summarise, block), time, chosen)
-    return result.assign_attrs(interval=interval)
 
+    def summarise(equation: Equation) -> Summary:
+        equation = equation if noise else equation.without_noise()
+        return mixture_summary(equation.of_draws(rows), factors, normals, interval)
 
-def _summary(
-    block: Block, rows: np.ndarray, factors: np.ndarray, normals: np.ndarray, interval: float
-) -> Summary:
-    return mixture_summary(block.of_draws(rows), factors, normals, interval)
+    result = fit.series.map(
+        summarise, OF_CONSTANT, time=future.labels.rename("time"), series=series
+    )
+    return result.load().assign_attrs(interval=interval)
 
 
 def _simulate(

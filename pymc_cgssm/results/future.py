@@ -1,18 +1,17 @@
 """Future regressors, treated as those of the fit were: matched by date, lagged and centred."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pymc_cgssm.data.calendar import Calendar
+from pymc_cgssm.data.panel import Data
 from pymc_cgssm.data.regressors import align_regressors
 from pymc_cgssm.kernels.factor.system import harmonics_at
 from pymc_cgssm.results.fitted import Fitted
 
 
-def future_regressors(fit: Fitted, future: Calendar, given: Any) -> list[np.ndarray]:
+def future_regressors(fit: Fitted, future: Calendar, given: Data | None) -> list[np.ndarray]:
     """The regressors (S or 1, steps, q) of each term of the fit, at the future dates."""
     terms = fit.record["terms"]
     sources = [list(dict.fromkeys(source for source, _ in term["lags"] or ())) for term in terms]
@@ -50,13 +49,13 @@ def future_regressors(fit: Fitted, future: Calendar, given: Any) -> list[np.ndar
     return found
 
 
-def _has_names(given: Any) -> bool:
+def _has_names(given: Data | None) -> bool:
     if isinstance(given, pd.Series) or (isinstance(given, xr.DataArray) and given.ndim == 1):
         return given.name is not None
     return isinstance(given, pd.DataFrame | xr.DataArray | xr.Dataset)
 
 
-def _relabelled(given: Any, calendar: Calendar, future: Calendar) -> Any:
+def _relabelled(given: Data | None, calendar: Calendar, future: Calendar) -> Data | None:
     """Beside undated data, a table whose rows count from 0 stands for the future."""
     if (
         isinstance(given, pd.DataFrame | pd.Series)
@@ -68,7 +67,7 @@ def _relabelled(given: Any, calendar: Calendar, future: Calendar) -> Any:
 
 
 def _lagged(
-    given: Any,
+    given: Data | None,
     future: Calendar,
     table: pd.DataFrame,
     column: str,

@@ -1,7 +1,5 @@
 """Leave-one-date-out densities, for `az.loo` and `az.compare`."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
@@ -9,12 +7,13 @@ from pymc_cgssm._backend.compat import set_group
 from pymc_cgssm.kernels.factor.deletion import leave_one_out
 from pymc_cgssm.kernels.factor.evidence import Evidence
 from pymc_cgssm.kernels.factor.projection import Series, project
-from pymc_cgssm.results.fitted import Fitted, at
-from pymc_cgssm.results.series import BLOCK, read_series
+from pymc_cgssm.results.equation import BATCH
+from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.results.saved import InferenceData, at
 
 
-def log_likelihood(idata: Any, *, name: str | None = None) -> Any:
-    """Add the group `log_likelihood` that `az.loo` and `az.compare` need, and return `idata`.
+def log_likelihood(idata: InferenceData, *, name: str | None = None) -> InferenceData:
+    """Add the group `log_likelihood` that `az.loo` and `az.compare` need.
 
     It holds log p(y_t | y_-t, parameters, regimes) for each draw and each date with data: all the
     series of a date are left out together, and the states are integrated out. Where `fit`
@@ -22,23 +21,31 @@ def log_likelihood(idata: Any, *, name: str | None = None) -> Any:
 
     Parameters
     ----------
-    name : which `DynamicFactor`, if the model has several.
+    idata : DataTree or InferenceData
+        A fit.
+    name : str, optional
+        Which `DynamicFactor`, if the model has several.
+
+    Returns
+    -------
+    DataTree or InferenceData
+        `idata` itself.
     """
     fit = Fitted(idata, name)
     observed, time = fit.group("observed_data"), fit.record["dims"]["time"]
     if fit.name not in observed:
         raise ValueError("leaving dates out needs the data, and this fit has no observed_data")
     y = np.require(observed[fit.name].transpose(time, ...).values.T, None, ["C", "W"])
-    draws, block = read_series(fit, exact_noise=True)
+    draws, equation = fit.series.exact_draws, fit.series.read(exact_noise=True)
     weights = np.empty((1, 0, 0))
     if fit.record["weights"]:
         weights = at(fit.shaped(fit.record["weights"], *y.T.shape), draws)
-    varies = any(len(part) > 1 for part in (weights, *block))
+    varies = any(len(part) > 1 for part in (weights, *equation[:3]))
 
     shift, values = fit.shift(), np.empty((len(draws), y.shape[1]))
     for row, draw in enumerate(draws):
         if varies or row == 0:
-            given = (weights.transpose(0, 2, 1), block.offset, block.loadings, block.noise)
+            given = (weights.transpose(0, 2, 1), equation.offset, equation.loadings, equation.noise)
             *parts, noise = (np.require(x[row % len(x)], float, ["C", "W"]) for x in given)
             series = Series(y, *parts)
             (A, b, centre), _ = project(series, noise)
@@ -64,8 +71,8 @@ def _log_density_at(
 ) -> tuple[np.ndarray, np.ndarray]:
     """log p(y_t | f_t) at factors (n, k), and whether each date has any value."""
     total, has_data = np.zeros(len(factors)), np.zeros(len(factors), dtype=bool)
-    for first in range(0, len(noise), BLOCK):
-        y, weights, offset, loadings, sd = (x[first : first + BLOCK] for x in (*series, noise))
+    for first in range(0, len(noise), BATCH):
+        y, weights, offset, loadings, sd = (x[first : first + BATCH] for x in (*series, noise))
         z = (y - offset[:, None] - loadings @ factors.T) / sd[:, None]
         terms = z * z
         if len(weights):

@@ -1,24 +1,20 @@
 """Fitted and gap-filled values."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from pymc_cgssm.data.layout import Selection
+from pymc_cgssm.results.equation import Equation, Summary
 from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.results.saved import InferenceData
 from pymc_cgssm.results.series import (
-    Block,
-    Summary,
+    OF_CONSTANT,
     condense,
     even_normals,
-    map_blocks,
-    map_scene,
     mixture_summary,
     normal_summary,
-    read_pixels,
-    read_series,
-    series_dataset,
     tails,
 )
 
@@ -31,8 +27,8 @@ DROWNED = 0.01
 
 
 def predict(
-    idata: Any,
-    series: Any = None,
+    idata: InferenceData,
+    series: Selection = None,
     *,
     interval: float = 0.95,
     noise: bool = True,
@@ -42,67 +38,53 @@ def predict(
 
     Parameters
     ----------
-    series : a column name, a position, a place such as {"y": 80.0, "x": 512.0}, or a list of those.
-        By default all series, in the input's own shape.
-    interval : the probability between `lower` and `upper`.
-    noise : whether `sd` and the interval are those of a new observation of weight 1, or else of
-        the signal under it.
-    name : which `DynamicFactor`, if the model has several.
+    idata : DataTree or InferenceData
+        A fit.
+    series : label, int, mapping or list, optional
+        A column name, a position, a place such as {"y": 80.0, "x": 512.0}, or a list of those. By
+        default all series, in the input's own shape.
+    interval : float
+        The probability between `lower` and `upper`.
+    noise : bool
+        Whether `sd` and the interval are those of a new observation of weight 1, or else of the
+        signal under it.
+    name : str, optional
+        Which `DynamicFactor`, if the model has several.
 
     Returns
     -------
-    `mean`, `sd`, `lower` and `upper`, in the data's units. Constant series keep their value, and
-    series without data are NaN. The result for all pixels of a lazy scene is lazy too.
+    Dataset
+        `mean`, `sd`, `lower` and `upper`, in the data's units. Constant series keep their value,
+        and series without data are NaN. The result for all pixels of a lazy scene is lazy too.
     """
     fit = Fitted(idata, name)
     tails(interval)
-    if fit.is_scene and series is None:
-        summarise = _summariser(fit.path(), True, noise, interval)
-        constant = {"mean": "value", "sd": 0.0, "lower": "value", "upper": "value"}
-        result = map_scene(fit, lambda block, _: summarise(block), constant, fit.time)
-    else:
-        draws, block, chosen = choose_series(fit, series, noise)
-        summarise = _summariser(fit.path()[draws], block.is_fixed, noise, interval)
-        result = series_dataset(fit, map_blocks(summarise, block), fit.time, chosen)
+    summarise = _summariser(fit.path()[fit.series.draws], fit.series.is_fixed, noise, interval)
+    result = fit.series.map(summarise, OF_CONSTANT, time=fit.time, series=series)
     return result.assign_attrs(interval=interval)
 
 
 def _summariser(
     path: np.ndarray, is_fixed: bool, noise: bool, interval: float
-) -> Callable[[Block], Summary]:
-    """The summary of a block, given the factors (S, dates, k)."""
+) -> Callable[[Equation], Summary]:
+    """The summary of some series, given the factors (S, dates, k)."""
     factors = np.ascontiguousarray(path.transpose(1, 0, 2))
     normals = even_normals(np.random.default_rng(0), len(path), SIMULATED if noise else 1)
     odd = np.flatnonzero(~looks_normal(factors) | (not is_fixed))
     points, draws = condense(factors), factors[odd]
 
-    def summarise(block: Block) -> Summary:
-        block = block if noise else _without_noise(block)
+    def summarise(equation: Equation) -> Summary:
+        equation = equation if noise else equation.without_noise()
         if not is_fixed:
-            return mixture_summary(block, draws, normals, interval)
-        summary = normal_summary(block, points, interval)
-        shows = summary["sd"][odd] ** 2 * (1 - DROWNED) > block.noise_variance
+            return mixture_summary(equation, draws, normals, interval)
+        summary = normal_summary(equation, points, interval)
+        shows = summary["sd"][odd] ** 2 * (1 - DROWNED) > equation.noise_variance
         if (some := shows.any(axis=1)).any():
-            for key, values in mixture_summary(block, draws[some], normals, interval).items():
+            for key, values in mixture_summary(equation, draws[some], normals, interval).items():
                 summary[key][odd[some]] = np.where(shows[some], values, summary[key][odd[some]])
         return summary
 
     return summarise
-
-
-def choose_series(fit: Fitted, series: Any, noise: bool) -> tuple[np.ndarray, Block, Any]:
-    """`read_series` for a user's choice, and its indices for `series_dataset`."""
-    if fit.is_scene and series is not None:
-        draws, (block, chosen) = np.arange(fit.chains * fit.draws), read_pixels(fit, series)
-        return draws, block if noise else _without_noise(block), chosen
-    draws, block = read_series(fit)
-    indices = None if series is None else fit.layout.select(series)
-    block = block if indices is None else block.of_series(indices)
-    return draws, block if noise else _without_noise(block), indices
-
-
-def _without_noise(block: Block) -> Block:
-    return block._replace(noise=np.zeros_like(block.noise[:1]))
 
 
 def looks_normal(factors: np.ndarray) -> np.ndarray:

@@ -112,12 +112,7 @@ def _maps(job: Job, outcomes: list[Outcome], shape: tuple[int, ...]) -> xr.Datas
         event = whole[-1].astype(np.int32)
         date = event.map_blocks(dates.take, meta=dates[:0].reshape((0,) * event.ndim))
 
-    attrs = dict(layout.attrs)
-    encoding = {key: attrs.pop(key) for key in {"grid_mapping"} & set(attrs)}
-    plain = {key: value for key, value in attrs.items() if key != "units"}
-    layers = {"date": date, **dict(zip(LAYERS, whole, strict=True)), "event": event}
-    variables = {
-        key: xr.Variable(layout.dims, x, attrs if key in ("size", "sd") else plain, encoding)
-        for key, x in layers.items()
-    }
-    return xr.Dataset(variables, layout.coords)
+    maps = layout.label({"date": date, **dict(zip(LAYERS, whole, strict=True)), "event": event})
+    for key in set(maps) - {"size", "sd"}:
+        maps[key].attrs.pop("units", None)
+    return maps

@@ -10,28 +10,29 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_cgssm.data import cleaning, suspicions
+from pymc_cgssm.data.blocks import Place
 from pymc_cgssm.data.calendar import Calendar
+from pymc_cgssm.data.cleaning import CellError
 from pymc_cgssm.data.layout import Layout
 from pymc_cgssm.data.lazy.source import Source
-from pymc_cgssm.data.panel import MIN_DATES, Panel
+from pymc_cgssm.data.panel import Panel
+from pymc_cgssm.data.reader import MIN_DATES, Counts, Reader, located
 from pymc_cgssm.data.regressors import align_regressors
-from pymc_cgssm.fit import check_arguments, fit
-from pymc_cgssm.observation import passes
-from pymc_cgssm.presets.options import Options
+from pymc_cgssm.fit import Request, fit
 from pymc_cgssm.results.breaks import find_breaks
 from pymc_cgssm.results.change import change_map
 from pymc_cgssm.results.fitted import Fitted
-from pymc_cgssm.sampling.run import SAMPLING
+from pymc_cgssm.results.saved import InferenceData, Record
+from pymc_cgssm.sampling.run import SAMPLING, check_sampling
 from pymc_cgssm.tiles.fingerprint import CODE, fingerprint
 from pymc_cgssm.tiles.store import TileStore
 
 LAYERS = ("size", "sd", "probability", "event")
 """The maps of a tile. `event` counts from 0 within the tile."""
 DATES = ("time", "earliest", "latest")
-CLEAR = 3.0
+DATED_SDS = 3.0
 """A pixel is dated where its change is at least this many sd."""
-OURS = ("cores", "step", "trace", "model", "mp_ctx", "var_names")
+RESERVED = ("cores", "step", "trace", "model", "mp_ctx", "var_names")
 """Arguments of `pm.sample` that cannot serve all tiles."""
 
 # PyTensor's settings and Python's warning filters belong to the process, not to a thread.
@@ -42,18 +43,18 @@ _ONE_AT_A_TIME = threading.Lock()
 class Outcome:
     """What became of a tile. Its maps (layer, *pixels) are here, or in `file`, or nowhere."""
 
-    place: tuple[slice, ...]
+    place: Place
     status: str
     reason: str = ""
     warnings: str = ""
-    events: list[dict[str, Any]] = field(default_factory=list)
+    events: list[Record] = field(default_factory=list)
     """Rows of `find_breaks` with dates as indices, `pixels`, and `peak` as a flat index."""
     resumed: bool = False
     maps: np.ndarray | None = None
     file: str | None = None
 
     @classmethod
-    def failure(cls, place: tuple[slice, ...], error: BaseException) -> "Outcome":
+    def failure(cls, place: Place, error: BaseException) -> "Outcome":
         return cls(place, "failed", f"{type(error).__name__}: {error}")
 
 
@@ -63,8 +64,7 @@ class Job:
 
     layout: Layout
     calendar: Calendar
-    packing: cleaning.Packing
-    fills: np.ndarray
+    reader: Reader
     arguments: dict[str, Any]
     threshold: float
     seed: int
@@ -73,7 +73,12 @@ class Job:
 
     @classmethod
     def of(
-        cls, source: Source, arguments: Mapping[str, Any], threshold: float, seed: int, store: Any
+        cls,
+        source: Source,
+        arguments: Mapping[str, object],
+        threshold: float,
+        seed: int,
+        store: object,
     ) -> "Job":
         """Check the settings here, where a mistake is an error and not a failure of every tile."""
         if not 0 < threshold <= 1:
@@ -82,7 +87,7 @@ class Job:
             raise ValueError(
                 f"`random_seed` must be a whole number from 0, so that a rerun agrees; not {seed!r}"
             )
-        for name in sorted(set(OURS) & set(arguments)):
+        for name in sorted(set(RESERVED) & set(arguments)):
             raise ValueError(f"`{name}` cannot be given: each tile has its own model and one core")
         parameters = inspect.signature(fit).parameters.values()
         given = {x.name: x.default for x in parameters if x.default is not x.empty}
@@ -92,17 +97,16 @@ class Job:
         given |= SAMPLING | {"chains": 2} | dict(arguments)
         if not isinstance(given["basis"], str):
             raise ValueError("`basis` must be a name, as an array cannot serve tiles of all shapes")
-        options = Options(regressors=given["regressors"], noise=given["noise"])
-        check_arguments(options, given["preset"], given["lags"], given)
-        calendar, array, aligned = source.calendar, source.cube.array, None
+        Request._make(given[name] for name in Request._fields).check()
+        check_sampling(arguments)
+        calendar, aligned = source.calendar, None
         if given["regressors"] is not None:
             aligned = align_regressors(given["regressors"], calendar, given["lags"])
         settings = given | {"regressors": aligned}, threshold, int(seed), calendar.to_record()
         return cls(
             source.layout,
             calendar,
-            cleaning.Packing.from_array(array),
-            suspicions.fill_candidates(array),
+            source.reader,
             given,
             threshold,
             int(seed),
@@ -118,52 +122,41 @@ class Job:
 
 def fit_tile(
     job: Job,
-    place: tuple[slice, ...],
-    inside: tuple[slice, ...],
-    block: np.ndarray,
+    place: Place,
+    inside: Place,
+    stored: np.ndarray,
     weights: np.ndarray | None,
 ) -> Outcome:
-    """Fit the tile that lies at `place` in the scene and `inside` a block, unless it is stored."""
+    """Fit the tile that lies at `place` in the scene and `inside` a block, unless it is done."""
     try:
         if weights is not None:
-            weights = np.broadcast_to(weights, block.shape)[:, *inside]
-        panel = _read(job, place, block[:, *inside], weights)
+            weights = np.broadcast_to(weights, stored.shape)[:, *inside]
+        panel = _read(job, place, stored[:, *inside], weights)
         if job.store is None:
             description, maps = _describe(job, place, panel)
             return Outcome(place, **description, maps=maps)
         layout, corner = panel.layout, "_".join(str(part.start) for part in place)
         content = panel.values.T, panel.weights, layout.shape, layout.kept, layout.constant
         file = f"{corner}_{fingerprint(CODE, job.digest, *content)}"
-        if stored := job.store.description(file):
-            return Outcome(place, **stored, resumed=True, file=file)
+        if done := job.store.description(file):
+            return Outcome(place, **done, resumed=True, file=file)
         description, maps = _describe(job, place, panel)
         job.store.put(file, description, maps)
         return Outcome(place, **description, file=file)
-    except cleaning.CellError as error:
-        return Outcome.failure(place, passes.located(error, job.layout, job.calendar))
+    except CellError as error:
+        return Outcome.failure(place, located(error, job.layout, job.calendar))
     except Exception as error:
         return Outcome.failure(place, error)
 
 
-def _read(job: Job, place: tuple[slice, ...], block: np.ndarray, weights: Any) -> Panel:
+def _read(job: Job, place: Place, stored: np.ndarray, weights: np.ndarray | None) -> Panel:
     """The tile as a panel, whose notes are the warnings about its values."""
-    reader = passes.Reader(job.packing, job.calendar.rows, job.layout.shape, place)
-    values, own, *indices, fills = zip(*reader.slabs(block, weights, job.fills), strict=True)
-    kept, constant, constant_values = map(np.concatenate, indices)
-    layout = Layout(job.layout.dims, block.shape[1:], {}, None, {}, kept, constant, constant_values)
-    return Panel(
-        np.asfortranarray(np.hstack(values)),
-        None if weights is None else np.asfortranarray(np.hstack(own)),
-        job.calendar,
-        layout,
-        len(layout.dims) < 2,
-        tuple(passes.fill_warnings([fill for some in fills for fill in some], job.layout)),
-    )
+    batch = job.reader.block(place, stored, weights).read()
+    layout = Layout(job.layout.dims, stored.shape[1:], {}, None, {})
+    return Panel.of(batch, job.calendar, layout, tuple(Counts.of(batch).warnings(job.layout)))
 
 
-def _describe(
-    job: Job, place: tuple[slice, ...], panel: Panel
-) -> tuple[dict[str, Any], np.ndarray]:
+def _describe(job: Job, place: Place, panel: Panel) -> tuple[Record, np.ndarray]:
     """The fields of the tile's `Outcome` that are stored, and its maps."""
     layout = panel.layout
     maps = np.full((len(LAYERS), layout.size), np.nan, np.float32)
@@ -184,9 +177,9 @@ def _describe(
     return {"status": "fitted", "warnings": " ".join(said), "events": events}, shaped
 
 
-def _sample(job: Job, place: tuple[slice, ...], panel: Panel) -> Any:
+def _sample(job: Job, place: Place, panel: Panel) -> InferenceData:
     seed = np.random.SeedSequence(job.seed, spawn_key=[part.start for part in place])
-    own: dict[str, Any] = {"random_seed": int(seed.generate_state(1)[0]), "cores": 1, "quiet": True}
+    own = {"random_seed": int(seed.generate_state(1)[0]), "cores": 1, "quiet": True}
     idata = fit(panel, **job.arguments | own, progressbar=False)
     result = Fitted(idata)
     if (result.chains, result.draws) != (job.arguments["chains"], job.arguments["draws"]):
@@ -194,7 +187,7 @@ def _sample(job: Job, place: tuple[slice, ...], panel: Panel) -> Any:
     return idata
 
 
-def _map_events(job: Job, idata: Any, maps: np.ndarray) -> list[dict[str, Any]]:
+def _map_events(job: Job, idata: InferenceData, maps: np.ndarray) -> list[Record]:
     """Write each pixel's clearest event into the maps (layer, pixel), and list the events."""
     events, clearest = [], np.zeros(maps.shape[1])
     for number, (_, row) in enumerate(find_breaks(idata, job.threshold).iterrows()):
@@ -203,8 +196,8 @@ def _map_events(job: Job, idata: Any, maps: np.ndarray) -> list[dict[str, Any]]:
         ratio = np.nan_to_num(np.abs(layers[0]) / np.maximum(layers[1], 1e-300))
         is_best, clearest = ratio > clearest, np.maximum(ratio, clearest)
         maps[:-1, is_best] = layers[:, is_best]
-        maps[-1, is_best & (ratio >= CLEAR)] = number
+        maps[-1, is_best & (ratio >= DATED_SDS)] = number
         dates = {key: int(job.calendar.locate(row[key])) for key in DATES}
-        found = {"pixels": int((ratio >= CLEAR).sum()), "peak": int(ratio.argmax())}
+        found = {"pixels": int((ratio >= DATED_SDS).sum()), "peak": int(ratio.argmax())}
         events.append(row.to_dict() | dates | found)
     return events

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from pymc_cgssm.data.lazy import require
+from pymc_cgssm.data.lazy import Store, require
+from pymc_cgssm.data.panel import Data, TimeDim
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,13 +16,16 @@ class TiledFit:
 
     Attributes
     ----------
-    events : the columns of `find_breaks`, one row for each event of each tile. Before them comes
+    events : DataFrame
+        The columns of `find_breaks`, one row for each event of each tile. Before them comes
         `tile`; after them `pixels`, the number clearly changed, and the place of the clearest.
-    maps : `size`, `sd` and `probability` as in `change_map`, for the event of its tile that stands
+    maps : Dataset
+        `size`, `sd` and `probability` as in `change_map`, for the event of its tile that stands
         out most in each pixel; 0 in a tile without events. Where the change is at least 3 sd,
         `event` is its row of `events` (else -1) and `date` its time. Lazy if there is a `store`.
-    tiles : each tile's positions, its `status` ("fitted", "empty" or "failed") with the `reason`,
-        the `warnings` of its fit, and whether it was `resumed` from the store.
+    tiles : DataFrame
+        Each tile's positions, its `status` ("fitted", "empty" or "failed") with the `reason`, the
+        `warnings` of its fit, and whether it was `resumed` from the store.
     """
 
     events: pd.DataFrame
@@ -31,16 +34,16 @@ class TiledFit:
 
 
 def fit_tiles(
-    data: Any,
+    data: Data,
     tile: int | Mapping[str, int] = 64,
     *,
-    store: Any = None,
+    store: "Store | None" = None,
     threshold: float = 0.5,
     random_seed: int = 0,
     progressbar: bool = True,
-    weights: Any = None,
-    time_dim: Any = None,
-    **arguments: Any,
+    weights: Data | None = None,
+    time_dim: TimeDim = None,
+    **arguments: object,
 ) -> TiledFit:
     """Fit each tile of a scene on its own, and put their events and maps together.
 
@@ -49,14 +52,25 @@ def fit_tiles(
 
     Parameters
     ----------
-    data, weights, time_dim : as in `fit`, lazy or in memory.
-    tile : the number of pixels along each side, or a mapping from dimension to that number.
-    store : a directory or an fsspec URL, which all workers can reach, for the finished tiles. A
-        rerun fits only those that it lacks for the same values and settings.
-    threshold : the least probability of an event.
-    random_seed : a tile's own seed follows from this and its position.
-    progressbar : whether to show the count of tiles.
-    **arguments : those of `fit`, such as `factors`, `priors` or `draws`, for every tile.
+    data, weights, time_dim
+        As in `fit`, lazy or in memory.
+    tile : int or mapping
+        The number of pixels along each side, or a mapping from dimension to that number.
+    store : path or URL, optional
+        A folder, which all workers can reach, for the finished tiles. A rerun fits only those that
+        it lacks for the same values, settings and code.
+    threshold : float
+        The least probability of an event.
+    random_seed : int
+        A tile's own seed follows from this and its position.
+    progressbar : bool
+        Whether to show the count of tiles.
+    **arguments
+        Those of `fit`, such as `factors`, `priors` or `draws`, for every tile.
+
+    Returns
+    -------
+    TiledFit
     """
     require("dask", "fit_tiles")
     from pymc_cgssm.data.lazy.source import open_source

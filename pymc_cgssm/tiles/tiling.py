@@ -3,22 +3,26 @@
 import itertools
 import signal
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from contextlib import closing, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 import dask
 import numpy as np
 
+from pymc_cgssm.data.blocks import Place
 from pymc_cgssm.data.layout import Layout
 from pymc_cgssm.data.lazy.run import current_client, progress_bar, task
 from pymc_cgssm.data.lazy.source import Piece, Source
 from pymc_cgssm.tiles.tile import Job, Outcome, fit_tile
 
-Place = tuple[slice, ...]
+if TYPE_CHECKING:
+    from distributed import Client
+
+Outcomes = Generator[Outcome, None, None]
 
 
-def tile_shape(tile: Any, layout: Layout) -> tuple[int, ...]:
+def tile_shape(tile: int | Mapping[str, int], layout: Layout) -> tuple[int, ...]:
     """The user's choice as a size for each dimension. One that a mapping lacks is not cut."""
     sizes = dict(tile) if isinstance(tile, Mapping) else dict.fromkeys(layout.dims, tile)
     if unknown := set(sizes) - set(layout.dims):
@@ -59,7 +63,7 @@ def _tiles(piece: Piece, shape: tuple[int, ...]) -> list[tuple[Place, Place]]:
     return [(place, inside(place)) for place in itertools.product(*axes)]
 
 
-def _here(job: Job, pieces: list[Piece], shape: tuple[int, ...]) -> Any:
+def _here(job: Job, pieces: list[Piece], shape: tuple[int, ...]) -> Outcomes:
     """Fit in this thread: sampling holds the GIL, so the local scheduler's would gain nothing."""
     for piece in pieces:
         try:
@@ -73,7 +77,7 @@ def _here(job: Job, pieces: list[Piece], shape: tuple[int, ...]) -> Any:
             yield outcome
 
 
-def _on(client: Any, job: Job, pieces: list[Piece], shape: tuple[int, ...]) -> Any:
+def _on(client: "Client", job: Job, pieces: list[Piece], shape: tuple[int, ...]) -> Outcomes:
     from distributed import as_completed
 
     tiles = [(piece, *where) for piece in pieces for where in _tiles(piece, shape)]
@@ -98,7 +102,7 @@ class _Stop(BaseException):
 def _interruptible() -> Iterator[None]:
     """Let Ctrl-C end the run. PyMC would take it to end one chain, and go on with the next."""
 
-    def stop(*_: Any) -> None:
+    def stop(*_: object) -> None:
         raise _Stop
 
     is_main = threading.current_thread() is threading.main_thread()

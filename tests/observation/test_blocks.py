@@ -1,4 +1,4 @@
-"""The passes give what `reduce_panel` gives in memory, however the data are stored."""
+"""Many blocks give what one in memory gives, however the data are stored."""
 
 import subprocess
 import sys
@@ -15,12 +15,11 @@ from numpy.testing import assert_allclose
 
 import pymc_cgssm as cg
 from pymc_cgssm._backend.tape import TAPE
+from pymc_cgssm.data.lazy.blocks import DaskBlocks
 from pymc_cgssm.data.lazy.source import open_source
 from pymc_cgssm.data.panel import as_panel
 from pymc_cgssm.data.suspicions import DataWarning
-from pymc_cgssm.observation.estimates import Estimates
-from pymc_cgssm.observation.reduction import reduce_panel
-from pymc_cgssm.observation.scene import reduce_scene
+from pymc_cgssm.observation.reduction import reduce_blocks
 from tests.scenes import SMALL_BLOCKS, Reads, stepped
 
 Y = stepped()[0]
@@ -58,12 +57,17 @@ def small_blocks():
         yield
 
 
+def reduce_scene(source, factors, keep=False):
+    with DaskBlocks(source, False, keep=keep) as blocks:
+        reduction = reduce_blocks(blocks, "eof", factors)
+        return reduction, blocks.notes_on(reduction.counts)
+
+
 def assert_same_reduction(source, panel):
-    estimates = Estimates(source.layout)
-    reduced, wanted = reduce_scene(source, 3, estimates, False), reduce_panel(panel, "eof", 3)
+    (reduced, notes), wanted = reduce_scene(source, 3, True), reduce_blocks(panel, "eof", 3)
     found = {
         key: x.values.reshape(-1, source.layout.size).T[panel.layout.kept].squeeze()
-        for key, x in estimates.scene.items()
+        for key, x in reduced.fields.items()
     }
     signs = np.sign((found["loadings"] * wanted.loadings).sum(axis=0))
     for ours, theirs in zip(
@@ -72,12 +76,12 @@ def assert_same_reduction(source, panel):
         strict=True,
     ):
         assert_allclose(ours, theirs, rtol=1e-7, atol=1e-10)
-    reduction = reduced.reduction.mixed(np.diag(signs))
+    reduction = reduced.mixed(np.diag(signs))
     assert_allclose(reduction.evidence.A, wanted.evidence.A, rtol=1e-7, atol=1e-7)
     assert_allclose(reduction.scores(), wanted.scores(), atol=1e-8)
-    assert_allclose(reduction.loadings.sum(axis=0), wanted.loadings.sum(axis=0), atol=1e-8)
-    assert reduction.loadings.shape == wanted.loadings.shape
-    assert reduced.notes == list(panel.notes)
+    assert_allclose(reduction.sums.total * signs, wanted.loadings.sum(axis=0), atol=1e-8)
+    assert (reduction.counts.series, len(signs)) == wanted.loadings.shape
+    assert notes == panel.notes
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -115,7 +119,7 @@ def test_the_model_has_the_density_of_the_one_in_memory_and_nothing_per_series()
 def test_the_passes_are_counted_and_the_copy_is_removed(tmp_path, chunks, passes):
     reads, scratch = Reads(tmp_path), tmp_path / "scratch"
     with dask.config.set(temporary_directory=str(scratch)):
-        reduce_scene(open_source(reads.watch(Y.chunk(chunks))), "auto", None, False)
+        reduce_scene(open_source(reads.watch(Y.chunk(chunks))), "auto")
     assert reads.passes == passes
     assert not list(scratch.glob("*"))
 
@@ -126,7 +130,7 @@ def test_the_cube_is_never_in_memory(chunks):
     source = open_source(xr.DataArray(values, dims=("time", "y", "x")))
     with dask.config.set({"array.chunk-size": "4MB", "scheduler": "synchronous"}):
         tracemalloc.start()
-        reduce_scene(source, 1, None, False)
+        reduce_scene(source, 1)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     assert peak < values.nbytes / 3
@@ -161,7 +165,7 @@ def test_bad_input_is_named(data, given, message):
 
 def test_an_undeclared_fill_value_is_pointed_out():
     with pytest.warns(DataWarning, match=r"-3000 .* pixel \(y=1000.0, x=3000.0\)"):
-        reduce_scene(open_source(spoilt(-3000.0).chunk(CHUNKS)), 2, None, False)
+        reduce_scene(open_source(spoilt(-3000.0).chunk(CHUNKS)), 2)
 
 
 def test_a_single_lazy_series_gets_the_ordinary_model():

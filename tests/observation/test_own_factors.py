@@ -8,7 +8,7 @@ from scipy import signal
 import pymc_cgssm as cg
 from pymc_cgssm.data import DataWarning, as_panel
 from pymc_cgssm.observation.own_factors import reduce_table
-from pymc_cgssm.observation.reduction import reduce_panel
+from pymc_cgssm.observation.reduction import reduce_blocks
 from pymc_cgssm.observation.scales import standardise
 from pymc_cgssm.sampling.engines.factor import LOOSE
 from tests.presets.test_default import quick_fit
@@ -66,7 +66,7 @@ def test_gaps_weights_and_units_hide_no_step():
 def test_nine_in_ten_tables_without_such_series_keep_their_plain_eofs(make):
     rng = np.random.default_rng(0)
     panels = [as_panel(make(rng) + wander(rng, 0.6, 1)) for _ in range(30)]
-    pairs = [(reduce_table(panel), reduce_panel(panel, "eof", "auto")) for panel in panels]
+    pairs = [(reduce_table(panel), reduce_blocks(panel, "eof", "auto")) for panel in panels]
     assert sum(np.array_equal(ours.loadings, plain.loadings) for ours, plain in pairs) >= 27
 
 

@@ -9,7 +9,7 @@ from statsmodels.datasets import macrodata
 import pymc_cgssm as cg
 from pymc_cgssm.data import as_panel
 from pymc_cgssm.data.simulate import simulate_flood, simulate_scene
-from pymc_cgssm.observation.reduction import reduce_panel
+from pymc_cgssm.observation.reduction import reduce_blocks
 from pymc_cgssm.observation.scales import standardise
 from pymc_cgssm.sampling import resources
 from tests.fits import QUIET
@@ -24,7 +24,7 @@ def noise(seed=0, memory=0.0):
 
 def choices(data, period="auto"):
     panel = as_panel(data)
-    return standardise(reduce_panel(panel, "eof", "auto"), panel.calendar, period)
+    return standardise(reduce_blocks(panel, "eof", "auto"), panel.calendar, period)
 
 
 def quick_fit(data, **options):

@@ -12,7 +12,7 @@ import pymc_cgssm as cg
 from pymc_cgssm._backend.compat import get_group, set_group
 from pymc_cgssm.model.factor.dynamic_factor import FactorInputs
 from pymc_cgssm.model.graphs import INTERPRETED
-from pymc_cgssm.results import series
+from pymc_cgssm.results import estimates
 from pymc_cgssm.results.fitted import Fitted
 from tests.scenes import BRIEF, SMALL_BLOCKS, Reads, stepped
 
@@ -75,7 +75,7 @@ def test_the_cubes_that_sign_an_event_are_those_of_the_pixels(fit, twin):
     ],
 )
 def test_maps_are_lazy_and_those_in_memory(fit, twin, function, given, monkeypatch):
-    monkeypatch.setattr(series, "CHUNK_VALUES", 2000)
+    monkeypatch.setattr(estimates, "CHUNK_VALUES", 2000)
     ours = function(fit, **given)
     assert all(x.data.npartitions > 1 for x in ours.values())
     assert_same(ours.compute(), function(twin, **given))

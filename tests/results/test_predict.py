@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import optimize, stats
 
 import pymc_cgssm as cg
-from pymc_cgssm.results import series
+from pymc_cgssm.results import equation
 from tests.models import some_regime
 from tests.oracle import CYCLE, IRREGULAR, LEVEL, punch_holes, random_dense
 from tests.results.made import dense_fit, fit_of, level_states
@@ -131,7 +131,7 @@ def test_random_loadings_offset_and_noise_stay_with_their_draws(summarised, rng,
     np.testing.assert_allclose(found["mean"], signal.mean(axis=0), atol=1e-12)
     np.testing.assert_allclose(found["sd"], sd)
     np.testing.assert_allclose(ahead["sd"], sd[-1:])
-    monkeypatch.setattr(series, "BLOCK", 2)
+    monkeypatch.setattr(equation, "BATCH", 2)
     xr.testing.assert_allclose(cg.predict(idata), found)
     xr.testing.assert_allclose(cg.forecast(idata, 1), ahead)
 

@@ -3,13 +3,20 @@
 Dask is optional, so the two entries (`fit` and `fit_tiles`) import what needs it only when called.
 """
 
+import os
+from collections.abc import MutableMapping
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import xarray as xr
 
+if TYPE_CHECKING:
+    from zarr.storage import StoreLike
 
-def is_lazy(data: Any) -> bool:
+Store: TypeAlias = "str | os.PathLike[str] | MutableMapping[str, bytes] | StoreLike"
+
+
+def is_lazy(data: object) -> bool:
     """Whether data are a Dask array, or an xarray object that holds one."""
     if isinstance(data, xr.Dataset):
         return any(is_lazy(variable) for variable in data.data_vars.values())

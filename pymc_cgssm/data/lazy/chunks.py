@@ -84,7 +84,7 @@ class _File:
     def write(self, place: tuple[slice, ...], values: np.ndarray) -> None:
         np.load(self.path, "r+")[place] = values
 
-    def read(self, block_info: dict[Any, Any]) -> np.ndarray:
+    def read(self, block_info: dict[int | None, dict[str, Any]]) -> np.ndarray:
         place = tuple(slice(*ends) for ends in block_info[None]["array-location"])
         return np.array(np.load(self.path, "r")[place])
 

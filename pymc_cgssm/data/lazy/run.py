@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask
 import dask.threaded
@@ -12,11 +12,13 @@ from dask.callbacks import Callback
 from dask.delayed import Delayed
 from rich import progress
 
-FAN_IN = 2
-"""A part may hold a matrix of dates by dates, so few are added at a time."""
+from pymc_cgssm.data.blocks import add_up
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
-def current_client() -> Any:
+def current_client() -> "Client | None":
     """The `dask.distributed` client that would run a task now; None for a local scheduler."""
     client = getattr(get_scheduler(), "__self__", None)
     return client if hasattr(client, "gather") else None
@@ -27,24 +29,24 @@ def runs_here() -> bool:
     return get_scheduler() in (None, dask.threaded.get, dask.local.get_sync)
 
 
-def task(function: Callable[..., Any], *bound: Any, **named: Any) -> Any:
+def task(function: Callable[..., object], *bound: object) -> Delayed:
     """`dask.delayed` of a function, with arguments bound that Dask is not to look into.
 
     Dask cannot tell such tasks apart by their arguments, so they are never pure to it.
     """
     name = function.__name__.strip("_")
-    return dask.delayed(partial(function, *bound, **named), name=name, pure=False, traverse=False)
+    return dask.delayed(partial(function, *bound), name=name, pure=False, traverse=False)
 
 
-def add_up(parts: Sequence[Delayed]) -> Delayed:
-    """The sums, field by field, of tuples. Their order is fixed, so scheduling changes no bit."""
+def tree_sum(parts: Sequence[Delayed]) -> Delayed:
+    """`add_up` in pairs, as parts may be large. The order is fixed, so no bit depends on luck."""
     while len(parts) > 1:
-        parts = [task(_add)(*parts[i : i + FAN_IN]) for i in range(0, len(parts), FAN_IN)]
+        parts = [task(_add)(*parts[i : i + 2]) for i in range(0, len(parts), 2)]
     return parts[0]
 
 
-def _add(*parts: Any) -> Any:
-    return type(parts[0])(*(sum(field[1:], field[0]) for field in zip(*parts, strict=True)))
+def _add(*parts: object) -> object:
+    return add_up(parts)
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """A user's data as Dask arrays, with all that is known about them before a value is read."""
 
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -11,18 +10,20 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
+from pymc_cgssm.data.blocks import Place
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.cube import Cube, as_cube, only_variable
 from pymc_cgssm.data.layout import Layout
 from pymc_cgssm.data.lazy.chunks import Chunks, block_chunks, in_blocks
-from pymc_cgssm.data.panel import MIN_DATES
+from pymc_cgssm.data.panel import Data, TimeDim
+from pymc_cgssm.data.reader import Reader, check_size
 from pymc_cgssm.data.weights import align_weights
 
 
 class Piece(NamedTuple):
     """All dates of a block of pixels. The weights may have axes of length 1, to be broadcast."""
 
-    place: tuple[slice, ...]
+    place: Place
     values: Delayed
     weights: Delayed | None
 
@@ -33,6 +34,7 @@ class Source:
 
     cube: Cube
     layout: Layout
+    reader: Reader
     values: da.Array
     weights: da.Array | None
 
@@ -57,24 +59,17 @@ class Source:
             yield list(map(Piece, places, values.flat, weights.flat))
 
 
-def open_source(data: Any, time_dim: Any = None, weights: Any = None) -> Source:
+def open_source(data: Data, time_dim: TimeDim = None, weights: Data | None = None) -> Source:
     """Find the time axis and line up the weights. Reads no values."""
-    cube = (_from_bare if isinstance(data, da.Array) else as_cube)(data, time_dim)
-    array = cube.array
-    if array.dtype.kind not in "biuf":
-        raise ValueError(f"The values are of type {array.dtype}. Convert them to real numbers.")
-    if not math.prod(array.shape[1:]):
-        raise ValueError("The data hold no series. Check the selection that produced them.")
-    if len(cube.calendar) < MIN_DATES:
-        raise ValueError(
-            f"Too few dates: found {len(cube.calendar)}, and at least {MIN_DATES} are needed."
-        )
+    cube = _from_bare(data, time_dim) if isinstance(data, da.Array) else as_cube(data, time_dim)
+    check_size(cube)
+    array, reader = cube.array, Reader.of(cube)
     if cube.mask is not None:
         array = array.where(~cube.mask)
     values = _as_dask(array.variable, np.nan)
     if weights is not None:
         weights = _as_dask(_compact_weights(weights, cube, time_dim), 0)
-    return Source(cube, Layout.from_cube(cube.array), values, weights)
+    return Source(cube, Layout.from_cube(cube.array), reader, values, weights)
 
 
 def _as_dask(variable: xr.Variable, masked: float) -> da.Array:
@@ -86,7 +81,7 @@ def _as_dask(variable: xr.Variable, masked: float) -> da.Array:
     return array
 
 
-def _from_bare(data: da.Array, time_dim: Any) -> Cube:
+def _from_bare(data: da.Array, time_dim: TimeDim) -> Cube:
     """The cube of an unlabelled Dask array: that of a NumPy array of its shape."""
     if np.isnan(data.shape).any():
         raise ValueError("The array's shape is unknown. Call its `compute_chunk_sizes()` first.")
@@ -94,12 +89,12 @@ def _from_bare(data: da.Array, time_dim: Any) -> Cube:
     return replace(cube, array=_like(cube, data, time_dim))
 
 
-def _like(cube: Cube, array: da.Array, time_dim: Any) -> xr.DataArray:
+def _like(cube: Cube, array: da.Array, time_dim: TimeDim) -> xr.DataArray:
     moved = da.moveaxis(array, time_dim or 0, 0)
     return xr.DataArray(moved.reshape(cube.array.shape), dims=cube.array.dims)
 
 
-def _compact_weights(weights: Any, cube: Cube, time_dim: Any) -> xr.Variable:
+def _compact_weights(weights: Any, cube: Cube, time_dim: TimeDim) -> xr.Variable:
     """`align_weights`, with length 1 along the dimensions that they were broadcast to."""
     time, *space = cube.array.dims
     if isinstance(weights, da.Array):

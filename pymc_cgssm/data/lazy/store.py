@@ -57,6 +57,12 @@ class ClaimedStore:
             raise FileExistsError(f"Another fit is writing to `store` {given}. Name a new place")
         return self
 
+    def __enter__(self) -> "ClaimedStore":
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        self.finish() if error is None else self.abandon()
+
     def write(self, group: str, dataset: xr.Dataset, lazy_values: bool = True) -> None:
         """Add variables to a group. Without `lazy_values`, chunked ones wait for `write_region`."""
         self.check()

@@ -1,0 +1,113 @@
+"""The blocks of a cube that Dask holds. Each pass reads them anew, so a lost one costs nothing."""
+
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from pymc_cgssm._format import SCENE
+from pymc_cgssm.data.blocks import Block, Fields, Place, T
+from pymc_cgssm.data.cleaning import CellError
+from pymc_cgssm.data.fields import scene_group
+from pymc_cgssm.data.lazy.run import compute, task, tree_sum
+from pymc_cgssm.data.lazy.source import Piece, Source
+from pymc_cgssm.data.reader import Counts, Reader, located
+
+if TYPE_CHECKING:  # it needs Zarr
+    from pymc_cgssm.data.lazy.store import ClaimedStore
+
+
+class DaskBlocks(ExitStack):
+    """`Blocks` on Dask. They serve until the context ends, which removes any temporary copy.
+
+    The workers write fields straight into `store`, if there is one. Otherwise they are gathered
+    here, unless `keep` is False.
+    """
+
+    def __init__(
+        self, source: Source, show: bool, store: "ClaimedStore | None" = None, keep: bool = True
+    ) -> None:
+        super().__init__()
+        self.source, self.calendar, self.layout = source, source.calendar, source.layout
+        self.show, self.store, self.keep = show, store, keep
+
+    def sum(self, label: str, function: Callable[[Block], T]) -> T:
+        steps = self._tasks(function)
+        return self._compute(label, steps, tree_sum(steps))[0]
+
+    def map(
+        self,
+        label: str,
+        function: Callable[[Block], tuple[T, Fields]],
+        leading: Mapping[str, tuple[int, ...]],
+    ) -> tuple[T, xr.Dataset]:
+        steps = self._tasks(function)
+        sums = tree_sum([step[0] for step in steps])
+        parts = [step[1] for step in steps] if self.keep else []
+        if self.store is not None:
+            total = self._compute(label, steps, sums, *self._writes(self.store, parts, leading))[0]
+            return total, self.store.read(SCENE)[list(leading)]
+        total, *found = self._compute(label, steps, sums, *parts)
+        whole = {key: np.empty((*x, *self.layout.shape), self._dtype) for key, x in leading.items()}
+        while found:  # each block's fields are let go as they are copied
+            place = self._pieces[len(found) - 1].place
+            for key, values in found.pop().items():
+                target = whole[key][..., *place]
+                target[...] = values.reshape(target.shape)
+        return total, scene_group(self.layout, whole if self.keep else {})
+
+    def notes_on(self, counts: Counts) -> tuple[str, ...]:
+        return tuple(counts.notes(self.source.cube, self.source.reader))
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return self.source.reader.packing.dtype
+
+    @cached_property
+    def _pieces(self) -> list[Piece]:
+        return self.enter_context(self.source.pieces(self.source.chunks(), self.show))
+
+    def _tasks(self, function: Callable[[Block], object]) -> list[Delayed]:
+        reader = self.source.reader
+        return [task(_run, function, reader, place)(*arrays) for place, *arrays in self._pieces]
+
+    def _compute(self, label: str, steps: list[Delayed], *results: Delayed) -> list[Any]:
+        try:
+            return compute(label, steps, results, self.show)
+        except CellError as error:
+            raise located(error, self.layout, self.calendar) from None
+
+    def _writes(
+        self, store: "ClaimedStore", parts: list[Delayed], leading: Mapping[str, tuple[int, ...]]
+    ) -> list[Delayed]:
+        """Lay the fields out in the store, in even chunks. Returns the tasks that fill them."""
+        chunks, whole, writes = self.source.chunks(), {}, []
+        for key, shape in leading.items():
+            grid = np.empty([1] * len(shape) + [len(sizes) for sizes in chunks], object)
+            for index, part, piece in zip(np.ndindex(grid.shape), parts, self._pieces, strict=True):
+                own = (*shape, *(x.stop - x.start for x in piece.place))
+                grid[index] = da.from_delayed(part[key].reshape(own), own, self._dtype)
+            whole[key] = da.block(grid.tolist()).rechunk(
+                (*shape, *map(max, chunks)), method="tasks"
+            )
+            # Not xarray's own tasks: optimised apart from the sums, they could repeat the pass.
+            places = da.core.slices_from_chunks(whole[key].chunks)
+            even = zip(places, whole[key].to_delayed(optimize_graph=False).flat, strict=True)
+            writes += [task(store.write_region, f"{SCENE}/{key}", place)(x) for place, x in even]
+        store.write(SCENE, scene_group(self.layout, whole), lazy_values=False)
+        return writes
+
+
+def _run(
+    function: Callable[[Block], T],
+    reader: Reader,
+    place: Place,
+    stored: np.ndarray,
+    weights: np.ndarray | None,
+) -> T:
+    return function(reader.block(place, stored, weights))

@@ -1,0 +1,103 @@
+"""All that a preset's model is given of the data: the default estimates, and the paper's."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_cgssm._backend.jit import Floats, Ints
+from pymc_cgssm.data.blocks import Blocks
+from pymc_cgssm.data.panel import Panel
+from pymc_cgssm.observation.anchors import choose_anchors
+from pymc_cgssm.observation.eof import eof
+from pymc_cgssm.observation.noise import batch_scales
+from pymc_cgssm.observation.own_factors import reduce_table
+from pymc_cgssm.observation.rank import Factors, check_factors
+from pymc_cgssm.observation.reduction import Reduction, reduce_blocks
+from pymc_cgssm.observation.scales import Scales, standardise
+from pymc_cgssm.observation.season import Period
+
+LEAST_SHARE = 0.01
+"""With the paper's factors="auto", each EOF explains at least this much of the variance."""
+PAPER_FACTORS = 8
+"""The most that this rule may choose."""
+
+
+class Anchoring(NamedTuple):
+    """For loadings that are sampled: the anchor of each factor, and each series' unit."""
+
+    anchors: Ints
+    units: Floats
+
+
+class Estimate(NamedTuple):
+    """The reduced data, and what was found on the way."""
+
+    reduction: Reduction
+    anchoring: Anchoring | None = None
+    notes: tuple[str, ...] = ()
+    scales: Scales | None = None
+
+
+def default_estimate(
+    blocks: Blocks, basis: str | ArrayLike, factors: Factors, period: Period
+) -> Estimate:
+    """Factors in units that the data set, with their season."""
+    is_free = isinstance(basis, str) and (basis, factors) == ("eof", "auto")
+    if isinstance(blocks, Panel) and blocks.is_table and is_free:
+        estimate = Estimate(reduce_table(blocks))
+    else:
+        estimate = Estimate(reduce_blocks(blocks, basis, factors))
+    if isinstance(blocks, Panel) and isinstance(basis, str) and basis == "learned":
+        estimate = _anchored(estimate, blocks, blocks.batch.once(batch_scales)[1])
+    reduction, scales = standardise(estimate.reduction, blocks.calendar, period)
+    return estimate._replace(reduction=reduction, scales=scales)
+
+
+def paper_estimate(panel: Panel, basis: str | ArrayLike, factors: Factors) -> Estimate:
+    """EOFs are those of the data in their own units, by the 1% rule."""
+    if not (isinstance(basis, str) and basis in ("eof", "learned")):
+        return Estimate(reduce_blocks(panel, basis, factors))
+    check_factors(factors, *panel.values.shape)
+    rule = LEAST_SHARE if factors == "auto" else factors
+    patterns = eof(panel, rule, max_factors=PAPER_FACTORS)[panel.layout.kept]
+    p, k = patterns.shape
+    everywhere = np.zeros((panel.layout.size, k))
+    everywhere[panel.layout.kept] = patterns * np.sqrt(p / panel.layout.size)
+    reduction = replace(reduce_blocks(panel, everywhere, k), description="EOFs")
+    if panel.weights is not None or np.isnan(panel.values.min()):
+        # A plain mean would depend on which dates a series happens to have.
+        offset = reduce_blocks(panel, "eof", k).fields["offset"]
+        reduction = replace(reduction, fields=reduction.fields.assign(offset=offset))
+    capped = f", of which the first {k} are kept" if k == PAPER_FACTORS else ""
+    note = f"The factors are the EOFs that explain at least 1% each{capped}."
+    estimate = Estimate(reduction, notes=(note,) * (factors == "auto"))
+    return _anchored(estimate, panel, np.ones(p)) if basis == "learned" else estimate
+
+
+def _anchored(estimate: Estimate, panel: Panel, units: Floats) -> Estimate:
+    """The same fit with a unit triangular block of anchors, as a start for sampled loadings.
+
+    The columns are made orthogonal, which is what their prior expects of many series.
+    """
+    reduction = estimate.reduction
+    if reduction.counts.series <= reduction.mixing.shape[1]:
+        note = "Each series is a factor of its own, so no loadings are learned."
+        return Estimate(reduction, None, (*estimate.notes, note))
+    basis, root = np.linalg.qr(reduction.loadings / units[:, None])
+    anchors = choose_anchors(_in_standard_errors(reduction, panel))
+    rotation, block = np.linalg.qr(basis[anchors].T)
+    reduction = reduction.mixed(np.linalg.solve(root, rotation / block.diagonal()))
+    reduction = replace(reduction, description="learned loadings", is_rotatable=False)
+    note = f"Anchor series: {', '.join(map(str, panel.layout.labels[anchors]))}."
+    return Estimate(reduction, Anchoring(anchors, units), (*estimate.notes, note))
+
+
+def _in_standard_errors(reduction: Reduction, panel: Panel) -> Floats:
+    """The loadings (p, k) on uncorrelated factors of unit variance, over their standard errors."""
+    scores = np.nan_to_num(reduction.scores() - np.nanmean(reduction.scores(), axis=0))
+    root = np.linalg.qr(scores, mode="r") / np.sqrt(len(scores))
+    weights = 1.0 if panel.weights is None else panel.weights
+    information = (np.isfinite(panel.values) * weights).sum(axis=0)
+    return reduction.loadings @ root.T * (np.sqrt(information) / reduction.noise)[:, None]

@@ -1,0 +1,90 @@
+"""A fit as it is saved: its record, and the arrays that the record points to (docs/format.md)."""
+
+import json
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from pymc_cgssm._backend.compat import get_group
+from pymc_cgssm._format import FORMAT_VERSION, PER_SERIES
+from pymc_cgssm.data.calendar import Calendar
+
+InferenceData: TypeAlias = Any
+"""What `pm.sample` returns: a DataTree, or under PyMC 5 ArviZ's InferenceData."""
+Record = dict[str, Any]
+"""A fit's record, or a part of it, as JSON gives it."""
+
+
+def read_record(idata: InferenceData, model: str, name: str | None = None) -> Record:
+    """The record of the one variable made by `model` ("DynamicFactor"), or of the one named."""
+    constants, records = get_group(idata, "constant_data"), {}
+    for key, version in ({} if constants is None else constants).items():
+        if str(key).endswith("_format") and str(version.dims[0]).endswith("_record"):
+            if (number := version.values.item()) > FORMAT_VERSION:
+                raise ValueError(
+                    f"this fit has format version {number}, and this pymc_cgssm reads up "
+                    f"to {FORMAT_VERSION}. Upgrade pymc_cgssm"
+                )
+            record = json.loads(str(version[version.dims[0]].item()))
+            if record["model"] == model:
+                records[record["name"]] = record
+    if not records or get_group(idata, "posterior") is None:
+        raise ValueError(
+            f"this is not a fit of a {model}. Pass the whole result of cg.fit or pm.sample, with "
+            "its posterior and constant_data groups"
+        )
+    if name is None and len(records) == 1:
+        return next(iter(records.values()))
+    if name not in records:
+        raise ValueError(f"this fit holds {sorted(records)}; choose one with `name`")
+    return records[name]
+
+
+def broadcast_draws(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Broadcast each draw to a shape, without a copy."""
+    padding = (1,) * (len(shape) + 1 - values.ndim)
+    padded = values.reshape(len(values), *padding, *values.shape[1:])
+    return np.broadcast_to(padded, (len(values), *shape))
+
+
+def at(values: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Some draws of an array (S or 1, ...). A constant stays (1, ...)."""
+    return values if len(values) == 1 else values[draws]
+
+
+class Saved:
+    """The arrays of a `DynamicFactor`'s fit. Draws of all chains share one axis, of length S."""
+
+    def __init__(self, idata: InferenceData, record: Record) -> None:
+        self.idata, self.record = idata, record
+        self.name: str = record["name"]
+        self.posterior = self.group("posterior")
+        self.chains, self.draws = self.posterior.sizes["chain"], self.posterior.sizes["draw"]
+        self.calendar = Calendar.from_record(record["calendar"])
+        self.factor_labels: np.ndarray = self.posterior[record["dims"]["factor"]].values
+
+    def group(self, name: str) -> xr.Dataset:
+        """A group of the fit; empty if it has none of that name."""
+        found = get_group(self.idata, name)
+        return xr.Dataset() if found is None else found
+
+    def value(self, source: Record) -> np.ndarray:
+        """What a source in the record stands for: (S, ...) if it is random, else (1, ...).
+
+        A per-series variable that `fit` summarised gives its posterior mean.
+        """
+        if "value" in source:
+            return np.array(source["value"], dtype=float)[None]
+        name = source["variable"]
+        if name in self.posterior:
+            values = self.posterior[name].transpose("chain", "draw", ...).values
+            return values.reshape(self.chains * self.draws, *values.shape[2:])
+        for group, key in (("constant_data", name), (PER_SERIES, f"{name}_mean")):
+            if key in self.group(group):
+                return self.group(group)[key].values[None]
+        raise ValueError(f"the fit lacks {name}; sample again without leaving it out of var_names")
+
+    def shaped(self, source: Record, *shape: int) -> np.ndarray:
+        """`value`, broadcast to (S or 1, *shape)."""
+        return broadcast_draws(self.value(source), shape)
