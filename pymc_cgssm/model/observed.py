@@ -1,5 +1,6 @@
 """Observed data in a hand-written model: checked, labelled, and kept from PyMC's imputation."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,8 +10,10 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from numpy.typing import ArrayLike
 from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, Variable
+from pytensor.tensor import TensorVariable
 
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.layout import Layout
@@ -22,13 +25,13 @@ from pymc_cgssm.model.record import add_dim
 class Observed:
     """Values (time, series), an array or the user's own `pm.Data`, with their dimensions."""
 
-    values: Any
+    values: np.ndarray | TensorVariable
     shape: tuple[int, int]
     dims: tuple[str, str]
     calendar: Calendar
     layout: Layout
 
-    def tensor(self, name: str, constant: bool) -> Any:
+    def tensor(self, name: str, constant: bool) -> TensorVariable:
         """The values as a tensor, without a copy.
 
         PyTensor folds a constant away when all else is constant too. Otherwise it would compile it
@@ -41,7 +44,12 @@ class Observed:
         return pytensor.shared(self.values, name=name, borrow=True, shape=self.shape)
 
 
-def read_observed(name: str, observed: Any, dims: Any = None, time: Any = None) -> Observed:
+def read_observed(
+    name: str,
+    observed: Any,
+    dims: str | Sequence[str] | None = None,
+    time: ArrayLike | Calendar | None = None,
+) -> Observed:
     """Check the data, and add their dimensions to the model unless it has them."""
     model = pm.modelcontext(None)
     series: Any = None
@@ -64,8 +72,8 @@ def read_observed(name: str, observed: Any, dims: Any = None, time: Any = None) 
             series = [c if isinstance(c, int | float) else str(c) for c in observed.columns]
 
     n, p = values.shape
-    dims = [dims] if isinstance(dims, str) else list(dims or ())
-    time_dim, series_dim = dims + ["time", "series"][len(dims) :]
+    names = [dims] if isinstance(dims, str) else list(dims or ())
+    time_dim, series_dim = names + ["time", "series"][len(names) :]
     if time is None and len(known := model.coords.get(time_dim) or ()) == n:
         time = pd.Index(known)
     calendar = _calendar(np.arange(n) if time is None else time, n)
@@ -82,7 +90,7 @@ def read_observed(name: str, observed: Any, dims: Any = None, time: Any = None) 
     return Observed(values, (n, p), dims, calendar, replace(layout, kept=np.arange(p)))
 
 
-def _calendar(time: Any, n: int) -> Calendar:
+def _calendar(time: ArrayLike | Calendar, n: int) -> Calendar:
     calendar = time if isinstance(time, Calendar) else Calendar.from_labels(time)
     if not isinstance(time, Calendar) and not calendar.labels.equals(pd.Index(time)):
         raise ValueError(

@@ -1,6 +1,6 @@
 """The paper's priors for scales and for regression coefficients."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
@@ -10,10 +10,12 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
+from pytensor.graph import Variable
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_cgssm._backend.compat import draw
-from pymc_cgssm.model.graphs import as_float, require
+from pymc_cgssm.model.graphs import Numeric, as_float, require
 
 
 class RootInverseGammaRV(SymbolicRandomVariable):
@@ -22,7 +24,9 @@ class RootInverseGammaRV(SymbolicRandomVariable):
     _print_name = ("RootInverseGamma", "\\operatorname{RootInverseGamma}")
 
     @classmethod
-    def rv_op(cls, nu: Any, s: Any, *, size: Any = None, rng: Any = None) -> Any:
+    def rv_op(
+        cls, nu: Numeric, s: Numeric, *, size: TensorVariable = None, rng: Variable | None = None
+    ) -> TensorVariable:
         inputs = [normalize_rng_param(rng), normalize_size_param(size), *map(pt.as_tensor, (nu, s))]
         rng, size, nu, s = dummies = [x.type() for x in inputs]
         size = inputs[1] if rv_size_is_none(inputs[1]) else size
@@ -35,36 +39,50 @@ class RootInverseGamma(PositiveContinuous):
 
     This is the paper's prior for every scale. It says as much as `nu` earlier values with a sum of
     squares `s` would, so σ is about sqrt(s / nu). As the prior of per-series noise it is conjugate.
+
+    Parameters
+    ----------
+    nu : tensor_like
+        The degrees of freedom, positive.
+    s : tensor_like
+        The sum of squares, positive.
     """
 
     rv_type = RootInverseGammaRV
     rv_op = RootInverseGammaRV.rv_op
 
     @classmethod
-    def dist(cls, nu: Any, s: Any, **kwargs: Any) -> Any:
+    def dist(cls, nu: Numeric, s: Numeric, **kwargs: object) -> TensorVariable:
         nu, s = as_float(nu, "nu"), as_float(s, "s")
         require(nu, lambda x: x > 0, "nu", "positive")
         require(s, lambda x: x > 0, "s", "positive")
         return super().dist([nu, s], **kwargs)
 
-    def support_point(rv: Any, size: Any, nu: Any, s: Any) -> Any:
+    def support_point(
+        rv: TensorVariable, size: TensorVariable, nu: TensorVariable, s: TensorVariable
+    ) -> TensorVariable:
         typical = pt.sqrt(s / nu)
         return typical if rv_size_is_none(size) else pt.full(size, typical)
 
-    def logp(value: Any, nu: Any, s: Any) -> Any:
+    def logp(value: TensorVariable, nu: TensorVariable, s: TensorVariable) -> TensorVariable:
         constant = np.log(2.0) + nu / 2 * pt.log(s / 2) - pt.gammaln(nu / 2)
         density = constant - (nu + 1) * pt.log(value) - s / (2 * value**2)
         density = pt.switch(value > 0, density, -np.inf)
         return check_parameters(density, nu > 0, s > 0, msg="nu > 0, s > 0")
 
-    def logcdf(value: Any, nu: Any, s: Any) -> Any:
+    def logcdf(value: TensorVariable, nu: TensorVariable, s: TensorVariable) -> TensorVariable:
         share = pt.switch(value > 0, pt.log(pt.gammaincc(nu / 2, s / (2 * value**2))), -np.inf)
         return check_parameters(share, nu > 0, s > 0, msg="nu > 0, s > 0")
 
 
 def SpikeSlab(
-    name: str, inclusion: Any = 0.5, slab_sd: Any = 3.0, *, shape: Any = None, dims: Any = None
-) -> Any:
+    name: str,
+    inclusion: Numeric = 0.5,
+    slab_sd: Numeric = 3.0,
+    *,
+    shape: int | Sequence[int] | None = None,
+    dims: str | Sequence[str] | None = None,
+) -> TensorVariable:
     """Regression coefficients (factor, regressor), each exactly 0 or drawn from N(0, slab_sd²).
 
     Adds `name`, and its two parts `name_included` and `name_slab`. The posterior mean of
@@ -72,8 +90,18 @@ def SpikeSlab(
 
     Parameters
     ----------
-    inclusion : prior probability that a coefficient is not 0.
-    slab_sd : prior standard deviation of a coefficient that is not 0.
+    name : str
+    inclusion : tensor_like, default 0.5
+        Prior probability that a coefficient is not 0.
+    slab_sd : tensor_like, default 3
+        Prior standard deviation of a coefficient that is not 0.
+    shape, dims : optional
+        As for any PyMC distribution: (factor, regressor).
+
+    Returns
+    -------
+    TensorVariable
+        The coefficients.
     """
     inclusion, slab_sd = as_float(inclusion, "inclusion"), as_float(slab_sd, "slab_sd")
     require(inclusion, lambda x: (x >= 0) & (x <= 1), "inclusion", "between 0 and 1")

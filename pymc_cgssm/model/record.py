@@ -2,21 +2,24 @@
 
 import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from pytensor.graph import Constant
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.shape import SpecifyShape
 
 from pymc_cgssm._format import FORMAT_VERSION
 
+Record = dict[str, Any]
+"""A part of the JSON record of docs/format.md."""
 SMALL = 256
 """Constants with more entries than this are stored as data, not as text."""
 
 
-def add_dim(dim: str, labels: Any, owner: str, strict: bool = True) -> str:
+def add_dim(dim: str, labels: Collection, owner: str, strict: bool = True) -> str:
     """A model dimension with these labels: `dim`, or `<owner>_<dim>s` if `dim` is another one.
 
     Unless `strict`, a dimension of the right length will do, whatever its labels.
@@ -33,7 +36,7 @@ def add_dim(dim: str, labels: Any, owner: str, strict: bool = True) -> str:
     return dim
 
 
-def store(name: str, value: Any, dims: Sequence[str] | None = None) -> dict[str, Any]:
+def store(name: str, value: TensorVariable, dims: Sequence[str] | None = None) -> Record:
     """Make a tensor's value reach the fit, and say where to find it."""
     model = pm.modelcontext(None)
     while value.name is None and isinstance(getattr(value.owner, "op", None), SpecifyShape):
@@ -47,7 +50,7 @@ def store(name: str, value: Any, dims: Sequence[str] | None = None) -> dict[str,
     return {"variable": value.name}
 
 
-def write_record(name: str, record: dict[str, Any]) -> None:
+def write_record(name: str, record: Record) -> None:
     """Add `<name>_format`: the format version, labelled with the record as JSON."""
     model = pm.modelcontext(None)
     dim = f"{model.name_for(name)}_record"

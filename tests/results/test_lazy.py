@@ -10,7 +10,7 @@ from xarray.testing import assert_allclose, assert_identical
 
 import pymc_cgssm as cg
 from pymc_cgssm._backend.compat import get_group, set_group
-from pymc_cgssm.model.factor.dynamic_factor import FactorInputs
+from pymc_cgssm._backend.random_variables import inputs_of
 from pymc_cgssm.model.graphs import INTERPRETED
 from pymc_cgssm.results import estimates
 from pymc_cgssm.results.fitted import Fitted
@@ -135,8 +135,8 @@ def test_the_model_is_plain_pymc(capsys):
 
     # Given the factors, the scores' errors have the information of the data.
     scores = model["y_scores"]
-    x = FactorInputs(*scores.owner.inputs[:-1])
-    errors = pm.draw(scores - x.factors(), 20, random_seed=0, mode=INTERPRETED)
-    squares = np.einsum("sti,tij,stj->st", errors, x.weights.data, errors)
-    squares = squares[:, x.weights.data.any(axis=(1, 2))]
+    x = inputs_of(scores)
+    errors = pm.draw(scores - x.factors.path(), 20, random_seed=0, mode=INTERPRETED)
+    squares = np.einsum("sti,tij,stj->st", errors, x.information.data, errors)
+    squares = squares[:, x.information.data.any(axis=(1, 2))]
     assert squares.mean() == pytest.approx(3, abs=4 * np.sqrt(6 / squares.size))

@@ -8,6 +8,7 @@ a regime of its own. Time is counted in steps, a step being the usual time betwe
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -28,17 +29,19 @@ from pymc_cgssm.kernels.factor.system import (
     WALK,
     harmonics_at,
 )
-from pymc_cgssm.model.factor.blueprint import Blueprint, Term, unique
-from pymc_cgssm.model.graphs import as_float, broadcast, require, shape_of
+from pymc_cgssm.model.factor.builder import SystemBuilder, Term, unique
+from pymc_cgssm.model.graphs import Numeric, as_float, broadcast, require, shape_of
 from pymc_cgssm.model.record import add_dim
+
+Period = float | str | pd.Timedelta
 
 
 class Component(ABC):
     """A part of the dynamics, or a sum of parts."""
 
     @abstractmethod
-    def write(self, plan: Blueprint) -> None:
-        """Add this part's parameters, states and events to the plan."""
+    def add_to(self, builder: SystemBuilder) -> None:
+        """Add this part's parameters, states and events to the builder."""
 
     def __add__(self, other: "Component") -> "Component":
         return _Sum(self, other) if isinstance(other, Component) else NotImplemented
@@ -49,9 +52,9 @@ class _Sum(Component):
     left: Component
     right: Component
 
-    def write(self, plan: Blueprint) -> None:
-        self.left.write(plan)
-        self.right.write(plan)
+    def add_to(self, builder: SystemBuilder) -> None:
+        self.left.add_to(builder)
+        self.right.add_to(builder)
 
 
 @dataclass(eq=False)
@@ -62,27 +65,30 @@ class Trend(Component):
 
     Parameters
     ----------
-    level_breaks, slope_breaks : sizes of the jumps in μ and in δ, or None for no such breaks.
-    init_level_sd, init_slope_sd : prior sd of μ and δ at the first date. Their means are 0.
-    level_drift, slope_drift : sd of a small change in μ and in δ at every step, or None.
+    level_breaks, slope_breaks : tensor_like, optional
+        Sizes of the jumps in μ and in δ, or None for no such breaks.
+    init_level_sd, init_slope_sd : tensor_like
+        Prior sd of μ and δ at the first date. Their means are 0.
+    level_drift, slope_drift : tensor_like, optional
+        Sd of a small change in μ and in δ at every step, or None.
     """
 
-    level_breaks: Any = None
-    slope_breaks: Any = None
-    init_level_sd: Any = 100.0
-    init_slope_sd: Any = 1.0
+    level_breaks: Numeric | None = None
+    slope_breaks: Numeric | None = None
+    init_level_sd: Numeric = 100.0
+    init_slope_sd: Numeric = 1.0
     _: KW_ONLY
-    level_drift: Any = None
-    slope_drift: Any = None
+    level_drift: Numeric | None = None
+    slope_drift: Numeric | None = None
 
-    def write(self, plan: Blueprint) -> None:
+    def add_to(self, builder: SystemBuilder) -> None:
         for name, role, partner in (("level", LEVEL, 1), ("slope", WALK, -1)):
-            start = plan.parameter(f"init_{name}_sd", getattr(self, f"init_{name}_sd"))
-            scale = plan.parameter(f"{name}_drift", getattr(self, f"{name}_drift"))
-            state = plan.state(
+            start = builder.parameter(f"init_{name}_sd", getattr(self, f"init_{name}_sd"))
+            scale = builder.parameter(f"{name}_drift", getattr(self, f"{name}_drift"))
+            state = builder.state(
                 "trend", name, role, start=start, scale=scale, partner=partner, seen=role == LEVEL
             )
-            plan.event(name, f"{name}_breaks", getattr(self, f"{name}_breaks"), [state])
+            builder.event(name, f"{name}_breaks", getattr(self, f"{name}_breaks"), [state])
 
 
 @dataclass(eq=False)
@@ -93,31 +99,35 @@ class Cycle(Component):
 
     Parameters
     ----------
-    damping : ρ, below 1 in size.
-    frequency : λ, in radians per step.
-    scale : σ.
-    shocks : sizes of sudden jumps in ψ, which fade as the cycle does; or None.
+    damping : tensor_like
+        ρ, below 1 in size.
+    frequency : tensor_like
+        λ, in radians per step.
+    scale : tensor_like
+        σ.
+    shocks : tensor_like, optional
+        Sizes of sudden jumps in ψ, which fade as the cycle does; or None.
     """
 
-    damping: Any
-    frequency: Any
-    scale: Any
-    shocks: Any = None
+    damping: Numeric
+    frequency: Numeric
+    scale: Numeric
+    shocks: Numeric | None = None
 
-    def write(self, plan: Blueprint) -> None:
+    def add_to(self, builder: SystemBuilder) -> None:
         damping = as_float(self.damping, "damping")
         require(damping, lambda x: np.abs(x) < 1, "damping", "between -1 and 1")
         turns = isinstance(self.frequency, Variable | list | tuple) or bool(np.any(self.frequency))
         shared: dict[str, Any] = {
-            "damping": plan.parameter("damping", damping, signed=True),
-            "frequency": plan.parameter("frequency", self.frequency, signed=True),
-            "scale": plan.parameter("cycle_scale", self.scale),
+            "damping": builder.parameter("damping", damping, signed=True),
+            "frequency": builder.parameter("frequency", self.frequency, signed=True),
+            "scale": builder.parameter("cycle_scale", self.scale),
             "start": STATIONARY,
         }
-        state = plan.state("cycle", "cycle", COSINE, partner=int(turns), **shared)
+        state = builder.state("cycle", "cycle", COSINE, partner=int(turns), **shared)
         if turns:
-            plan.state("cycle", "cycle_partner", SINE, partner=-1, seen=False, **shared)
-        plan.event("shock", "shocks", self.shocks, [state])
+            builder.state("cycle", "cycle_partner", SINE, partner=-1, seen=False, **shared)
+        builder.event("shock", "shocks", self.shocks, [state])
 
 
 @dataclass(eq=False)
@@ -126,46 +136,56 @@ class Irregular(Component):
 
     Parameters
     ----------
-    scale : its usual sd.
-    outliers : sizes of the rare large values, or None.
-    init_sd : its sd at the first date, which can hold no event. By default, `scale`.
+    scale : tensor_like
+        Its usual sd.
+    outliers : tensor_like, optional
+        Sizes of the rare large values, or None.
+    init_sd : tensor_like, optional
+        Its sd at the first date, which can hold no event. By default, `scale`.
     """
 
-    scale: Any
-    outliers: Any = None
+    scale: Numeric
+    outliers: Numeric | None = None
     _: KW_ONLY
-    init_sd: Any = None
+    init_sd: Numeric | None = None
 
-    def write(self, plan: Blueprint) -> None:
-        scale = plan.parameter("irregular_scale", self.scale)
-        start = scale if self.init_sd is None else plan.parameter("irregular_init_sd", self.init_sd)
-        state = plan.state("irregular", "irregular", FRESH, scale=scale, start=start)
-        plan.event("outlier", "outliers", self.outliers, [state])
+    def add_to(self, builder: SystemBuilder) -> None:
+        scale = builder.parameter("irregular_scale", self.scale)
+        start = (
+            scale if self.init_sd is None else builder.parameter("irregular_init_sd", self.init_sd)
+        )
+        state = builder.state("irregular", "irregular", FRESH, scale=scale, start=start)
+        builder.event("outlier", "outliers", self.outliers, [state])
 
 
 @dataclass(eq=False)
 class Seasonal(Component):
     """A repeating pattern: a sum of sines and cosines.
 
+    Without breaks and drift the coefficients are no states, but a variable `<name>_seasonal`.
+
     Parameters
     ----------
-    period : in steps, whole or not, or a time span such as "365.25D"; or a list of them.
-    harmonics : how many harmonics of each period; one number, or one per period.
-    init_sd : prior sd of each coefficient.
-    breaks : sizes of jumps that all coefficients take at once, or None.
-    drift : sd of a small change in every coefficient at every step, or None.
-
-    Without breaks and drift the coefficients are no states, but a variable `<name>_seasonal`.
+    period : float, str or list
+        In steps, whole or not, or a time span such as "365.25D"; or a list of them.
+    harmonics : int or list of int, default 2
+        How many harmonics of each period; one number, or one per period.
+    init_sd : tensor_like, optional
+        Prior sd of each coefficient.
+    breaks : tensor_like, optional
+        Sizes of jumps that all coefficients take at once, or None.
+    drift : tensor_like, optional
+        Sd of a small change in every coefficient at every step, or None.
     """
 
-    period: Any
-    harmonics: Any = 2
-    init_sd: Any = 10.0
-    breaks: Any = None
+    period: Period | Sequence[Period]
+    harmonics: int | Sequence[int] = 2
+    init_sd: Numeric = 10.0
+    breaks: Numeric | None = None
     _: KW_ONLY
-    drift: Any = None
+    drift: Numeric | None = None
 
-    def _frequencies(self, plan: Blueprint) -> dict[str, float]:
+    def _frequencies(self, builder: SystemBuilder) -> dict[str, float]:
         periods = list(self.period) if np.ndim(self.period) else [self.period]
         counts = (
             list(self.harmonics) if np.ndim(self.harmonics) else [self.harmonics] * len(periods)
@@ -174,7 +194,7 @@ class Seasonal(Component):
             raise ValueError(f"{len(periods)} periods need one `harmonics`, or one each: {counts}")
         found: dict[str, float] = {}
         for given, count in zip(periods, counts, strict=True):
-            period = plan.calendar.steps(given)
+            period = builder.calendar.steps(given)
             if count != int(count) or not 1 <= count <= period / 2:
                 raise ValueError(
                     f"a period of {period:g} steps takes a whole number of `harmonics` from 1 to "
@@ -186,37 +206,37 @@ class Seasonal(Component):
                     found[f"{period:g}/{order}"] = frequency
         return found
 
-    def write(self, plan: Blueprint) -> None:
-        frequencies = self._frequencies(plan)
+    def add_to(self, builder: SystemBuilder) -> None:
+        frequencies = self._frequencies(builder)
         if self.breaks is None and self.drift is None:
-            self._write_fixed(plan, frequencies)
+            self._add_fixed(builder, frequencies)
             return
         shared: dict[str, Any] = {
-            "start": plan.parameter("seasonal_init_sd", self.init_sd),
-            "scale": plan.parameter("seasonal_drift", self.drift),
+            "start": builder.parameter("seasonal_init_sd", self.init_sd),
+            "scale": builder.parameter("seasonal_drift", self.drift),
         }
         states = []
         for label, frequency in frequencies.items():
-            shared["frequency"] = plan.parameter("seasonal_frequency", frequency)
+            shared["frequency"] = builder.parameter("seasonal_frequency", frequency)
             states += [
-                plan.state("seasonal", f"cos {label}", COSINE, partner=1, **shared),
-                plan.state("seasonal", f"sin {label}", SINE, partner=-1, seen=False, **shared),
+                builder.state("seasonal", f"cos {label}", COSINE, partner=1, **shared),
+                builder.state("seasonal", f"sin {label}", SINE, partner=-1, seen=False, **shared),
             ]
-        plan.event("seasonal", "seasonal_breaks", self.breaks, states)
+        builder.event("seasonal", "seasonal_breaks", self.breaks, states)
 
-    def _write_fixed(self, plan: Blueprint, frequencies: dict[str, float]) -> None:
+    def _add_fixed(self, builder: SystemBuilder, frequencies: dict[str, float]) -> None:
         sd = as_float(self.init_sd, "init_sd")
         require(sd, lambda x: x > 0, "init_sd", "positive")
         labels = [f"{wave} {label}" for label in frequencies for wave in ("cos", "sin")]
         coefficients = pm.Normal(
-            unique(f"{plan.name}_seasonal", pm.modelcontext(None).named_vars),
-            sigma=broadcast(sd, (plan.k,), "init_sd", "(factor,)")[:, None],
-            shape=(plan.k, len(labels)),
-            dims=(plan.factor_dim, add_dim("harmonic", labels, plan.name)),
+            unique(f"{builder.name}_seasonal", pm.modelcontext(None).named_vars),
+            sigma=broadcast(sd, (builder.k,), "init_sd", "(factor,)")[:, None],
+            shape=(builder.k, len(labels)),
+            dims=(builder.dim, add_dim("harmonic", labels, builder.name)),
         )
         angles = list(frequencies.values())
-        waves = pt.constant(harmonics_at(plan.calendar.position, angles))
-        plan.terms.append(
+        waves = pt.constant(harmonics_at(builder.calendar.position, angles))
+        builder.terms.append(
             Term("seasonal", waves, coefficients, labels, coefficients.name, frequencies=angles)
         )
 
@@ -227,42 +247,46 @@ class Regression(Component):
 
     Parameters
     ----------
-    regressors : (time, regressor). A table is aligned with the data by its dates.
-    coefficients : (factor, regressor), or (regressor,) for all factors alike. `SpikeSlab`
-        coefficients get an exact step of their own; any other prior goes to NUTS.
-    lags : also use this many earlier values of each regressor. The table must reach that far back.
-    centre : subtract each regressor's mean over the dates. `forecast` subtracts the same.
+    regressors : tensor_like or DataFrame
+        (time, regressor). A table is aligned with the data by its dates.
+    coefficients : tensor_like
+        (factor, regressor), or (regressor,) for all factors alike. `SpikeSlab` coefficients get an
+        exact step of their own; any other prior goes to NUTS.
+    lags : int, default 0
+        Also use this many earlier values of each regressor. The table must reach that far back.
+    centre : bool, default False
+        Subtract each regressor's mean over the dates. `forecast` subtracts the same.
     """
 
-    regressors: Any
-    coefficients: Any
+    regressors: Numeric
+    coefficients: Numeric
     _: KW_ONLY
-    lags: Any = 0
+    lags: int | Mapping[str, int] = 0
     centre: bool = False
 
-    def write(self, plan: Blueprint) -> None:
+    def add_to(self, builder: SystemBuilder) -> None:
         given, labels = self.regressors, None
         if isinstance(given, pd.DataFrame | pd.Series | xr.DataArray) or np.any(self.lags):
-            given = align_regressors(given, plan.calendar, lags=self.lags)
+            given = align_regressors(given, builder.calendar, lags=self.lags)
             labels = [str(label) for label in given.columns]
         X = as_float(given, "regressors")
         X = as_float(X[:, None], "regressors") if X.ndim == 1 else X
-        n, found = len(plan.calendar.position), shape_of(X)
+        n, found = len(builder.calendar.position), shape_of(X)
         if len(found) != 2 or found[0] != n:
             raise ValueError(f"`regressors` must be (time, regressor) with {n} dates, not {found}")
-        shape = (plan.k, found[1])
+        shape = (builder.k, found[1])
         given = as_float(self.coefficients, "coefficients")
-        slab, included = getattr(given.tag, "cgssm_parts", (None, None))
-        if slab and np.prod(shape_of(given)) != np.prod(shape):
+        normal, included = getattr(given.tag, "cgssm_parts", (None, None))
+        if normal and np.prod(shape_of(given)) != np.prod(shape):
             raise ValueError(f"`SpikeSlab` needs the shape (factor, regressor) = {shape}")
         broadcast(given, shape, "coefficients", "(factor, regressor)")
         labels = labels or [str(column) for column in range(found[1])]
-        term = Term("regression", X, given, labels, slab, included, lags=list(map(_lag, labels)))
+        term = Term("regression", X, given, labels, normal, included, lags=list(map(_lag, labels)))
         if self.centre:
             values = X.data if isinstance(X, Constant) else X
             term.centre = pt.as_tensor(values.mean(axis=0))
             term.regressors = pt.as_tensor(values - values.mean(axis=0))
-        plan.terms.append(term)
+        builder.terms.append(term)
 
 
 def _lag(label: str) -> tuple[str, int]:

@@ -6,30 +6,27 @@ loadings[anchor i] = (free, ..., free, 1, 0, ..., 0),    a free entry of column 
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
 from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, Variable
-from pytensor.tensor.random.basic import GammaRV
+from pytensor.tensor import TensorVariable
 
 from pymc_cgssm._backend.compat import draw
 from pymc_cgssm._backend.jit import Floats, Ints
+from pymc_cgssm._backend.random_variables import Draw, JointRV
 from pymc_cgssm.model import graphs
-from pymc_cgssm.model.factor.noise import unwrap
-from pymc_cgssm.model.graphs import JointRV, as_float, broadcast, require, shape_of
+from pymc_cgssm.model.graphs import Numeric, as_float, broadcast, require, unwrap
 from pymc_cgssm.model.record import add_dim
 from pymc_cgssm.observation.anchors import anchor_strengths, choose_anchors, signal_to_noise
 
-LOADINGS_INPUT = 7
-"""The place of the loadings among the inputs of a `FactorRV`."""
 FIRM = 10.0
 """An anchor is firm if its factor shows in it with this many standard errors."""
 
@@ -49,42 +46,46 @@ class Triangular(Transform):
         self.is_free = np.ones(self.fixed.shape, dtype=bool)
         self.is_free[self.anchors] = np.tri(len(self.anchors), k=-1, dtype=bool)
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         return pt.as_tensor(value).ravel()[np.flatnonzero(self.is_free)]
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
+    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         flat = pt.constant(self.fixed.ravel())[np.flatnonzero(self.is_free)].set(value)
         return flat.reshape(self.fixed.shape)
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         return pt.constant(np.float64(0.0))
 
 
+class LoadingsInputs(NamedTuple):
+    """The inputs of a `LoadingsRV`."""
+
+    kappa: TensorVariable  # (k,)
+    fixed: TensorVariable  # (p, k)
+    units: TensorVariable  # (p, k): 0 for the fixed entries
+    start: TensorVariable  # (p, k)
+
+    def sample(self, rng: Variable) -> Draw:
+        rng, normals = draw(pt.random.normal, rng=rng, size=self.fixed.type.shape)
+        return rng, self.fixed + self.units * normals / pt.sqrt(self.kappa)
+
+
 class LoadingsRV(JointRV):
-    """Inputs: κ (k,); and, each (p, k), the fixed entries, the free ones' units, and the start."""
+    """The loadings (p, k)."""
 
-    name = "loadings"
-    _print_name = ("Loadings", "\\operatorname{Loadings}")
+    title = "Loadings"
 
+    def start(self, shape: tuple[int, ...], x: LoadingsInputs) -> TensorVariable:
+        return pt.switch(x.units > 0, x.start, x.fixed)
 
-@_support_point.register(LoadingsRV)
-def _start(
-    op: LoadingsRV, rv: Any, kappa: Any, fixed: Any, units: Any, start: Any, rng: Any
-) -> Any:
-    return pt.switch(units > 0, start, fixed)
-
-
-@_logprob.register(LoadingsRV)
-def _loadings_logp(
-    op: LoadingsRV, values: Sequence[Any], kappa: Any, fixed: Any, units: Any, *_: Any, **__: Any
-) -> Any:
-    # The loadings enter through sums of squares, which stay fixed while a sampler moves κ.
-    is_free = units > 0
-    units = pt.switch(is_free, units, 1.0)
-    squares = (((values[0] - fixed) / units) ** 2).sum(0)
-    logp = 0.5 * (is_free.sum(0) * pt.log(kappa / (2 * np.pi)) - kappa * squares).sum()
-    logp = pt.switch(pt.all(is_free | pt.isclose(values[0], fixed)), logp, -np.inf)
-    return check_parameters(logp - pt.log(units).sum(), kappa > 0, msg="precision > 0")
+    def logp(self, value: TensorVariable, x: LoadingsInputs) -> TensorVariable:
+        # The loadings enter through sums of squares, which stay fixed while a sampler moves κ.
+        is_free, kappa = x.units > 0, x.kappa
+        units = pt.switch(is_free, x.units, 1.0)
+        squares = (((value - x.fixed) / units) ** 2).sum(0)
+        logp = 0.5 * (is_free.sum(0) * pt.log(kappa / (2 * np.pi)) - kappa * squares).sum()
+        logp = pt.switch(pt.all(is_free | pt.isclose(value, x.fixed)), logp, -np.inf)
+        return check_parameters(logp - pt.log(units).sum(), kappa > 0, msg="precision > 0")
 
 
 def Loadings(
@@ -92,13 +93,13 @@ def Loadings(
     series: int | str,
     factors: int | str,
     *,
-    anchors: Sequence[Any] | None = None,
-    precision: Any = None,
-    units: Any = 1.0,
-    diagonal: Any = 1.0,
-    start: Any = 0.0,
+    anchors: Sequence[int | str] | None = None,
+    precision: Numeric | None = None,
+    units: ArrayLike = 1.0,
+    diagonal: ArrayLike = 1.0,
+    start: ArrayLike = 0.0,
     check_anchors: bool = True,
-) -> Any:
+) -> TensorVariable:
     """Loadings (series, factor) to be sampled. Pass the result to `DynamicFactor` as it is.
 
     Anchor i loads 1 on factor i and 0 on later factors. Every other loading on factor i is
@@ -107,14 +108,26 @@ def Loadings(
 
     Parameters
     ----------
-    series, factors : how many, or the name of a dimension of the model.
-    anchors : one series for each factor, by position or by text label. By default the first ones.
-    precision : κ, one value or (factor,): a number, an expression, or an unnamed distribution,
-        which becomes `<name>_precision`. By default the paper's Gamma(10 / 2, 0.01 / 2).
-    units : (series,) constants that multiply the rows, for series on different scales.
-    diagonal : (factor,) constants that take the place of the anchors' 1.
-    start : (series, factor) values from which sampling starts. Fixed entries are ignored.
-    check_anchors : whether `DynamicFactor` warns of an anchor that barely shows its factor.
+    name : str
+    series, factors : int or str
+        How many, or the name of a dimension of the model.
+    anchors : sequence of int or str, optional
+        One series for each factor, by position or by text label. By default the first ones.
+    precision : tensor_like, optional
+        κ, one value or (factor,): a number, an expression, or an unnamed distribution, which
+        becomes `<name>_precision`. By default the paper's Gamma(10 / 2, 0.01 / 2).
+    units : array_like, default 1
+        (series,) constants that multiply the rows, for series on different scales.
+    diagonal : array_like, default 1
+        (factor,) constants that take the place of the anchors' 1.
+    start : array_like, default 0
+        (series, factor) values from which sampling starts. Fixed entries are ignored.
+    check_anchors : bool, default True
+        Whether `DynamicFactor` warns of an anchor that barely shows its factor.
+
+    Returns
+    -------
+    TensorVariable
     """
     model = pm.modelcontext(None)
     p, k = _length(series, "series", model), _length(factors, "factors", model)
@@ -142,17 +155,14 @@ def Loadings(
     kappa = as_float(precision, "precision")
     require(kappa, lambda x: x > 0, "precision", "positive")
 
-    def sample(kappa: Any, fixed: Any, units: Any, start: Any, rng: Any) -> tuple[Any, Any]:
-        rng, normals = draw(pt.random.normal, rng=rng, size=(p, k))
-        return rng, fixed + units * normals / pt.sqrt(kappa)
-
     kappa = broadcast(kappa, (k,), "precision", "(factor,)")
-    rv = LoadingsRV.build([kappa, fixed, pattern.is_free * pattern.units[:, None], start], sample)
+    inputs = LoadingsInputs(kappa, fixed, pattern.is_free * pattern.units[:, None], start)
+    rv = LoadingsRV.build(inputs, LoadingsInputs.sample)
     dims = (series, factor_dim) if isinstance(series, str) else None
     return model.register_rv(rv, name, dims=dims, default_transform=pattern)
 
 
-def _length(value: Any, argument: str, model: pm.Model) -> int:
+def _length(value: int | str, argument: str, model: pm.Model) -> int:
     if isinstance(value, str) and value in model.dim_lengths:
         return int(model.dim_lengths[value].eval(mode=graphs.INTERPRETED))
     if isinstance(value, int | np.integer) and not isinstance(value, bool) and value > 0:
@@ -160,7 +170,7 @@ def _length(value: Any, argument: str, model: pm.Model) -> int:
     raise ValueError(f"`{argument}` must be a count or a dimension of the model, not {value!r}")
 
 
-def _positions(anchors: Any, labels: Sequence[Any], p: int, k: int) -> Ints:
+def _positions(anchors: Sequence[int | str], labels: Sequence[object], p: int, k: int) -> Ints:
     given = list(anchors) if np.iterable(anchors) and not isinstance(anchors, str) else [anchors]
     rows = [labels.index(a) if isinstance(a, str) and a in labels else a for a in given]
     are_series = all(isinstance(row, int | np.integer) and 0 <= row < p for row in rows)
@@ -172,68 +182,39 @@ def _positions(anchors: Any, labels: Sequence[Any], p: int, k: int) -> Ints:
     return np.array(rows, dtype=np.int64)
 
 
-def _constant(value: Any, shape: tuple[int, ...], argument: str, meaning: str) -> Any:
+def _constant(
+    value: ArrayLike, shape: tuple[int, ...], argument: str, meaning: str
+) -> TensorVariable:
     if isinstance(value, Variable) and not isinstance(value, Constant):
         raise TypeError(f"`{argument}` must be numbers, not a PyMC variable")
     return broadcast(as_float(value, argument), shape, argument, meaning)
 
 
-def _is_unnamed_distribution(x: Any) -> bool:
+def _is_unnamed_distribution(x: Numeric) -> bool:
     is_unnamed = isinstance(x, Variable) and x.name is None
     return is_unnamed and hasattr(getattr(x.owner, "op", None), "ndim_supp")
 
 
-def loadings_variable(y: Any, model: pm.Model) -> Any | None:
-    """The `Loadings` variable that is y's loadings and serves nothing else, or None."""
-    inputs = list(y.owner.inputs)
-    rv = inputs.pop(LOADINGS_INPUT)
-    suitable = (
-        isinstance(model.rvs_to_transforms.get(rv), Triangular)
-        and graphs.children(rv, model) == [y]
-        and rv not in graphs.free_parents(inputs, model)
-    )
-    return rv if suitable else None
-
-
-def conjugate_precision(loadings: Any, model: pm.Model) -> Any | None:
-    """κ, if it is a Gamma variable with one entry per factor that serves nothing else."""
-    rv = unwrap(loadings.owner.inputs[0])
-    suitable = (
-        rv in model.free_RVs
-        and isinstance(rv.owner.op, GammaRV)
-        and shape_of(rv) == loadings.type.shape[1:]
-        and getattr(model.rvs_to_transforms[rv], "name", None) == "log"
-        and graphs.children(rv, model) == [loadings]
-    )
-    return rv if suitable else None
-
-
-def exact_variables(y: Any, model: pm.Model) -> list[Any]:
-    """Those of y's loadings and κ that the loadings step can draw."""
-    rv = loadings_variable(y, model)
-    found = [] if rv is None else [rv, conjugate_precision(rv, model)]
-    return [variable for variable in found if variable is not None]
-
-
-def claim_loadings(y: Any, values: Any, model: pm.Model) -> None:
-    """Mark y's sampled loadings and their κ for the loadings step, and check the anchors."""
-    for rv in exact_variables(y, model):
-        graphs.set_role(rv, "loadings")
-    for parent in graphs.free_parents([y.owner.inputs[LOADINGS_INPUT]], model):
+def check_anchors(
+    loadings: TensorVariable, values: Numeric, weights: TensorVariable, model: pm.Model
+) -> None:
+    """Warn if the loadings are made of `Loadings` with an anchor that barely shows its factor."""
+    for parent in graphs.free_parents([loadings], model):
         pattern = model.rvs_to_transforms[parent]
         if isinstance(pattern, Triangular) and pattern.is_checked:
-            _warn_of_poor_anchor(parent.name, pattern, values, y.owner.inputs[LOADINGS_INPUT - 2])
+            _warn_of_poor_anchor(parent.name, pattern, _known(values), _known(unwrap(weights)))
 
 
-def _known(x: Any) -> Any:
+def _known(x: Numeric) -> Any:
     """The array behind data; None for an expression."""
     if isinstance(x, SharedVariable):
         return x.get_value(borrow=True)
     return getattr(x, "data", None) if isinstance(x, Variable) else x
 
 
-def _warn_of_poor_anchor(name: str, pattern: Triangular, values: Any, weights: Any) -> None:
-    values, weights = _known(values), _known(unwrap(weights))
+def _warn_of_poor_anchor(
+    name: str, pattern: Triangular, values: Floats, weights: Floats | None
+) -> None:
     if values.shape[1] != len(pattern.units):
         return
     weights = weights if np.shape(weights) == values.shape else None

@@ -4,16 +4,18 @@ Only `Project` sees the p series. Samplers that move state parameters alone keep
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.compile import optdb
-from pytensor.graph import Apply, FunctionGraph
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph import Apply, Variable
+from pytensor.tensor import TensorVariable
 
+from pymc_cgssm._backend.compat import draw
 from pymc_cgssm._backend.jit import Floats, Ints, kernel
-from pymc_cgssm._backend.kernel_op import KernelOp, disconnected, is_connected
+from pymc_cgssm._backend.kernel_op import KernelOp, is_connected
+from pymc_cgssm._backend.likelihood_op import LikelihoodOp
+from pymc_cgssm._backend.random_variables import Draw
 from pymc_cgssm.kernels.factor import abreast, factors
 from pymc_cgssm.kernels.factor.evidence import Evidence, group_size
 from pymc_cgssm.kernels.factor.projection import Series, project
@@ -43,7 +45,7 @@ class Project(KernelOp):
     """(y, weights, offset, loadings, noise) -> (A, b, centre, constant).
 
     y is (n, p), NaN where missing. weights is (n, p), or (0, 0) for none. The log-likelihood of
-    the factors is the constant plus the quadratic of `kernels.evidence`. That sum is the same for
+    the factors is the constant plus the quadratic of `Evidence`. That sum is the same for
     any centre, so gradients hold the centre fixed.
     """
 
@@ -52,8 +54,11 @@ class Project(KernelOp):
     output_ndims = (3, 2, 2, 0)
 
     def pullback(
-        self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
-    ) -> list[Any]:
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
+    ) -> list[Variable]:
         y, weights, offset, loadings, noise = inputs
         centre = outputs[2]
         d_A, d_b, _, d_c = (
@@ -100,18 +105,14 @@ def _likelihood(
     return np.array(value), d_table, d_A, d_b, d_centre
 
 
-class Likelihood(KernelOp):
-    """(table, A, b, centre, regime, *structure, depth) -> the value and its four gradients.
-
-    The adjoint reuses the filter's run, so one Op returns both. A rewrite lowers `depth` to what
-    the compiled graph uses.
-    """
+class Likelihood(LikelihoodOp):
+    """(table, A, b, centre, regime, *structure, depth) -> the value and its four gradients."""
 
     function = _likelihood
     input_dtypes = ("float64",) * 4 + ("int64", *_STRUCTURE, "int64")
     output_ndims = (0, 2, 3, 2, 2)
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Sequence[list]) -> None:
         """As the kernel does, but on SIMD lanes where they apply."""
         table, A, b, centre, regime, *structure = (np.array(x, order="C") for x in inputs[:-1])
         depth, shape = inputs[-1], (len(structure[2]), len(table))
@@ -123,41 +124,8 @@ class Likelihood(KernelOp):
         for slot, result in zip(outputs, (value, gradient, A[:0], b[:0], b[:0]), strict=True):
             slot[0] = np.array(result)
 
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[index < 4] * 5 for index in range(len(node.inputs))]
-
-    def pullback(
-        self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
-    ) -> list[Any]:
-        if any(map(is_connected, cotangents[1:])):
-            raise NotImplementedError("the marginal likelihood has no second derivatives")
-        return [cotangents[0] * g for g in outputs[1:]] + [disconnected() for _ in inputs[4:]]
-
-
-def marginal_likelihood(
-    table: Any, structure: Sequence[Any], regime: Any, evidence: Sequence[Any]
-) -> Any:
-    """The log of the evidence's expectation over the states."""
-    return Likelihood()(table, *evidence, regime, *structure, np.int64(factors.EVERYTHING))[0]
-
-
-@node_rewriter([Likelihood])
-def _skip_unused_gradients(fgraph: FunctionGraph, node: Apply) -> list[Any] | None:
-    used = [bool(fgraph.clients[out]) for out in node.outputs]
-    depth = factors.PARAMETERS if used[1] else factors.VALUE
-    if any(used[2:]) or node.inputs[-1].data <= depth:
-        return None
-    return Likelihood()(*node.inputs[:-1], np.int64(depth))
-
-
-# After the last merge, and only when compiling: a graph that may yet be differentiated keeps all.
-optdb.register(
-    "cgssm_skip_unused_gradients",
-    in2out(_skip_unused_gradients),
-    "fast_run",
-    "fast_compile",
-    position=49.2,
-)
+    def depth_for(self, gradients: int) -> int:
+        return (factors.VALUE, factors.PARAMETERS, factors.EVERYTHING)[min(gradients, 2)]
 
 
 @kernel
@@ -182,22 +150,16 @@ class Simulate(KernelOp):
     output_ndims = (3,)
 
 
-@kernel
-def _zero(state: Floats) -> Floats:
-    return np.array(0.0)
+class StateInputs(NamedTuple):
+    """The inputs of the states of k factors."""
 
+    table: TensorVariable  # (k, columns)
+    regime: TensorVariable  # (n, k)
+    structure: Structure
 
-class Integrated(KernelOp):
-    """0: the state's share of logp, since the likelihood has already integrated it out.
-
-    It has to be opaque. PyMC needs every variable's value to appear in the graph.
-    """
-
-    function = _zero
-    input_dtypes = (None,)
-    output_ndims = (0,)
-
-    def pullback(
-        self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
-    ) -> list[Any]:
-        return [pt.zeros_like(inputs[0])]
+    def sample(self, rng: Variable) -> Draw:
+        """The states (n, k, d) from their prior."""
+        shape = (*self.regime.type.shape, pt.as_tensor(self.structure.states).type.shape[0])
+        rng, normals = draw(pt.random.normal, rng=rng, size=shape)
+        state = Simulate()(normals, self.table, self.regime, *self.structure)
+        return rng, pt.specify_shape(state, shape)

@@ -6,58 +6,72 @@ wrapped in `by_time` or `by_regime`.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import Constant
 from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor import TensorVariable
 
 from pymc_cgssm.kernels.statespace.system import MISFIT
-from pymc_cgssm.model.graphs import INTERPRETED, as_float, shape_of
+from pymc_cgssm.model.graphs import INTERPRETED, Numeric, as_float, shape_of
 
 
 @dataclass(frozen=True)
 class ByTime:
     """What `by_time` returns."""
 
-    values: Any
+    values: Numeric
 
 
 @dataclass(frozen=True)
 class ByRegime:
     """What `by_regime` returns."""
 
-    choices: tuple[Any, ...]
+    choices: tuple[Numeric | ByTime, ...]
 
 
-def by_time(values: Any) -> ByTime:
+Matrix: TypeAlias = Numeric | ByTime | ByRegime
+
+
+def by_time(values: Numeric) -> ByTime:
     """Mark an array or expression whose first axis runs over the dates.
 
     Entry t makes the state at t from the state at t - 1, and the observation at t. So entry 0 of a
     matrix of the state equation is never used, though it must be valid.
+
+    Parameters
+    ----------
+    values : tensor_like
+        (time, ...).
     """
     if isinstance(values, ByTime | ByRegime):
         raise TypeError("by_time takes an array. Write by_regime(by_time(a), by_time(b))")
     return ByTime(values)
 
 
-def by_regime(*choices: Any) -> ByRegime:
-    """Give one matrix for each regime, in order. Each may be a `by_time`."""
+def by_regime(*choices: Numeric | ByTime) -> ByRegime:
+    """Give one matrix for each regime, in order.
+
+    Parameters
+    ----------
+    *choices : tensor_like, or `by_time` of one
+    """
     if not choices or any(isinstance(choice, ByRegime) for choice in choices):
         raise TypeError("by_regime takes one array, expression or by_time for each regime")
     return ByRegime(choices)
 
 
-def folded(x: Any) -> Any:
+def folded(x: TensorVariable) -> TensorVariable:
     """x as a constant, if it depends on nothing else."""
     if isinstance(x, Constant) or not all(isinstance(r, Constant) for r in graph_inputs([x])):
         return x
     return pt.constant(np.array(pytensor.function([], x, mode=INTERPRETED)(), order="C"))
 
 
-def dated(value: Any, n: int, argument: str) -> Any:
+def dated(value: Matrix, n: int, argument: str) -> TensorVariable:
     """A tensor of known shape whose first axis has the n dates if `by_time`, else length 1."""
     if isinstance(value, ByRegime):
         raise TypeError(f"`{argument}` cannot be given by_regime")
@@ -79,20 +93,20 @@ class SystemReader:
     def __init__(self, n: int, regimes: int | None) -> None:
         self.n, self.regimes = n, regimes
 
-    def vector(self, value: Any, argument: str, size: int, axis: str) -> Any:
+    def vector(self, value: Matrix, argument: str, size: int, axis: str) -> TensorVariable:
         """(., ., size), from a vector or one value for all entries."""
 
-        def read(x: Any) -> Any:
+        def read(x: TensorVariable) -> TensorVariable:
             if x.type.shape[1:] not in ((), (size,)):
                 raise _misfit(argument, x, f"one value or ({axis},) = ({size},)")
             return x if x.ndim == 2 else x[:, None]
 
         return _stack(self._choices(value, argument, read), (size,))
 
-    def design(self, value: Any, p: int) -> Any:
-        """(., ., p, m). It settles m. For one series it may be a vector, or with m = 1 a number."""
+    def design(self, value: Matrix, p: int) -> TensorVariable:
+        """(., ., p, m). It decides m. For one series it may be a vector, or with m = 1 a number."""
 
-        def read(x: Any) -> Any:
+        def read(x: TensorVariable) -> TensorVariable:
             if p == 1 and x.ndim < 3:
                 x = x[:, None] if x.ndim == 2 else x[:, None, None]
             if x.ndim != 3 or x.type.shape[1] != p or not x.type.shape[2]:
@@ -104,10 +118,10 @@ class SystemReader:
             raise ValueError(f"`design` must have one number of states, but has {sorted(sizes)}")
         return _stack(choices, (p, *sizes))
 
-    def transition(self, value: Any, m: int) -> Any:
+    def transition(self, value: Matrix, m: int) -> TensorVariable:
         """(., ., m, m). For one state it may be a number."""
 
-        def read(x: Any) -> Any:
+        def read(x: TensorVariable) -> TensorVariable:
             x = x[:, None, None] if m == 1 and x.ndim == 1 else x
             if x.type.shape[1:] != (m, m):
                 raise _misfit("transition", x, f"(state, state) = ({m}, {m}), to match `design`")
@@ -116,14 +130,14 @@ class SystemReader:
         return _stack(self._choices(value, "transition", read), (m, m))
 
     def covariance(
-        self, value: Any, argument: str, size: int, axis: str, keep_diagonal: bool = False
-    ) -> Any:
+        self, value: Matrix, argument: str, size: int, axis: str, keep_diagonal: bool = False
+    ) -> TensorVariable:
         """(., ., size, size), from a matrix, a diagonal or one variance for all entries.
 
         With `keep_diagonal` it is (., ., 1, size), unless some regime has a full matrix.
         """
 
-        def read(x: Any) -> Any:
+        def read(x: TensorVariable) -> TensorVariable:
             if x.type.shape[1:] not in ((), (size,), (size, size)):
                 wanted = f"one variance, a diagonal ({size},) or ({axis}, {axis}) = {(size, size)}"
                 raise _misfit(argument, x, wanted)
@@ -137,7 +151,9 @@ class SystemReader:
         full = [x if x.ndim == 3 else x[:, None] * np.eye(size) for x in choices]
         return _stack(full, (size, size))
 
-    def _choices(self, value: Any, argument: str, read: Callable[[Any], Any]) -> list[Any]:
+    def _choices(
+        self, value: Matrix, argument: str, read: Callable[[TensorVariable], TensorVariable]
+    ) -> list[TensorVariable]:
         choices = value.choices if isinstance(value, ByRegime) else (value,)
         if isinstance(value, ByRegime) and self.regimes is None:
             raise ValueError(f"`{argument}` is given by_regime, so pass regimes=cg.Regimes(...)")
@@ -151,13 +167,13 @@ class SystemReader:
         return [read(dated(choice, self.n, argument)) for choice in choices]
 
 
-def _stack(choices: list[Any], core: tuple[int, ...]) -> Any:
+def _stack(choices: list[TensorVariable], core: tuple[int, ...]) -> TensorVariable:
     shape = (max(x.type.shape[0] for x in choices), *core)
     choices = [folded(x if x.type.shape == shape else pt.broadcast_to(x, shape)) for x in choices]
     return folded(pt.stack(choices) if len(choices) > 1 else choices[0][None])
 
 
-def _misfit(argument: str, x: Any, wanted: str) -> ValueError:
+def _misfit(argument: str, x: TensorVariable, wanted: str) -> ValueError:
     return ValueError(
         f"`{argument}` must be {wanted}, but has the shape {x.type.shape[1:]}. "
         "Mark what varies with cg.by_time(array) or cg.by_regime(a, b, ...)"

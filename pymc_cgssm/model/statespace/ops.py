@@ -1,15 +1,15 @@
-"""The Ops of a `StateSpace`. Their matrices are those of `kernels.general.system`."""
+"""The Ops of a `StateSpace`. Their matrices are those of `kernels.statespace.system`."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
-from pytensor.compile import optdb
-from pytensor.graph import Apply, FunctionGraph
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph import Apply
+from pytensor.tensor import TensorVariable
 
 from pymc_cgssm._backend.jit import Floats, Ints, kernel
-from pymc_cgssm._backend.kernel_op import KernelOp, disconnected, is_connected
+from pymc_cgssm._backend.kernel_op import KernelOp
+from pymc_cgssm._backend.likelihood_op import LikelihoodOp
 from pymc_cgssm.kernels.statespace.chain import walk
 from pymc_cgssm.kernels.statespace.posterior import DYNAMICS, EVERYTHING, VALUE, log_likelihood
 from pymc_cgssm.kernels.statespace.reduction import Reduced, reduce, reduce_adjoint
@@ -25,31 +25,20 @@ _DYNAMICS_NDIMS = (3, 4, 4, 3, 4)
 # The adapters copy their inputs, so that the kernels meet one array layout and compile once.
 
 
-class _GeneralOp(KernelOp):
+class _ContiguousOp(KernelOp):
     """Outside the Numba back end, the adapter too meets one array layout."""
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Sequence[list]) -> None:
         super().perform(node, [np.require(x, None, ["C", "W"]) for x in inputs], outputs)
 
 
-class _LikelihoodOp(_GeneralOp):
-    """(*floats, regime, depth) -> the value, then its gradient for each of the leading inputs.
+class _LikelihoodOp(_ContiguousOp, LikelihoodOp):
+    """Its first inputs are the dynamics."""
 
-    The adjoint reuses the filter's run, so one Op returns both. A rewrite lowers `depth` to what
-    the compiled graph uses.
-    """
-
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        outputs = len(node.outputs)
-        return [[index < outputs - 1] * outputs for index in range(len(node.inputs))]
-
-    def pullback(
-        self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
-    ) -> list[Any]:
-        if any(map(is_connected, cotangents[1:])):
-            raise NotImplementedError("the marginal likelihood has no second derivatives")
-        gradients = [cotangents[0] * g for g in outputs[1:]]
-        return gradients + [disconnected() for _ in inputs[len(gradients) :]]
+    def depth_for(self, gradients: int) -> int:
+        if gradients > len(Dynamics._fields):
+            return EVERYTHING
+        return DYNAMICS if gradients else VALUE
 
 
 @kernel
@@ -118,33 +107,11 @@ class ReducedMarginal(_LikelihoodOp):
     output_ndims: ClassVar = (0, *_DYNAMICS_NDIMS)
 
 
-def marginal(dynamics: Dynamics, measurement: Measurement, y: Any, regime: Any) -> Any:
+def marginal(
+    dynamics: Dynamics, measurement: Measurement, y: TensorVariable, regime: TensorVariable
+) -> TensorVariable:
     """The log-likelihood with the states integrated out."""
-    return Marginal()(*dynamics, *measurement, y, regime, np.int64(EVERYTHING))[0]
-
-
-def reduced_marginal(dynamics: Dynamics, data: Reduced, regime: Any) -> Any:
-    """The same, as a function of the dynamics alone."""
-    return ReducedMarginal()(*dynamics, *data, regime, np.int64(DYNAMICS))[0]
-
-
-@node_rewriter([Marginal, ReducedMarginal])
-def _skip_unused_gradients(fgraph: FunctionGraph, node: Apply) -> list[Any] | None:
-    used = [bool(fgraph.clients[out]) for out in node.outputs[1:]]
-    depth = DYNAMICS if any(used) else VALUE
-    if any(used[len(Dynamics._fields) :]) or node.inputs[-1].data <= depth:
-        return None
-    return node.op(*node.inputs[:-1], np.int64(depth))
-
-
-# After the last merge, and only when compiling: a graph that may yet be differentiated keeps all.
-optdb.register(
-    "cgssm_skip_unused_general_gradients",
-    in2out(_skip_unused_gradients),
-    "fast_run",
-    "fast_compile",
-    position=49.2,
-)
+    return Marginal().value(*dynamics, *measurement, y, regime)
 
 
 @kernel
@@ -155,7 +122,7 @@ def _states(
     return simulate_states(dynamics, regime.copy(), normals.copy())
 
 
-class SimulateStates(_GeneralOp):
+class SimulateStates(_ContiguousOp):
     """(*dynamics, regime, normals) -> the states (n, m) that the normals drive."""
 
     function = _states
@@ -169,7 +136,7 @@ def _data(g: Floats, H: Floats, R: Floats, regime: Ints, x: Floats, normals: Flo
     return simulate_data(measurement, regime.copy(), x.copy(), normals.copy())
 
 
-class SimulateData(_GeneralOp):
+class SimulateData(_ContiguousOp):
     """(*measurement, regime, states, normals) -> the data (n, p)."""
 
     function = _data
@@ -182,8 +149,8 @@ def _walk(first: Floats, table: Floats, uniforms: Floats) -> Floats:
     return walk(first.copy(), table.copy(), uniforms.copy()).astype(np.float64)
 
 
-class Walk(_GeneralOp):
-    """(first, table, uniforms) -> the path of regimes of `kernels.general.chain.walk`."""
+class Walk(_ContiguousOp):
+    """(first, table, uniforms) -> the path of regimes of `kernels.statespace.chain.walk`."""
 
     function = _walk
     input_dtypes: ClassVar = ("float64",) * 3

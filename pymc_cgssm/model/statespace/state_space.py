@@ -8,69 +8,62 @@ Each matrix may depend on the date t and on the regime at t.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.logprob.abstract import _logprob
+from numpy.typing import ArrayLike
 from pytensor.graph import Variable
+from pytensor.tensor import TensorVariable
 
 from pymc_cgssm._backend.compat import draw
+from pymc_cgssm._backend.random_variables import Draw, inputs_of
 from pymc_cgssm.kernels.statespace.system import Dynamics, Measurement
 from pymc_cgssm.model import graphs
-from pymc_cgssm.model.factor.dynamic_factor import StateRV
 from pymc_cgssm.model.observed import read_observed
 from pymc_cgssm.model.record import add_dim, write_record
-from pymc_cgssm.model.statespace.matrices import SystemReader
+from pymc_cgssm.model.roles import MarginalRV
+from pymc_cgssm.model.state import StateRV
+from pymc_cgssm.model.statespace.matrices import Matrix, SystemReader
 from pymc_cgssm.model.statespace.ops import SimulateData, SimulateStates, marginal
 from pymc_cgssm.model.statespace.regimes import RegimesRV
 
 
-class StateSpaceRV(graphs.JointRV):
-    """The data. They are drawn given the states, and their logp has the states integrated out."""
+class StateSpaceInputs(NamedTuple):
+    """The inputs of a `StateSpaceRV`."""
 
-    name = "state_space"
-    _print_name = ("StateSpace", "\\operatorname{StateSpace}")
-
-
-def split_inputs(inputs: Sequence[Any]) -> tuple[Any, Any, Dynamics, Measurement]:
-    """The states, regimes and matrices among the inputs of a `StateSpaceRV`."""
-    state, regime, *matrices, _ = inputs
-    count = len(Dynamics._fields)
-    return state, regime, Dynamics(*matrices[:count]), Measurement(*matrices[count:])
+    state: TensorVariable  # (n, m)
+    regime: TensorVariable  # (n,)
+    dynamics: Dynamics
+    measurement: Measurement
 
 
-@_logprob.register(StateSpaceRV)
-def _state_space_logp(op: StateSpaceRV, values: Sequence[Any], *inputs: Any, **_: Any) -> Any:
-    regime, dynamics, measurement = split_inputs(inputs)[1:]
-    return marginal(dynamics, measurement, values[0], regime)
+class StateSpaceRV(MarginalRV):
+    """The data (n, p)."""
 
+    title = "StateSpace"
 
-@dataclass(frozen=True)
-class GeneralBlock:
-    """What the steps need to know beyond the graph. It is kept as `y.tag.cgssm_block`."""
-
-    has_regimes: bool
+    def logp(self, value: TensorVariable, x: StateSpaceInputs) -> TensorVariable:
+        return marginal(x.dynamics, x.measurement, value, x.regime)
 
 
 def StateSpace(
     name: str,
     *,
-    regimes: Any = None,
-    observed: Any,
-    design: Any,
-    obs_cov: Any,
-    transition: Any,
-    state_cov: Any,
-    init_mean: Any,
-    init_cov: Any,
-    obs_intercept: Any = 0.0,
-    state_intercept: Any = 0.0,
-    dims: Any = None,
-    time: Any = None,
-) -> Any:
+    regimes: TensorVariable | None = None,
+    observed: graphs.Numeric,
+    design: Matrix,
+    obs_cov: Matrix,
+    transition: Matrix,
+    state_cov: Matrix,
+    init_mean: Matrix,
+    init_cov: Matrix,
+    obs_intercept: Matrix = 0.0,
+    state_intercept: Matrix = 0.0,
+    dims: str | Sequence[str] | None = None,
+    time: ArrayLike | None = None,
+) -> TensorVariable:
     """Add a conditionally Gaussian state space model to the current PyMC model.
 
     This adds `name` (time, series) and `name_state` (time, state). Each matrix is a constant or any
@@ -83,17 +76,33 @@ def StateSpace(
 
     Parameters
     ----------
-    regimes : a `Regimes` variable, or None for a linear Gaussian model.
-    observed : (time, series) or (time,), NaN where missing. An array, a table or `pm.Data`.
-    design : (series, state). For one series it may be (state,).
-    obs_cov : over the series. Give a diagonal as a vector: its cost is then linear in their number.
-    transition : (state, state).
-    state_cov : over the states.
-    init_mean, init_cov : the law of the state at index 0.
-    obs_intercept, state_intercept : a vector, or one value for all entries.
-    dims : names for (time, series).
-    time : labels for the dates. By default those of a table, or the model's time coordinate. Each
-        row of `observed` is one step, however far apart the labels lie.
+    name : str
+    regimes : TensorVariable, optional
+        A `Regimes` variable, or None for a linear Gaussian model.
+    observed : array_like, DataFrame or pm.Data
+        (time, series) or (time,), NaN where missing. An array, a table or `pm.Data`.
+    design : tensor_like, by_time or by_regime
+        (series, state). For one series it may be (state,).
+    obs_cov : tensor_like, by_time or by_regime
+        Over the series. Give a diagonal as a vector: its cost is then linear in their number.
+    transition : tensor_like, by_time or by_regime
+        (state, state).
+    state_cov : tensor_like, by_time or by_regime
+        Over the states.
+    init_mean, init_cov : tensor_like or by_regime
+        The law of the state at index 0.
+    obs_intercept, state_intercept : tensor_like, by_time or by_regime, default 0
+        A vector, or one value for all entries.
+    dims : sequence of str, optional
+        Names for (time, series).
+    time : array_like, optional
+        Labels for the dates. By default those of a table, or the model's time coordinate. Each row
+        of `observed` is one step, however far apart the labels lie.
+
+    Returns
+    -------
+    TensorVariable
+        The observed variable.
     """
     model, count = pm.modelcontext(None), _count_regimes(regimes)
     if dims is None and regimes is not None and not getattr(observed, "dims", None):
@@ -125,25 +134,23 @@ def StateSpace(
             "see. Give its value in each regime with cg.by_regime(a, b, ...)"
         )
 
-    def sample_states(*inputs: Any) -> tuple[Any, Any]:
-        rng, normals = draw(pt.random.normal, rng=inputs[-1], size=(n, m))
-        return rng, pt.specify_shape(SimulateStates()(*inputs[:-1], normals), (n, m))
+    def sample_states(x: tuple[TensorVariable, ...], rng: Variable) -> Draw:
+        rng, normals = draw(pt.random.normal, rng=rng, size=(n, m))
+        return rng, pt.specify_shape(SimulateStates()(*x, normals), (n, m))
 
-    def sample_data(*inputs: Any) -> tuple[Any, Any]:
-        state, regime, _, measurement = split_inputs(inputs)
-        rng, normals = draw(pt.random.normal, rng=inputs[-1], size=(n, p))
-        y = pt.specify_shape(SimulateData()(*measurement, regime, state, normals), (n, p))
+    def sample_data(x: StateSpaceInputs, rng: Variable) -> Draw:
+        rng, normals = draw(pt.random.normal, rng=rng, size=(n, p))
+        y = pt.specify_shape(SimulateData()(*x.measurement, x.regime, x.state, normals), (n, p))
         return rng, y.astype(str(data.values.dtype))
 
     regime = pt.constant(np.zeros(n, np.int64)) if regimes is None else regimes
     state = model.register_rv(
-        StateRV.build([*dynamics, regime], sample_states),
+        StateRV.build((*dynamics, regime), sample_states),
         f"{name}_state",
         dims=(data.dims[0], add_dim("state", range(m), name, strict=False)),
     )
-    y = StateSpaceRV.build([state, regime, *dynamics, *measurement], sample_data)
+    y = StateSpaceRV.build(StateSpaceInputs(state, regime, dynamics, measurement), sample_data)
     y = model.register_rv(y, name, observed=data.tensor(name, constant=False), dims=data.dims)
-    y.tag.cgssm_block = GeneralBlock(regimes is not None)
     record = {
         "model": "StateSpace",
         "name": y.name,
@@ -156,13 +163,10 @@ def StateSpace(
 
     if regimes is not None:
         model.named_vars_to_dims.setdefault(regimes.name, data.dims[:1])
-        graphs.set_role(regimes, "regime")
-    graphs.set_role(state, "state")
-    graphs.claim_hyperparameters(y, model)
     return y
 
 
-def _count_regimes(regimes: Any) -> int | None:
+def _count_regimes(regimes: TensorVariable | None) -> int | None:
     if regimes is None:
         return None
     if not isinstance(getattr(getattr(regimes, "owner", None), "op", None), RegimesRV):
@@ -170,9 +174,9 @@ def _count_regimes(regimes: Any) -> int | None:
             "`regimes` must be the result of cg.Regimes(...), or None. For regimes that are "
             "known, give the matrices with cg.by_time"
         )
-    if graphs.role_of(regimes) is not None:
+    if any(graphs.role_of(rv) == "state" for rv in graphs.children(regimes, pm.modelcontext(None))):
         raise ValueError(
             f"{regimes.name} already belongs to a StateSpace. For series that share their regimes, "
             "build one StateSpace that holds them all"
         )
-    return int(regimes.owner.inputs[0].type.shape[0])
+    return int(inputs_of(regimes).first.type.shape[0])

@@ -3,14 +3,28 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 from functools import singledispatch
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
 from pymc_cgssm.model.graphs import children
-from pymc_cgssm.sampling.engines.watch import Point
+from pymc_cgssm.model.roles import MarginalRV, marginal_variables, once_per_model
+from pymc_cgssm.sampling.engines.cached import Point
+
+ReducedLogp = tuple[TensorVariable, list[TensorVariable]]
+"""A log-likelihood, and the placeholders in it for the sufficient statistics."""
+
+
+class Update(Protocol):
+    """A transition that leaves the posterior unchanged, and a state that fits the new point."""
+
+    def __call__(self, point: Point, rng: np.random.Generator, tune: bool) -> Point: ...
+
+    def reset(self) -> None:
+        """Drop the tuning and all that was kept from earlier points, as a new chain begins."""
 
 
 class Engine(ABC):
@@ -19,10 +33,17 @@ class Engine(ABC):
     Every method that returns a point has drawn the state last, so our steps are right in any order.
     """
 
-    def __init__(self, observed: Any, regime: Any, state: Any, model: pm.Model) -> None:
+    def __init__(
+        self,
+        observed: TensorVariable,
+        regime: TensorVariable,
+        state: TensorVariable,
+        model: pm.Model,
+    ) -> None:
         self.observed_name: str = observed.name
         self.regime_name: str = regime.name
         self.state_name: str = state.name
+        self.shape: tuple[int, int] = observed.type.shape
         above = set(ancestors([observed]))
         self.inputs = {model.rvs_to_values[rv].name for rv in model.free_RVs if rv in above}
         """The value variables that the posterior of the state depends on, or their parents."""
@@ -30,7 +51,7 @@ class Engine(ABC):
         refuse_other_users(regime, [observed, state], model)
 
     @abstractmethod
-    def forget(self) -> None:
+    def reset(self) -> None:
         """Drop all that was kept from earlier points, as a new chain begins."""
 
     @abstractmethod
@@ -49,23 +70,39 @@ class Engine(ABC):
     def count_breaks(self, point: Point) -> int:
         """The number for the progress bar."""
 
-    def shortcut(self, moving: Collection[str], model: pm.Model) -> tuple[Any, list[Any]] | None:
-        """A cheaper log-likelihood for a step that moves only these value variables, if any.
+    @abstractmethod
+    def reduced_logp(self, moving: Collection[str], model: pm.Model) -> ReducedLogp | None:
+        """The log-likelihood of the reduced data, if moving these variables leaves them valid."""
 
-        Returns its graph, and the placeholders in it that `lend` fills.
-        """
-        return None
+    @abstractmethod
+    def draw_statistics(self, point: Point, rng: np.random.Generator) -> list[np.ndarray]:
+        """Values for the placeholders of `reduced_logp`. They may hold an auxiliary variable."""
 
-    def lend(self, point: Point, rng: np.random.Generator) -> list[np.ndarray]:
-        """Values for the placeholders of `shortcut`, good until `settle`."""
-        return []
-
-    def settle(self, point: Point, rng: np.random.Generator) -> Point:
-        """Draw the state after a move that used what `lend` gave."""
+    def draw_state_given_statistics(self, point: Point, rng: np.random.Generator) -> Point:
+        """Draw the state after a move that conditioned on the last `draw_statistics`."""
         return self.update_state(point, rng)
 
+    def shortcut(self, moving: Collection[str], model: pm.Model) -> ReducedLogp | None:
+        return self.reduced_logp(moving, model)
 
-def refuse_other_users(rv: Any, allowed: list[Any], model: pm.Model) -> None:
+    def lend(self, point: Point, rng: np.random.Generator) -> list[np.ndarray]:
+        return self.draw_statistics(point, rng)
+
+    def settle(self, point: Point, rng: np.random.Generator) -> Point:
+        return self.draw_state_given_statistics(point, rng)
+
+    def check_data(self, y: np.ndarray) -> None:
+        """Raise for data that `pm.set_data` let through."""
+        if y.shape != self.shape:
+            raise ValueError(
+                f"the data of {self.observed_name} are now {y.shape}, but the model was built "
+                f"for {self.shape}. Build it again, or pad the data with NaN"
+            )
+        if np.isinf(np.fmax.reduce(y, axis=None)) or np.isinf(np.fmin.reduce(y, axis=None)):
+            raise ValueError(f"the data of {self.observed_name} hold infinity; use NaN")
+
+
+def refuse_other_users(rv: TensorVariable, allowed: list[TensorVariable], model: pm.Model) -> None:
     """Raise if the model's density uses rv where our exact updates would not see it."""
     others = [user.name for user in children(rv, model) if user not in allowed]
     if others:
@@ -77,19 +114,14 @@ def refuse_other_users(rv: Any, allowed: list[Any], model: pm.Model) -> None:
 
 
 @singledispatch
-def make_engine(block: Any, observed: Any, model: pm.Model) -> Engine:
-    """The engine for an observed variable, chosen by the type of its `tag.cgssm_block`."""
-    raise TypeError(f"no engine for {type(block)}")
+def make_engine(op: MarginalRV, observed: TensorVariable, model: pm.Model) -> Engine:
+    """The engine for an observed variable, chosen by the type of its Op."""
+    raise TypeError(f"no engine for {type(op)}")
 
 
-def engines(model: pm.Model) -> list[Any]:
+@once_per_model
+def engines(model: pm.Model) -> list[Engine]:
     """The model's engines. All steps built for a model share them."""
-    known = model.__dict__.setdefault("_cgssm_engines", {})
-    key = tuple(map(id, [*model.basic_RVs, *model.potentials]))
-    if key not in known:
-        blocks = [(getattr(rv.tag, "cgssm_block", None), rv) for rv in model.observed_RVs]
-        known.clear()
-        known[key] = [make_engine(block, rv, model) for block, rv in blocks if block is not None]
-    if not known[key]:
+    if not (observed := marginal_variables(model)):
         raise ValueError("this model has no DynamicFactor or StateSpace for the step to work on")
-    return known[key]
+    return [make_engine(y.owner.op, y, model) for y in observed]

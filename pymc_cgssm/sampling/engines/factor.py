@@ -1,28 +1,30 @@
 """The updates of a `DynamicFactor`, on its reduced data.
 
 The factors are tied together only by the off-diagonal of A. Where that tie is loose, each update
-first draws the auxiliary variable of `kernels.evidence.separate`, given which the factors are
+first draws the auxiliary variable of `evidence.separate`, given which the factors are
 independent, and so costs O(k), not O(k³). Both routes are exact.
 """
 
+from abc import abstractmethod
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from pymc_cgssm._backend.jit import Floats, Ints
+from pymc_cgssm._backend.random_variables import inputs_of
 from pymc_cgssm._format import LASTING
 from pymc_cgssm.kernels.factor import factors, gck
 from pymc_cgssm.kernels.factor.evidence import Evidence, decoupling, separate
 from pymc_cgssm.kernels.factor.projection import Series, count_observed, project
 from pymc_cgssm.kernels.factor.rates import pick_events
 from pymc_cgssm.kernels.factor.system import SEEN, Structure, is_possible
-from pymc_cgssm.model.factor.dynamic_factor import FactorBlock, FactorInputs
-from pymc_cgssm.model.factor.reduced import ReducedBlock
-from pymc_cgssm.sampling.engines.base import Engine, make_engine
-from pymc_cgssm.sampling.engines.watch import Point, Watch
+from pymc_cgssm.model.factor.distribution import FactorRV
+from pymc_cgssm.model.factor.reduced import ReducedRV
+from pymc_cgssm.sampling.engines.base import Engine, ReducedLogp, make_engine
+from pymc_cgssm.sampling.engines.cached import CachedFunction, Point
 
 WINDOW = 24
 """Observed dates within which an event can move in one go."""
@@ -37,30 +39,31 @@ Apart, the factors mix more slowly by up to one over that eigenvalue; together, 
 class FactorEngine(Engine):
     """Keeps the reduced data and the last draw of the factors, for as long as they hold."""
 
-    def __init__(self, block: FactorBlock, observed: Any, model: pm.Model) -> None:
-        x = FactorInputs(*observed.owner.inputs[:-1])
+    def __init__(
+        self,
+        observed: TensorVariable,
+        observation: list[CachedFunction],
+        model: pm.Model,
+    ) -> None:
+        """`observation` holds all that the reduced data depend on."""
+        x, op = inputs_of(observed).factors, observed.owner.op
         super().__init__(observed, x.regime, x.state, model)
-        self.block = block
-        self.shape = observed.type.shape
+        self.kinds, self.simultaneous, self.k = op.kinds, op.simultaneous, x.table.type.shape[0]
         self.structure = Structure(*(np.array(array.data) for array in x.structure))
-        probability, classes = x.regime.owner.inputs[:2]
+        probability, classes = inputs_of(x.regime)
         self._classes = np.array(classes.data)
-        self._is_lasting = np.array([False] + [kind in LASTING for kind in block.kinds])
-        self._table = Watch([x.table], model)
-        self._probability = Watch([probability], model)
-        self.terms = Watch([x.regressors, x.coefficients], model)
-        self._data = Watch([model.rvs_to_values[observed], x.weights], model)
-        self.design = Watch([x.offset, x.loadings], model)
-        self.noise = Watch([x.noise], model)
-        self.forget()
+        self._is_lasting = np.array([False] + [kind in LASTING for kind in self.kinds])
+        self._table = CachedFunction([x.table], model)
+        self._probability = CachedFunction([probability], model)
+        self.terms = CachedFunction([x.regressors, x.coefficients], model)
+        self._observation = observation
+        self.reset()
 
-    def forget(self) -> None:
-        watches = self._table, self._probability, self.terms, self._data, self.design, self.noise
-        for watch in watches:
-            watch.forget()
-        self._arranged: int | None = None
+    def reset(self) -> None:
+        for function in self._table, self._probability, self.terms, *self._observation:
+            function.clear()
         self._reduced: tuple[int, ...] | None = None
-        self._drawn: tuple[Any, ...] | None = None
+        self._drawn: tuple[int | bytes, ...] | None = None
 
     # What the point says now.
 
@@ -75,44 +78,32 @@ class FactorEngine(Engine):
         regressors, coefficients = self.terms(point)
         return regressors @ coefficients.T
 
-    def series(self, point: Point) -> Series:
-        """The observation equation. Also sets `counts`, the number of values in each series."""
-        y, weights = self._data(point)
-        if self._arranged != self._data.version:
-            if y.shape != self.shape:
-                raise ValueError(
-                    f"the data of {self.observed_name} are now {y.shape}, but the model was built "
-                    f"for {self.shape}. Build it again, or pad the data with NaN"
-                )
-            if np.isinf(np.fmax.reduce(y, axis=None)) or np.isinf(np.fmin.reduce(y, axis=None)):
-                raise ValueError(f"the data of {self.observed_name} hold infinity; use NaN")
-            self._by_series = tuple(np.require(a.T, None, ["C", "W"]) for a in (y, weights))
-            self.counts = count_observed(*self._by_series)[0]
-            self._arranged = self._data.version
-        design = (np.require(a, None, ["C", "W"]) for a in self.design(point))
-        return Series(*self._by_series, *design)
+    @abstractmethod
+    def _reduce(self, point: Point) -> Evidence:
+        """A pass over the data."""
 
     def evidence(self, point: Point) -> Evidence:
-        """The reduced data. They take a pass over the data if the point has outdated them."""
-        series, (noise,) = self.series(point), self.noise(point)
+        """The reduced data, worked out anew if the point has outdated them."""
+        for function in self._observation:
+            function(point)
         if self._reduced != self._observation_key():
-            self.set_evidence(project(series, np.array(noise))[0])
+            self.set_evidence(self._reduce(point))
         return self._evidence
 
     def set_evidence(self, evidence: Evidence) -> None:
-        """Take this as the reduction of what the watches last saw."""
+        """Take this as the reduction of the observation equation as it was last evaluated."""
         self._evidence, self._reduced = evidence, self._observation_key()
         mean = evidence.A.sum(axis=0)
         sd = np.sqrt(np.diag(mean))
         self._decoupling = None
-        if len(sd) > 1 and self.block.simultaneous and (sd > 0).all():
+        if len(sd) > 1 and self.simultaneous and (sd > 0).all():
             is_loose = np.linalg.eigvalsh(mean / np.outer(sd, sd))[0] > LOOSE / len(sd)
             self._decoupling = decoupling(evidence.A) if is_loose else None
 
-    def _observation_key(self) -> tuple[int, int, int]:
-        return self._data.version, self.design.version, self.noise.version
+    def _observation_key(self) -> tuple[int, ...]:
+        return tuple(function.version for function in self._observation)
 
-    def _key(self, point: Point) -> tuple[Any, ...]:
+    def _key(self, point: Point) -> tuple[int | bytes, ...]:
         """Identifies all that the posterior of the state depends on."""
         self._table(point), self.terms(point)
         regime = self.regime(point).tobytes()
@@ -137,8 +128,8 @@ class FactorEngine(Engine):
 
     def _draw(self, point: Point, rng: np.random.Generator, evidence: Evidence) -> Point:
         table, regime, shift = self.table(point), self.regime(point), self.shift(point)
-        events = len(self.structure.events)
-        if not (is_possible(table, self.structure) and 0 <= regime.min() <= regime.max() < events):
+        count = len(self.structure.events)
+        if not (is_possible(table, self.structure) and 0 <= regime.min() <= regime.max() < count):
             raise ValueError(
                 f"{self.observed_name} has impossible parameters or regimes at the current point. "
                 "Check the initial values: damping lies below 1, and no scale is negative"
@@ -149,47 +140,49 @@ class FactorEngine(Engine):
         self._factors = sums + shift
         return self.keep_factors(point)
 
-    def lend(self, point: Point, rng: np.random.Generator) -> list[np.ndarray]:
-        self._lent = self.evidence(point)
+    def draw_statistics(self, point: Point, rng: np.random.Generator) -> list[np.ndarray]:
+        self._statistics = self.evidence(point)
         if self._decoupling is not None:
             f = self.factors(point, rng)
-            self._lent = separate(self._lent, *self._decoupling, f, rng.standard_normal(f.shape))
-        return list(self._lent)
+            self._statistics = separate(
+                self._statistics, *self._decoupling, f, rng.standard_normal(f.shape)
+            )
+        return list(self._statistics)
 
-    def lend_for_states(self, point: Point, rng: np.random.Generator) -> Evidence:
-        """The evidence of `lend`, about the states alone."""
-        A, b, centre = self.lend(point, rng)
+    def draw_state_evidence(self, point: Point, rng: np.random.Generator) -> Evidence:
+        """The evidence of `draw_statistics`, about the states alone."""
+        A, b, centre = self.draw_statistics(point, rng)
         return Evidence(A, b, centre - self.shift(point))
 
-    def settle(self, point: Point, rng: np.random.Generator) -> Point:
-        return self._draw(point, rng, self._lent)
+    def draw_state_given_statistics(self, point: Point, rng: np.random.Generator) -> Point:
+        return self._draw(point, rng, self._statistics)
 
-    def shortcut(self, moving: Collection[str], model: pm.Model) -> tuple[Any, list[Any]] | None:
-        if not set(moving).isdisjoint(self._data.names + self.design.names + self.noise.names):
+    def reduced_logp(self, moving: Collection[str], model: pm.Model) -> ReducedLogp | None:
+        if any(name in moving for function in self._observation for name in function.names):
             return None
-        x = FactorInputs(*model[self.observed_name].owner.inputs[:-1])
-        evidence = [pt.tensor(dtype="float64", shape=(None,) * ndim) for ndim in (3, 2, 2)]
-        return model.replace_rvs_by_values([x.log_likelihood(*evidence)])[0], evidence
+        x = inputs_of(model[self.observed_name]).factors
+        evidence = Evidence(*(pt.tensor(dtype="float64", shape=(None,) * n) for n in (3, 2, 2)))
+        return model.replace_rvs_by_values([x.log_likelihood(evidence)])[0], list(evidence)
 
     def update_state(self, point: Point, rng: np.random.Generator) -> Point:
         evidence = self.evidence(point)
         if self._drawn != self._key(point):
             return self._draw(point, rng, evidence)
-        self.lend(point, rng)
-        return self.settle(point, rng)
+        self.draw_statistics(point, rng)
+        return self.draw_state_given_statistics(point, rng)
 
     # The regimes.
 
     def _prior(self, point: Point) -> tuple[Floats, Floats]:
         """The probability of each event (U, k, R - 1), and of none (U, k or 1, 1)."""
         (probability,) = self._probability(point)
-        axis = 2 if self.block.simultaneous else (1, 2)
+        axis = 2 if self.simultaneous else (1, 2)
         return probability, 1 - probability.sum(axis, keepdims=True)
 
     def update_regimes(self, point: Point, rng: np.random.Generator, block_moves: bool) -> Point:
-        if not self.block.kinds:
+        if not self.kinds:
             return self.update_state(point, rng)
-        evidence, regime = self.lend_for_states(point, rng), self.regime(point)
+        evidence, regime = self.draw_state_evidence(point, rng), self.regime(point)
         probability, quiet = self._prior(point)
         odds = np.ones((*probability.shape[:2], len(self.structure.events)))
         odds[..., 1:] = probability / np.maximum(quiet, 1e-300)
@@ -202,17 +195,17 @@ class FactorEngine(Engine):
             regime,
             evidence,
             log_odds,
-            self.block.simultaneous,
+            self.simultaneous,
             gck.cut_windows(np.asarray(evidence.A.any(axis=(1, 2))), WINDOW, rng.random()),
             rng.random((*regime.T.shape, gck.UNIFORMS)),
             gck.ALL_MOVES if block_moves else gck.ONE_DATE,
         )
-        return self.settle(point | {self.regime_name: regime}, rng)
+        return self.draw_state_given_statistics(point | {self.regime_name: regime}, rng)
 
     def scatter_regimes(self, point: Point, rng: np.random.Generator) -> Point:
         probability = self._prior(point)[0][self._classes]
         uniforms = rng.random(probability.shape[:2])
-        regime = pick_events(np, probability, uniforms, probability.shape, self.block.simultaneous)
+        regime = pick_events(np, probability, uniforms, probability.shape, self.simultaneous)
         regime[0] = 0
         return point | {self.regime_name: regime}
 
@@ -220,15 +213,49 @@ class FactorEngine(Engine):
         return int(self._is_lasting[point[self.regime_name]].sum())
 
 
+class SeriesEngine(FactorEngine):
+    """The engine of a `DynamicFactor`, which has the series and reduces them itself."""
+
+    def __init__(self, op: FactorRV, observed: TensorVariable, model: pm.Model) -> None:
+        x = inputs_of(observed)
+        self._data = CachedFunction([model.rvs_to_values[observed], x.weights], model)
+        self.offset = CachedFunction([x.offset], model)
+        self.loadings = CachedFunction([x.loadings], model)
+        self.noise = CachedFunction([x.noise], model)
+        self._arranged: int | None = None
+        super().__init__(observed, [self._data, self.offset, self.loadings, self.noise], model)
+
+    def series(self, point: Point) -> Series:
+        """The observation equation. Also sets `counts`, the number of values in each series."""
+        (y, weights), (offset,) = self._data(point), self.offset(point)
+        if self._arranged != self._data.version:
+            self.check_data(y)
+            self._y, self._weights = _contiguous(y.T), _contiguous(weights.T)
+            self.counts = count_observed(self._y, self._weights)[0]
+            self._arranged = self._data.version
+        loadings = _contiguous(self.loadings(point)[0])
+        return Series(self._y, self._weights, _contiguous(offset), loadings)
+
+    def _reduce(self, point: Point) -> Evidence:
+        return project(self.series(point), np.array(self.noise(point)[0]))[0]
+
+
 class ReducedEngine(FactorEngine):
-    """The same updates for data that come reduced already (`model.reduced`)."""
+    """The engine of a `ReducedFactor`, whose data come reduced already."""
 
-    def evidence(self, point: Point) -> Evidence:
-        scores, information = self._data(point)
-        if self._reduced != self._observation_key():
-            self.set_evidence(Evidence(information.copy(), np.zeros(scores.shape), scores.copy()))
-        return self._evidence
+    def __init__(self, op: ReducedRV, observed: TensorVariable, model: pm.Model) -> None:
+        scores, information = model.rvs_to_values[observed], inputs_of(observed).information
+        self._data = CachedFunction([scores, information], model)
+        super().__init__(observed, [self._data], model)
+
+    def _reduce(self, point: Point) -> Evidence:
+        scores, information = (np.array(x, float, order="C") for x in self._data(point))
+        return Evidence(information, np.zeros(scores.shape), scores)
 
 
-make_engine.register(FactorBlock, FactorEngine)
-make_engine.register(ReducedBlock, ReducedEngine)
+def _contiguous(x: np.ndarray) -> np.ndarray:
+    return np.require(x, None, ["C", "W"])
+
+
+make_engine.register(FactorRV, SeriesEngine)
+make_engine.register(ReducedRV, ReducedEngine)

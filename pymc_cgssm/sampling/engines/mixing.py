@@ -69,7 +69,7 @@ class Moments:
         return mean + np.einsum("ijl,il->ij", root, free * rng.standard_normal(free.shape))
 
 
-class Dynamics:
+class FactorPrior:
     """The prior of the factors f (n, k), with coefficients (k, q) ~ N(mean, sd²) on X (n, q)."""
 
     def __init__(self, gram: Floats, mean: Floats, sd: Floats) -> None:

@@ -4,21 +4,19 @@ Factor i's states and coefficients grow by c and its loadings shrink by c, while
 parameters grow by c and κ_i by c². Only the anchors and the priors then notice the move.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
-from pymc.logprob.utils import local_check_parameter_to_ninf_switch
-from pytensor.graph import FunctionGraph
-from pytensor.graph.rewriting.basic import in2out
+from pytensor.tensor import TensorVariable
 
 from pymc_cgssm._backend.jit import Floats, Ints
+from pymc_cgssm._backend.random_variables import impossible_as_minus_inf, inputs_of
 from pymc_cgssm.kernels.factor.system import DAMPING, FREQUENCY, Structure, discretise, is_possible
-from pymc_cgssm.model.factor.dynamic_factor import FactorInputs
 from pymc_cgssm.model.graphs import children, free_parents, role_of, shape_of
+from pymc_cgssm.sampling.engines.cached import CachedFunction, Point
 from pymc_cgssm.sampling.engines.factor import FactorEngine
 from pymc_cgssm.sampling.engines.mixing import Moments
-from pymc_cgssm.sampling.engines.watch import Point, Watch
 
 ACCEPTANCE = 0.3
 """The rate sought. Proposals have a hump on either side, so none is wasted on a tiny step."""
@@ -34,14 +32,17 @@ class _Values(NamedTuple):
 class Rescaling:
     """The move for one `DynamicFactor`. It finds the ridge in the model's graph by itself."""
 
-    def __init__(self, engine: FactorEngine, loadings: Any, model: pm.Model) -> None:
+    def __init__(self, engine: FactorEngine, loadings: TensorVariable, model: pm.Model) -> None:
         y, self.engine = model[engine.observed_name], engine
-        x, kappa = FactorInputs(*y.owner.inputs[:-1]), loadings.owner.inputs[0]
-        self._k, own = x.regime.type.shape[1], [y, x.state, loadings]
+        equation, kappa = inputs_of(y), inputs_of(loadings).kappa
+        x = equation.factors
+        self._k, own = engine.k, [y, x.state, loadings]
         self._turning = np.unique(engine.structure.states[:, [DAMPING, FREQUENCY]])
-        pinned = free_parents([x.regressors, x.weights, x.offset, x.noise], model)
+        pinned = free_parents(
+            [x.regressors, equation.weights, equation.offset, equation.noise], model
+        )
 
-        def movable(*outputs: Any) -> list[Any]:
+        def movable(*outputs: TensorVariable) -> list[TensorVariable]:
             return [
                 rv
                 for rv in free_parents(outputs, model)
@@ -59,28 +60,30 @@ class Rescaling:
         self._rows = [model.rvs_to_values[rv].name for rv in rows]
         scales = [rv for rv in movable(x.table, kappa) if rv not in rows]
         names = [model.rvs_to_values[rv].name for rv in scales]
-        self._shifts = self._find_ridge(names, Watch([x.table, kappa], model), model)
+        self._shifts = self._find_ridge(names, CachedFunction([x.table, kappa], model), model)
         moved = rows + [rv for rv, name in zip(scales, names, strict=True) if name in self._shifts]
         terms = dict.fromkeys(moved + [user for rv in moved for user in children(rv, model)])
         log_prior = model.logp([term for term in terms if term not in own])
-        self._watch = Watch(
-            [x.table, x.coefficients, kappa, _impossible_as_minus_inf(log_prior)], model
+        self._evaluate = CachedFunction(
+            [x.table, x.coefficients, kappa, impossible_as_minus_inf(log_prior)], model
         )
-        self.restart()
+        self.reset()
 
-    def restart(self) -> None:
+    def reset(self) -> None:
         """Forget the tuning."""
         self._log_width, self._turns = np.full(self._k, -1.5), 0
 
-    def _find_ridge(self, names: list[str], watch: Watch, model: pm.Model) -> dict[str, Floats]:
+    def _find_ridge(
+        self, names: list[str], evaluate: CachedFunction, model: pm.Model
+    ) -> dict[str, Floats]:
         """How far each value (k, ...) must shift to add 1 to a factor's log scales, 2 to log κ.
 
-        This is a least squares fit to differences. Any answer gives an exact move.
+        This is a least squares fit to differences. TensorVariable answer gives an exact move.
         """
         start = model.initial_point(0)
 
         def logs(point: Point) -> tuple[Floats, Floats]:
-            table, kappa = watch(point)
+            table, kappa = evaluate(point)
             sizes = np.abs(np.column_stack([table, np.sqrt(kappa)]))
             return np.log(sizes + 1e-300).ravel(), table[:, self._turning]
 
@@ -114,7 +117,7 @@ class Rescaling:
         return point, jacobian
 
     def _values(self, point: Point) -> _Values:
-        return _Values(*map(np.array, self._watch(point)))
+        return _Values(*map(np.array, self._evaluate(point)))
 
     def __call__(
         self, point: Point, state: Floats, moments: Moments, rng: np.random.Generator, tune: bool
@@ -164,14 +167,7 @@ class Rescaling:
         return self._moved(point, log_c)[0], np.exp(log_c)
 
 
-def _impossible_as_minus_inf(logp: Any) -> Any:
-    """logp with -inf in place of the errors that it raises for impossible parameters."""
-    graph = FunctionGraph(outputs=[logp], clone=True, copy_inputs=False)
-    in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
-    return graph.outputs[0]
-
-
-def _is_prior(user: Any, model: pm.Model) -> bool:
+def _is_prior(user: TensorVariable, model: pm.Model) -> bool:
     """Whether a term of logp is cheap, and belongs to no other state space model."""
     return user not in model.observed_RVs and role_of(user) != "state"
 

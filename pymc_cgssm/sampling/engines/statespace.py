@@ -1,13 +1,14 @@
 """The updates of a `StateSpace`, on its reduced data."""
 
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from pymc_cgssm._backend.jit import Floats, Ints
+from pymc_cgssm._backend.random_variables import inputs_of
 from pymc_cgssm.kernels.statespace.chain import walk
 from pymc_cgssm.kernels.statespace.future import look_back
 from pymc_cgssm.kernels.statespace.leaps import UNIFORMS, leap
@@ -15,30 +16,30 @@ from pymc_cgssm.kernels.statespace.posterior import VALUE, draw_states, log_like
 from pymc_cgssm.kernels.statespace.reduction import Reduced, reduce
 from pymc_cgssm.kernels.statespace.sweep import sweep
 from pymc_cgssm.kernels.statespace.system import Dynamics, Measurement
-from pymc_cgssm.model.statespace.ops import reduced_marginal
-from pymc_cgssm.model.statespace.state_space import GeneralBlock, split_inputs
-from pymc_cgssm.sampling.engines.base import Engine, make_engine
-from pymc_cgssm.sampling.engines.watch import Point, Watch
+from pymc_cgssm.model.statespace.ops import ReducedMarginal
+from pymc_cgssm.model.statespace.state_space import StateSpaceRV
+from pymc_cgssm.sampling.engines.base import Engine, ReducedLogp, make_engine
+from pymc_cgssm.sampling.engines.cached import CachedFunction, Point
 
 LEAPS = 12
 """Long moves that are proposed after each sweep."""
 
 
-class GeneralEngine(Engine):
+class StateSpaceEngine(Engine):
     """Keeps the data's reduction in every regime, for as long as it holds."""
 
-    def __init__(self, block: GeneralBlock, observed: Any, model: pm.Model) -> None:
-        state, regime, dynamics, measurement = split_inputs(observed.owner.inputs)
-        super().__init__(observed, regime, state, model)
-        self.shape, self.has_regimes = observed.type.shape, block.has_regimes
-        self._dynamics = Watch(dynamics, model)
-        self._observation = Watch([model.rvs_to_values[observed], *measurement], model)
-        self._prior = Watch(regime.owner.inputs[:2] if self.has_regimes else [], model)
-        self.forget()
+    def __init__(self, op: StateSpaceRV, observed: TensorVariable, model: pm.Model) -> None:
+        x = inputs_of(observed)
+        super().__init__(observed, x.regime, x.state, model)
+        self.has_regimes = x.regime in model.free_RVs
+        self._dynamics = CachedFunction(x.dynamics, model)
+        self._observation = CachedFunction([model.rvs_to_values[observed], *x.measurement], model)
+        self._prior = CachedFunction(inputs_of(x.regime) if self.has_regimes else [], model)
+        self.reset()
 
-    def forget(self) -> None:
-        for watch in self._dynamics, self._observation, self._prior:
-            watch.forget()
+    def reset(self) -> None:
+        for function in self._dynamics, self._observation, self._prior:
+            function.clear()
         self._reduced_version: int | None = None
 
     # What the point says now.
@@ -59,13 +60,7 @@ class GeneralEngine(Engine):
         """The reduced data. They take a pass over the data if the point has outdated them."""
         y, *matrices = self._observation(point)
         if self._reduced_version != self._observation.version:
-            if y.shape != self.shape:
-                raise ValueError(
-                    f"the data of {self.observed_name} are now {y.shape}, but the model was built "
-                    f"for {self.shape}. Build it again, or pad the data with NaN"
-                )
-            if np.isinf(y).any():
-                raise ValueError(f"the data of {self.observed_name} hold infinity; use NaN")
+            self.check_data(y)
             measurement = Measurement(*map(_plain, matrices))
             paths = np.arange(max(map(len, matrices))).repeat(len(y)).reshape(-1, len(y))
             self._reduced = reduce(_plain(y), measurement, paths, measurement.H.shape[3])
@@ -90,15 +85,17 @@ class GeneralEngine(Engine):
             raise self._impossible()
         return point | {self.state_name: state}
 
-    def shortcut(self, moving: Collection[str], model: pm.Model) -> tuple[Any, list[Any]] | None:
+    def reduced_logp(self, moving: Collection[str], model: pm.Model) -> ReducedLogp | None:
         if not set(moving).isdisjoint(self._observation.names):
             return None
-        _, regime, dynamics, _ = split_inputs(model[self.observed_name].owner.inputs)
+        x = inputs_of(model[self.observed_name])
         data = Reduced(*(pt.tensor(dtype="float64", shape=(None,) * ndim) for ndim in (4, 2)))
-        (logp,) = model.replace_rvs_by_values([reduced_marginal(dynamics, data, regime)])
+        (logp,) = model.replace_rvs_by_values(
+            [ReducedMarginal().value(*x.dynamics, *data, x.regime)]
+        )
         return logp, list(data)
 
-    def lend(self, point: Point, rng: np.random.Generator) -> list[np.ndarray]:
+    def draw_statistics(self, point: Point, rng: np.random.Generator) -> list[np.ndarray]:
         return list(self.reduced(point))
 
     # The regimes.
@@ -132,4 +129,4 @@ def _plain(x: np.ndarray) -> Floats:
     return np.require(x, np.float64, ["C", "W"])
 
 
-make_engine.register(GeneralBlock, GeneralEngine)
+make_engine.register(StateSpaceRV, StateSpaceEngine)

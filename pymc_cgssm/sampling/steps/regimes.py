@@ -1,34 +1,34 @@
 """The steps for the regimes and for the states."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
-from rich.progress import TextColumn
-from rich.table import Column
-
-from pymc_cgssm.sampling.engines.watch import Point
-from pymc_cgssm.sampling.steps.base import GibbsStep
+from pymc_cgssm._backend.step_methods import ShowsBreaks, Stats
+from pymc_cgssm.sampling.engines.cached import Point
+from pymc_cgssm.sampling.steps.base import GibbsStep, Variables, register
 
 
-class GCK(GibbsStep):
+@register(place=40)
+class GCK(ShowsBreaks, GibbsStep):
     """Draws the regimes with the states integrated out (Gerlach, Carter and Kohn, 2000).
 
     Parameters
     ----------
-    vars : the regime variables; by default all in the model.
-    block_moves : also redraw pairs of dates, and move events to other dates and kinds. Without
-        these, a strong break stays wherever it first appears.
+    vars : list of TensorVariable, optional
+        The regime variables; by default all in the model.
+    block_moves : bool, default True
+        Also redraw pairs of dates, and move events to other dates and kinds. Without these, a
+        strong break stays wherever it first appears.
     """
 
     name = "gck"
     role = "regime"
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"breaks": (int, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, tuple]] = {"breaks": (int, [])}
 
-    def __init__(self, vars: Any = None, *, block_moves: bool = True, **kwargs: Any) -> None:
+    def __init__(self, vars: Variables = None, *, block_moves: bool = True, **kwargs: Any) -> None:
         super().__init__(vars, **kwargs)
         self.block_moves = block_moves
 
-    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+    def step(self, point: Point) -> tuple[Point, list[Stats]]:
         scatter = self.begin_step()
         for engine in self.engines:
             if scatter and not point[engine.regime_name].any():
@@ -36,28 +36,21 @@ class GCK(GibbsStep):
             point = engine.update_regimes(point, self.rng, self.block_moves)
         return point, [{"breaks": sum(engine.count_breaks(point) for engine in self.engines)}]
 
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[int]]]:
-        column = TextColumn("{task.fields[breaks]}", table_column=Column("Breaks", ratio=1))
-        return [column], {"breaks": [0] * n_chains}
 
-    @staticmethod
-    def _make_progressbar_update_functions() -> tuple[Callable[..., dict[str, Any]]]:
-        return (lambda stats: {"breaks": stats["breaks"]},)
-
-
+@register(place=50)
 class FFBS(GibbsStep):
     """Draws the states given all else, by a forward filter and a backward pass.
 
     Parameters
     ----------
-    vars : the state variables; by default all in the model.
+    vars : list of TensorVariable, optional
+        The state variables; by default all in the model.
     """
 
     name = "ffbs"
     role = "state"
 
-    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+    def step(self, point: Point) -> tuple[Point, list[Stats]]:
         self.begin_step()
         for engine in self.engines:
             point = engine.update_state(point, self.rng)

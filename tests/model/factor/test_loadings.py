@@ -8,7 +8,8 @@ import pytest
 from scipy import stats
 
 import pymc_cgssm as cg
-from pymc_cgssm.model.graphs import INTERPRETED, role_of
+from pymc_cgssm.model.graphs import INTERPRETED
+from pymc_cgssm.model.roles import roles
 from tests.oracle import z_scores
 
 
@@ -87,7 +88,7 @@ def test_loadings_with_another_use_go_to_nuts():
     with pm.Model() as model:
         loadings = cg.Loadings("L", 12, 2)
         observe(loadings, y)
-        assert role_of(loadings) == "loadings"
+        assert roles(pm.modelcontext(None))[loadings] == "loadings"
         pm.Potential("smooth", -((loadings[1:] - loadings[:-1]) ** 2).sum())
         with pytest.raises(ValueError, match=r"cg\.steps"):
             cg.LoadingsStep()

@@ -94,10 +94,10 @@ def test_a_state_that_is_not_redrawn_fails(monkeypatch):
 def test_ignoring_the_tie_between_factors_fails(monkeypatch):
     def diagonal_only(engine, point, rng):
         evidence = engine.evidence(point)
-        engine._lent = evidence._replace(A=4 * evidence.A * np.eye(2))
-        return list(engine._lent)
+        engine._statistics = evidence._replace(A=4 * evidence.A * np.eye(2))
+        return list(engine._statistics)
 
-    monkeypatch.setattr(FactorEngine, "lend", diagonal_only)
+    monkeypatch.setattr(FactorEngine, "draw_statistics", diagonal_only)
     model = build()
     with pytest.raises(AssertionError):
         assert_passes(geweke(model, cg.steps(model, step_scale=0.7), statistics, draws=2000))

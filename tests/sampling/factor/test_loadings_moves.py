@@ -8,10 +8,10 @@ from scipy import linalg, stats
 import pymc_cgssm as cg
 from pymc_cgssm.kernels.factor.loadings import draw_rows
 from pymc_cgssm.kernels.factor.projection import Series, project
+from pymc_cgssm.sampling.engines import loadings as loadings_update
 from pymc_cgssm.sampling.engines.base import engines
-from pymc_cgssm.sampling.engines.mixing import Dynamics, Moments, Quadratics, _Local, prior_gram
+from pymc_cgssm.sampling.engines.mixing import FactorPrior, Moments, Quadratics, _Local, prior_gram
 from pymc_cgssm.sampling.engines.rescaling import Rescaling
-from pymc_cgssm.sampling.steps import loadings as loadings_step
 from tests.oracle import CYCLE, IRREGULAR, LEVEL, random_dense
 
 
@@ -64,7 +64,7 @@ def test_the_density_of_a_mixture_is_that_of_the_model():
     moments = Moments(anchors, diagonal, others.T @ others, p - k)
     T = np.eye(k) + 0.3 * rng.normal(size=(k, k))
     here, there = (
-        _Local(M, moments, Dynamics(gram, mean, sd).quadratics, kappa, n) for M in (np.eye(k), T)
+        _Local(M, moments, FactorPrior(gram, mean, sd).quadratics, kappa, n) for M in (np.eye(k), T)
     )
     assert there.value - here.value == pytest.approx(exact(T) - exact(np.eye(k)), rel=1e-8)
 
@@ -99,7 +99,7 @@ def test_the_ridge_is_found_in_the_graph():
 
 
 def test_the_step_leaves_the_evidence_of_its_new_loadings(monkeypatch):
-    monkeypatch.setattr(loadings_step, "BLOCK_VALUES", 0)
+    monkeypatch.setattr(loadings_update, "BLOCK_VALUES", 0)
     rng = np.random.default_rng(3)
     y = np.where(rng.random((10, 150)) < 0.1, np.nan, rng.normal(size=(10, 150)))
     model = ridge_model(y.astype(np.float32))
@@ -108,7 +108,7 @@ def test_the_step_leaves_the_evidence_of_its_new_loadings(monkeypatch):
         point, _ = step.step(point)
     (engine,) = step.engines
     kept = engine.evidence(point)
-    engine.forget()
+    engine.reset()
     fresh, _ = project(engine.series(point), np.ones(150))
     np.testing.assert_allclose(kept.A, fresh.A)
     scores = [b + np.einsum("tij,tj->ti", A, centre) for A, b, centre in (kept, fresh)]

@@ -1,26 +1,28 @@
 """The prior of the factors' regimes."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import _support_point
-from pymc.logprob.abstract import _logprob
-from pytensor.graph import Constant
+from pytensor.graph import Constant, Variable
+from pytensor.tensor import TensorVariable
 
 from pymc_cgssm._backend.compat import draw
+from pymc_cgssm._backend.random_variables import Draw, JointRV
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.regressors import align_regressors
 from pymc_cgssm.kernels.factor.rates import over_spans, pick_events
 from pymc_cgssm.kernels.factor.system import Structure
-from pymc_cgssm.model.graphs import LABELLED, JointRV, as_float, broadcast, require, shape_of
+from pymc_cgssm.model.graphs import LABELLED, Numeric, as_float, broadcast, require, shape_of
+
+BreakRate = Numeric | Mapping[str, Numeric]
 
 
 def step_rates(
-    break_rate: Any, kinds: Sequence[str], calendar: Calendar, k: int, simultaneous: bool
-) -> Any:
+    break_rate: BreakRate, kinds: Sequence[str], calendar: Calendar, k: int, simultaneous: bool
+) -> TensorVariable:
     """The probability (1 or n, k, R - 1) of each event in one step, from a user's `break_rate`."""
     if isinstance(break_rate, Mapping):
         if set(break_rate) != set(kinds):
@@ -46,7 +48,7 @@ def step_rates(
     return pt.as_tensor(rates)
 
 
-def _rate(value: Any, calendar: Calendar, k: int) -> Any:
+def _rate(value: Numeric, calendar: Calendar, k: int) -> np.ndarray | TensorVariable:
     """One rate as (1 or n, k): an array if it is constant."""
     n = len(calendar)
     if isinstance(value, LABELLED) and value.ndim:
@@ -63,29 +65,49 @@ def _rate(value: Any, calendar: Calendar, k: int) -> Any:
                 f"a 1-D `break_rate` runs over the {n} dates, but has {shape[0]} values; "
                 "for one rate per factor, give the shape (1, factor)"
             )
-        rate = pt.constant(rate.data[:, None]) if isinstance(rate, Constant) else rate[:, None]
+        rate = as_float(rate[:, None], "break_rate")
     dates = n if shape and shape[0] > 1 else 1
     rate = broadcast(rate, (dates, k), "break_rate", "(time, factor)")
     return rate.data if isinstance(rate, Constant) else rate
 
 
-class EventsRV(JointRV):
-    """Regimes (n, k) that are independent over dates and factors.
+class RegimePrior(NamedTuple):
+    """The inputs of a `FactorRegimesRV`."""
 
-    Inputs: the probability (U, k, R - 1) of each event for each class of date, and each date's
-    class (n,).
-    """
-
-    name = "events"
-    _print_name = ("Events", "\\operatorname{Events}")
+    probability: TensorVariable  # (U, k, R - 1): of each event, for each class of date
+    classes: TensorVariable  # (n,): each date's class
 
 
-class LoneEventsRV(EventsRV):
-    """The same, with at most one event per date among all factors."""
+class FactorRegimesRV(JointRV):
+    """Regimes (n, k) that are independent over dates. Regime 0 is no event."""
+
+    title = "Regimes"
+    role = "regime"
+    simultaneous: bool
+    """Whether the factors are independent too. If not, a date holds at most one event."""
+
+    def logp(self, value: TensorVariable, x: RegimePrior) -> TensorVariable:
+        # The regimes enter through counts, which stay fixed while a sampler moves the rates.
+        (probability, classes), (U, k, R) = x, x.probability.type.shape
+        cell = (classes[1:, None] * k + np.arange(k)) * (R + 1) + value[1:] % (R + 1)
+        counts = pt.zeros(U * k * (R + 1))[cell.ravel()].inc(1.0).reshape((U, k, R + 1))
+        allowed = pt.all((value >= 0) & (value <= R)) & pt.all(pt.eq(value[0], 0))
+        happened, quiet, rest = counts[..., 1:], counts[..., 0], 1 - probability.sum(2)
+        if not self.simultaneous:
+            allowed &= pt.all((value > 0).sum(1) <= 1)
+            quiet, rest = counts[:, 0].sum(1) - happened.sum((1, 2)), 1 - probability.sum((1, 2))
+        logp = sum(
+            (count * pt.log(p + pt.eq(count, 0))).sum()
+            for count, p in ((happened, probability), (quiet, rest))
+        )
+        logp = pt.switch(allowed, logp, -np.inf)
+        return check_parameters(logp, probability >= 0, rest >= 0, msg="0 <= break_rate <= 1")
 
 
-def events(rates: Any, kinds: Sequence[str], structure: Structure, simultaneous: bool) -> Any:
-    """The regime variable for the rates of `step_rates`."""
+def regime_variable(
+    rates: TensorVariable, kinds: Sequence[str], structure: Structure, simultaneous: bool
+) -> TensorVariable:
+    """The regimes for the rates of `step_rates`."""
     (dates, k, R), n = shape_of(rates), len(structure.gap)
     classes, spans = structure.gap, structure.spans
     if dates > 1:
@@ -93,36 +115,10 @@ def events(rates: Any, kinds: Sequence[str], structure: Structure, simultaneous:
     if R and (spans != 1).any():
         rates = over_spans(pt, rates, spans, kinds, simultaneous)
 
-    def sample(probability: Any, classes: Any, rng: Any) -> tuple[Any, Any]:
+    def sample(x: RegimePrior, rng: Variable) -> Draw:
         rng, uniforms = draw(pt.random.uniform, rng=rng, size=(n, k))
-        regime = pick_events(pt, probability[classes], uniforms, (n, k, R), simultaneous)[0].set(0)
-        return rng, pt.specify_shape(regime.astype("int64"), (n, k))
+        regime = pick_events(pt, x.probability[x.classes], uniforms, (n, k, R), simultaneous)
+        return rng, pt.specify_shape(regime[0].set(0).astype("int64"), (n, k))
 
-    probability = pt.specify_shape(rates, (len(spans), k, R))
-    return (EventsRV if simultaneous else LoneEventsRV).build([probability, classes], sample)
-
-
-@_support_point.register(EventsRV)
-def _no_events(op: EventsRV, rv: Any, *inputs: Any) -> Any:
-    return pt.zeros(rv.type.shape, dtype="int64")
-
-
-@_logprob.register(EventsRV)
-def _events_logp(
-    op: EventsRV, values: Sequence[Any], probability: Any, classes: Any, rng: Any, **_: Any
-) -> Any:
-    # The regimes enter through counts, which stay fixed while a sampler moves the rates.
-    (regime,), (U, k, R) = values, probability.type.shape
-    cell = (classes[1:, None] * k + np.arange(k)) * (R + 1) + regime[1:] % (R + 1)
-    counts = pt.zeros(U * k * (R + 1))[cell.ravel()].inc(1.0).reshape((U, k, R + 1))
-    allowed = pt.all((regime >= 0) & (regime <= R)) & pt.all(pt.eq(regime[0], 0))
-    happened, quiet, rest = counts[..., 1:], counts[..., 0], 1 - probability.sum(2)
-    if isinstance(op, LoneEventsRV):
-        allowed &= pt.all((regime > 0).sum(1) <= 1)
-        quiet, rest = counts[:, 0].sum(1) - happened.sum((1, 2)), 1 - probability.sum((1, 2))
-    logp = sum(
-        (count * pt.log(p + pt.eq(count, 0))).sum()
-        for count, p in ((happened, probability), (quiet, rest))
-    )
-    logp = pt.switch(allowed, logp, -np.inf)
-    return check_parameters(logp, probability >= 0, rest >= 0, msg="0 <= break_rate <= 1")
+    prior = RegimePrior(pt.specify_shape(rates, (len(spans), k, R)), classes)
+    return FactorRegimesRV.build(prior, sample, simultaneous=simultaneous)

@@ -1,15 +1,17 @@
-"""Where components write themselves down, to become a parameter table and a `Structure`."""
+"""Collect what the components add, and make a parameter table and a `Structure` of it."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.kernels.factor.system import ONE, ZERO, Structure
-from pymc_cgssm.model.graphs import as_float, broadcast, require, shape_of
+from pymc_cgssm.model.factor.conditionals import NormalTerm
+from pymc_cgssm.model.graphs import Numeric, as_float, broadcast, require, shape_of
+from pymc_cgssm.model.record import Record, store
 
 
 @dataclass
@@ -17,31 +19,32 @@ class Term:
     """A part of the factors that needs no state: regressors (n, q) times coefficients (k, q)."""
 
     component: str
-    regressors: Any
-    coefficients: Any
+    regressors: TensorVariable
+    coefficients: TensorVariable
     labels: list[str]
-    slab: str | None = None
+    normal: str | None = None
     """The name of the normal variable behind the coefficients, if they can be drawn exactly."""
     included: str | None = None
     frequencies: list[float] | None = None
     """For harmonics, which continue beyond the record."""
     lags: list[tuple[str, int]] | None = None
     """For each column of a regression, the user's regressor behind it and its lag."""
-    centre: Any = None
+    centre: TensorVariable | None = None
     """The means (q,) that were subtracted from the regressors, if any were."""
 
 
 @dataclass
-class Blueprint:
+class SystemBuilder:
     """The dynamics of k factors, as it is being put together."""
 
     name: str
     k: int
     calendar: Calendar
-    factor_dim: str
-    arguments: dict[str, Any] = field(default_factory=dict)
+    dim: str
+    """The model's dimension of length k."""
+    arguments: dict[str, TensorVariable] = field(default_factory=dict)
     """As the user gave them, in the order of their columns."""
-    columns: list[Any] = field(default_factory=list)
+    columns: list[TensorVariable] = field(default_factory=list)
     sized: set[int] = field(default_factory=set)
     """Which of the arguments are sizes of events, with sizes on their last axis."""
     states: list[list[int]] = field(default_factory=list)
@@ -50,13 +53,13 @@ class Blueprint:
     events: list[tuple[str, int, Sequence[int]]] = field(default_factory=list)
     terms: list[Term] = field(default_factory=list)
 
-    def _add_columns(self, argument: str, value: Any, block: Any) -> range:
+    def _add_columns(self, argument: str, value: TensorVariable, block: TensorVariable) -> range:
         first = 2 + sum(column.type.shape[1] for column in self.columns)
         self.arguments[unique(argument, self.arguments)] = value
         self.columns.append(block)
         return range(first, first + block.type.shape[1])
 
-    def parameter(self, argument: str, value: Any, signed: bool = False) -> int:
+    def parameter(self, argument: str, value: Numeric | None, signed: bool = False) -> int:
         """The column of a parameter with one value, or one per factor."""
         if value is None:
             return ZERO
@@ -65,7 +68,7 @@ class Blueprint:
         block = broadcast(value, (self.k,), argument, "(factor,)")[:, None]
         return self._add_columns(argument, value, block)[0]
 
-    def event(self, kind: str, argument: str, sizes: Any, states: Sequence[int]) -> None:
+    def event(self, kind: str, argument: str, sizes: Numeric | None, states: Sequence[int]) -> None:
         """One regime for each size, which adds a jump of that sd to the states."""
         if sizes is None:
             return
@@ -101,7 +104,7 @@ class Blueprint:
         """The kind of each regime from 1 on."""
         return [kind for kind, _, _ in self.events]
 
-    def table(self) -> Any:
+    def table(self) -> TensorVariable:
         """The parameter table (k, columns)."""
         return pt.concatenate([np.tile([0.0, 1.0], (self.k, 1)), *self.columns], axis=1)
 
@@ -111,8 +114,58 @@ class Blueprint:
             events[regime, list(states)] = column
         return Structure.on(np.array(self.states, dtype=np.int64), events, self.calendar.position)
 
+    def joined_terms(self) -> tuple[TensorVariable, TensorVariable]:
+        """All regressors (n, q) and their coefficients (k, q)."""
+        n, widths = len(self.calendar), [len(term.labels) for term in self.terms]
+        if not self.terms:
+            return pt.constant(np.empty((n, 0))), pt.constant(np.empty((self.k, 0)))
+        X = pt.concatenate([term.regressors for term in self.terms], axis=1)
+        blocks = [
+            broadcast(term.coefficients, (self.k, q), "coefficients", "(factor, regressor)")
+            for term, q in zip(self.terms, widths, strict=True)
+        ]
+        return pt.specify_shape(X, (n, sum(widths))), pt.concatenate(blocks, axis=1)
 
-def unique(name: str, taken: Any) -> str:
+    def normal_terms(self) -> tuple[NormalTerm, ...]:
+        """Where the terms with a normal prior lie among the joined ones."""
+        edges = np.cumsum([0] + [len(term.labels) for term in self.terms]).tolist()
+        return tuple(
+            NormalTerm(edges[i], edges[i + 1], term.normal, term.included)
+            for i, term in enumerate(self.terms)
+            if term.normal
+        )
+
+    def describe(self) -> Record:
+        """The dynamics, for the record."""
+        name, structure = self.name, self.structure()
+        terms = [
+            {
+                "component": term.component,
+                "labels": term.labels,
+                "frequencies": term.frequencies,
+                "included": term.included,
+                "lags": term.lags,
+                "centre": None if term.centre is None else store(f"{name}_centre{i}", term.centre),
+                "regressors": None if term.frequencies else store(f"{name}_X{i}", term.regressors),
+                "coefficients": store(f"{name}_coefficients{i}", term.coefficients),
+            }
+            for i, term in enumerate(self.terms)
+        ]
+        return {
+            "states": structure.states.tolist(),
+            "events": structure.events.tolist(),
+            "state_components": self.state_components,
+            "kinds": self.kinds,
+            "columns": [
+                {"width": self.columns[i].type.shape[1], "sizes": i in self.sized}
+                | store(f"{name}_{key}", value)
+                for i, (key, value) in enumerate(self.arguments.items())
+            ],
+            "terms": terms,
+        }
+
+
+def unique(name: str, taken: Container[str]) -> str:
     """The name, with a number added if it is taken."""
     number, candidate = 1, name
     while candidate in taken:

@@ -1,0 +1,78 @@
+"""How our steps join `pm.sample`: its choice of steps, its progress bar, its interrupts."""
+
+import signal
+import threading
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+import numpy as np
+import pymc as pm
+from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
+from pytensor.compile import SharedVariable
+from rich.progress import TextColumn
+from rich.table import Column
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+Stats = dict[str, object]
+
+
+def offer_to_pymc(step: type[BlockedStep]) -> None:
+    """Let `pm.sample` choose a step. It goes in front: among equals, PyMC takes the first."""
+    STEP_METHODS.insert(0, step)
+
+
+def remaining_steps(model: pm.Model, given: list[BlockedStep]) -> list[BlockedStep]:
+    """PyMC's choice of steps for the variables that have none."""
+    found = instantiate_steppers(model, [], assign_step_methods(model, given)[1])
+    return flatten_steps(CompoundStep(found) if isinstance(found, list) else found)
+
+
+def stored_array(data: SharedVariable) -> np.ndarray:
+    """The very array that a `pm.Data` holds. `pm.set_data` swaps it for another."""
+    return data.container.storage[0]
+
+
+class ShowsBreaks:
+    """Gives the progress bar a column for a step's statistic `breaks`."""
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[int]]]:
+        column = TextColumn("{task.fields[breaks]}", table_column=Column("Breaks", ratio=1))
+        return [column], {"breaks": [0] * n_chains}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Callable[[Stats], Stats]]:
+        return (lambda stats: {"breaks": stats["breaks"]},)
+
+
+def uninterrupted(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Hold a first Ctrl-C back until the step is done.
+
+    Numba runs Python code to hand over a kernel's results. An interrupt raised in there becomes a
+    SystemError or a crash, and the draws made so far would be lost.
+    """
+
+    @wraps(step)
+    def held(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        usual, caught = signal.getsignal(signal.SIGINT), []
+        if not callable(usual) or threading.current_thread() is not threading.main_thread():
+            return step(*args, **kwargs)
+
+        def hold(number: int, frame: object) -> None:
+            caught.append(number)
+            signal.signal(signal.SIGINT, usual)
+
+        signal.signal(signal.SIGINT, hold)
+        try:
+            result = step(*args, **kwargs)
+        finally:
+            signal.signal(signal.SIGINT, usual)
+        if caught:
+            usual(caught[0], None)
+        return result
+
+    return held
