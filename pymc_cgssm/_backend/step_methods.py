@@ -4,14 +4,18 @@ import signal
 import threading
 from collections.abc import Callable
 from functools import wraps
+from types import SimpleNamespace
 from typing import ParamSpec, TypeVar
 
 import numpy as np
 import pymc as pm
+from pymc.sampling import mcmc
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+from pymc.stats.convergence import warn_divergences, warn_treedepth
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 from pytensor.compile import SharedVariable
+from pytensor.graph import Variable
 from rich.progress import TextColumn
 from rich.table import Column
 
@@ -29,6 +33,28 @@ def remaining_steps(model: pm.Model, given: list[BlockedStep]) -> list[BlockedSt
     """PyMC's choice of steps for the variables that have none."""
     found = instantiate_steppers(model, [], assign_step_methods(model, given)[1])
     return flatten_steps(CompoundStep(found) if isinstance(found, list) else found)
+
+
+def exempt_from_convergence_checks(is_exempt: Callable[[Variable], bool]) -> None:
+    """Keep some variables out of the R-hat and ESS with which `pm.sample` ends.
+
+    PyMC has no switch for that, so its check is wrapped. A model without such variables is passed
+    on as it is.
+    """
+    check = mcmc.run_convergence_checks
+
+    @wraps(check)
+    def check_the_rest(idata: object, model: pm.Model) -> list:
+        rest = [rv for rv in model.free_RVs if not is_exempt(rv)]
+        if len(rest) == len(model.free_RVs):
+            return check(idata, model)
+        if not any(rv.name in getattr(idata, "posterior", ()) for rv in rest):
+            return warn_divergences(idata) + warn_treedepth(idata)
+        # Fixed loadings and sure indicators never move, and have no R-hat.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return check(idata, SimpleNamespace(free_RVs=rest, deterministics=model.deterministics))
+
+    mcmc.run_convergence_checks = check_the_rest
 
 
 def stored_array(data: SharedVariable) -> np.ndarray:

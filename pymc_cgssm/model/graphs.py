@@ -13,10 +13,12 @@ from numpy.typing import ArrayLike
 from pytensor.compile import Mode, SharedVariable
 from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.scalar import Cast, float64
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import SpecifyShape
+from pytensor.xtensor.type import XTensorVariable
 
 Numeric: TypeAlias = ArrayLike | TensorVariable
 """Numbers, or any expression of PyMC variables."""
@@ -25,10 +27,17 @@ INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 """For graphs so small, or run so seldom, that compiling them would cost more than it saves."""
 
 
-def as_float(value: Numeric, argument: str) -> TensorVariable:
-    """A float64 tensor. Constants must be finite numbers."""
+def as_float(value: Numeric, argument: str, first: str | None = None) -> TensorVariable:
+    """A float64 tensor. Constants must be finite numbers.
+
+    A `pymc.dims` variable that has the dimension `first` becomes a matrix with that axis in front.
+    """
+    if isinstance(value, XTensorVariable):
+        has_first = first in value.dims
+        value = (value.transpose(first, ...) if has_first else value).values
+        value = value[:, None] if has_first and value.ndim == 1 else value
     if isinstance(value, list | tuple) and any(isinstance(v, Variable) for v in value):
-        value = pt.stack(value)
+        value = pt.stack([as_float(v, argument) for v in value])
     if not isinstance(value, Variable):
         try:
             value = np.array(value, dtype=float)
@@ -93,8 +102,14 @@ def children(rv: TensorVariable, model: pm.Model) -> list[TensorVariable]:
 
 
 def unwrap(x: TensorVariable) -> TensorVariable:
-    """x without the Ops that only assert or broadcast its shape."""
-    while x.owner and isinstance(x.owner.op, SpecifyShape | Alloc | DimShuffle):
+    """x without the Ops that only assert or broadcast its shape, or widen its floats."""
+    while x.owner and (
+        isinstance(x.owner.op, SpecifyShape | Alloc | DimShuffle)
+        or (
+            getattr(x.owner.op, "scalar_op", None) == Cast(float64)
+            and x.owner.inputs[0].dtype == "float32"
+        )
+    ):
         x = x.owner.inputs[0]
     return x
 

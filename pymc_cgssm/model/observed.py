@@ -13,7 +13,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, Variable
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
+from pytensor.xtensor.type import XTensorVariable
 
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.layout import Layout
@@ -30,6 +32,17 @@ class Observed:
     dims: tuple[str, str]
     calendar: Calendar
     layout: Layout
+
+    def dates(self, name: str) -> TensorVariable:
+        """The number of dates, as a tensor that raises once `pm.set_data` has changed the shape."""
+        n = pt.constant(np.int64(self.shape[0]))
+        if not isinstance(self.values, Variable):
+            return n
+        message = (
+            f"{name} was built for data of the shape {self.shape}, and cannot be resized. Build it "
+            "again with rows of NaN for the new dates, or use cg.forecast"
+        )
+        return CheckAndRaise(ValueError, message)(n, pt.eq(self.values.shape, self.shape).all())
 
     def tensor(self, name: str, constant: bool) -> TensorVariable:
         """The values as a tensor, without a copy.
@@ -58,8 +71,6 @@ def read_observed(
     elif isinstance(observed, SharedVariable):
         values = _checked(observed.get_value(borrow=True))
         dims = dims or model.named_vars_to_dims.get(observed.name)
-        if observed.ndim != 2 or not observed.dtype.startswith("float"):
-            raise ValueError("`observed` as pm.Data must hold floats, shaped (time, series)")
     elif isinstance(observed, Variable) and not isinstance(observed, Constant):
         raise TypeError("`observed` must be an array, a table or pm.Data, not an expression")
     else:
@@ -82,7 +93,11 @@ def read_observed(
         add_dim(time_dim, calendar.coordinate, name, strict=False),
         add_dim(series_dim, series, name, strict=False),
     )
-    values = observed if isinstance(observed, SharedVariable) else values
+    if isinstance(observed, SharedVariable):
+        tensor = observed.values if isinstance(observed, XTensorVariable) else observed
+        values = (tensor if tensor.ndim == 2 else tensor[:, None]).astype(str(values.dtype))
+    elif pytensor.config.floatX == "float32":
+        values = values.astype(np.float32, copy=False)
     if isinstance(observed, Panel):
         return Observed(values, (n, p), dims, calendar, observed.layout)
     labels = {dims[1]: list(model.coords.get(dims[1]) or series)}

@@ -1,7 +1,6 @@
 """Write into the model all that the results need, so that `pm.sample` carries it into the fit."""
 
 import json
-import warnings
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -56,10 +55,3 @@ def write_record(name: str, record: Record) -> None:
     dim = f"{model.name_for(name)}_record"
     model.add_coord(dim, [json.dumps(record, separators=(",", ":"))])
     pm.Data(f"{name}_format", np.array([FORMAT_VERSION]), dims=dim)
-    # Most regimes never leave 0. ArviZ rightly gives them an R-hat of NaN, but with a warning each.
-    warnings.filterwarnings(
-        "ignore",
-        "(invalid value|divide by zero) encountered in (scalar )?divide",
-        RuntimeWarning,
-        r"arviz(_stats)?\..*diagnostics",
-    )

@@ -9,9 +9,12 @@ from functools import wraps
 from typing import TypeVar
 
 import pymc as pm
+from pytensor.compile import SharedVariable
+from pytensor.graph import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_cgssm._backend.call_stack import logp_caller
 from pymc_cgssm._backend.random_variables import JointRV
 from pymc_cgssm.model.graphs import role_of
 
@@ -24,6 +27,33 @@ class MarginalRV(JointRV):
     def exact_roles(self, y: TensorVariable, model: pm.Model) -> dict[TensorVariable, str]:
         """The parameters of y that have an update of their own, and its name."""
         return {}
+
+
+def refuse_generic_inference(value: TensorVariable, reason: str) -> None:
+    """Raise if logp is wanted by a sampler or optimiser of PyMC's that would move this variable."""
+    caller = logp_caller()
+    if caller is None or (caller.moves is not None and value.name not in caller.moves):
+        return
+    cure = "Use pm.sample() with no `step`, or with step=cg.steps(): cg.GCK and cg.FFBS draw it."
+    if caller.title == "pm.find_MAP":
+        cure += " For the mode of the hyperparameters alone, name them in `vars`."
+    elif caller.moves is not None:
+        cure += f" {caller.title} may take other variables, if you name them."
+    raise ValueError(f"{caller.title} cannot update {value.name}, which {reason}. {cure}")
+
+
+def check_regime_sampler(value: TensorVariable) -> None:
+    """Raise if PyMC would leave free regimes where they start, and pass that off as the answer."""
+    if value.owner or isinstance(value, Constant | SharedVariable):
+        return
+    caller = logp_caller()
+    if caller and caller.title == "pm.find_MAP":
+        raise ValueError(
+            f"pm.find_MAP would hold {value.name} at its start. Use pm.sample(), or first fix the "
+            f"regimes with pm.do(model, {{{value.name!r}: ...}}) and name the hyperparameters in "
+            "`vars`."
+        )
+    refuse_generic_inference(value, "is a whole path of regimes for a StateSpace or DynamicFactor")
 
 
 def marginal_variables(model: pm.Model) -> list[TensorVariable]:

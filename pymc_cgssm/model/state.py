@@ -10,6 +10,7 @@ from pytensor.tensor import TensorVariable
 from pymc_cgssm._backend.jit import Floats, kernel
 from pymc_cgssm._backend.kernel_op import KernelOp
 from pymc_cgssm._backend.random_variables import JointRV
+from pymc_cgssm.model.roles import refuse_generic_inference
 
 
 @kernel
@@ -40,4 +41,5 @@ class StateRV(JointRV):
     role = "state"
 
     def logp(self, value: TensorVariable, x: tuple) -> TensorVariable:
+        refuse_generic_inference(value, "is integrated out of logp")
         return Integrated()(value)

@@ -81,6 +81,8 @@ WRONG = {
         "Slice cannot update y_state",
     ),
     "NUTS on all floats": (lambda m: pm.NUTS(**AT_ONCE), "NUTS cannot update y_state"),
+    "Metropolis on everything": (lambda m: pm.Metropolis(**AT_ONCE), r"cg\.steps\(\)"),
+    "DEMetropolisZ": (lambda m: pm.DEMetropolisZ(**AT_ONCE), "DEMetropolisZ cannot update"),
     "GCK on a parameter": (lambda m: cg.GCK([m]), "GCK cannot update mean"),
     "a step with nothing to do": (lambda m: cg.Noise(), "no variables for Noise"),
 }
@@ -91,12 +93,6 @@ def test_wrong_steps_are_named(case):
     make, message = WRONG[case]
     with tiny_model() as model, pytest.raises(ValueError, match=message):
         pm.sample(2, tune=2, chains=1, step=make(model["mean"]), **QUIET)
-
-
-def test_a_fit_made_without_any_of_our_steps_is_found_out():
-    with tiny_model():
-        idata = pm.sample(5, tune=0, chains=1, step=pm.Metropolis(**AT_ONCE), **QUIET)
-    assert "takes y_state too" in cg.diagnose(idata).problems[0]
 
 
 def factor_model(p=5):

@@ -66,7 +66,7 @@ def test_sample_summary_trace_plot_and_posterior_predictive():
     level = posterior["y_state"].sel(factor="flow", state="level", drop=True)
     np.testing.assert_allclose(posterior["rise"], level[..., -1] - level[..., 0])
 
-    summary = az.summary(idata)
+    summary = az.summary(idata, var_names=["~y_regime", "~y_state"])
     assert {"jump", "noise[b]", "rise"} < set(summary.index)
     assert float(summary.loc["rise", "mean"]) == pytest.approx(8, abs=0.3)
     az.plot_trace(idata, var_names=["jump", "noise"])

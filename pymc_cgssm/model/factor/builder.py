@@ -72,7 +72,7 @@ class SystemBuilder:
         """One regime for each size, which adds a jump of that sd to the states."""
         if sizes is None:
             return
-        sizes = as_float(sizes, argument)
+        sizes = as_float(sizes, argument, first=self.dim)
         require(sizes, lambda x: x >= 0, argument, "0 or more")
         shape = (self.k, *(shape_of(sizes)[-1:] or (1,)))
         block = broadcast(sizes, shape, argument, "(factor, size)")

@@ -275,7 +275,7 @@ class Regression(Component):
         if len(found) != 2 or found[0] != n:
             raise ValueError(f"`regressors` must be (time, regressor) with {n} dates, not {found}")
         shape = (builder.k, found[1])
-        given = as_float(self.coefficients, "coefficients")
+        given = as_float(self.coefficients, "coefficients", first=builder.dim)
         normal, included = getattr(given.tag, "cgssm_parts", (None, None))
         if normal and np.prod(shape_of(given)) != np.prod(shape):
             raise ValueError(f"`SpikeSlab` needs the shape (factor, regressor) = {shape}")

@@ -76,7 +76,8 @@ def noise_variable(y: TensorVariable, model: pm.Model) -> TensorVariable | None:
         x for x in ancestors([noise], blockers=[rv]) if x is not rv and depends_on([x], [rv])
     ]
     suitable = (
-        rv.dtype == "float64"
+        isinstance(rv, TensorVariable)
+        and rv.dtype.startswith("float")
         and rv.ndim == noise.ndim
         and all(isinstance(x.owner.op, Elemwise | ViewOp | SpecifyShape) for x in between)
         and rv.owner.op.ndim_supp == 0

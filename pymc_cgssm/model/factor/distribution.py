@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
@@ -60,18 +61,19 @@ class FactorInputs(NamedTuple):
 
     factors: Factors
     weights: TensorVariable  # (n, p), or (0, 0)
-    offset: TensorVariable  # (p,)
+    offset: TensorVariable  # (p,) or (n, p)
     loadings: TensorVariable  # (p, k)
     noise: TensorVariable  # (p,)
+    dates: TensorVariable  # n: see `Observed.dates`
 
     def sample(self, rng: Variable, dtype: str) -> Draw:
         """Data given the states. A value of weight 0 is drawn as if its weight were 1."""
-        sd, size = self.noise, self.factors.regime.type.shape[:1] + self.noise.type.shape
+        sd, size = self.noise, (self.dates, *self.noise.type.shape)
         if self.weights.type.shape != (0, 0):
             sd = sd / pt.sqrt(pt.switch(self.weights > 0, self.weights, 1.0))
         rng, normals = draw(pt.random.normal, rng=rng, size=size)
         y = self.offset + self.factors.path() @ self.loadings.T + sd * normals
-        return rng, y.astype(dtype)
+        return rng, pt.specify_shape(y, (self.factors.state.type.shape[0], size[1])).astype(dtype)
 
 
 class FactorRV(FactorModelRV):
@@ -80,7 +82,10 @@ class FactorRV(FactorModelRV):
     title = "DynamicFactor"
 
     def logp(self, value: TensorVariable, x: FactorInputs) -> TensorVariable:
-        *evidence, constant = Project()(value, x.weights, x.offset, x.loadings, x.noise)
+        offset = x.offset
+        if offset.ndim == 2:
+            value, offset = value - offset, np.zeros(x.noise.type.shape)
+        *evidence, constant = Project()(value, x.weights, offset, x.loadings, x.noise)
         return constant + x.factors.log_likelihood(Evidence(*evidence))
 
     def exact_roles(self, y: TensorVariable, model: pm.Model) -> dict[TensorVariable, str]:

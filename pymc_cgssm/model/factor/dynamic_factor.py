@@ -87,7 +87,7 @@ def DynamicFactor(
     if isinstance(observed, LABELLED) and isinstance(weights, LABELLED):
         weights = align_weights(weights, as_cube(observed)).values.reshape(data.shape)
     given = {
-        "loadings": as_float(loadings, "loadings"),
+        "loadings": as_float(loadings, "loadings", first=data.dims[1]),
         "noise": as_float(noise, "noise"),
         "offset": as_float(offset, "offset"),
     }
@@ -106,7 +106,10 @@ def DynamicFactor(
     latents = add_factors(name, dynamics, data, k, break_rate, simultaneous)
     record = _describe_series(name, data, latents.builder.dim, given)
     record["weights"] = None if weights is None else store(f"{name}_weights", equation["weights"])
-    inputs, dtype = FactorInputs(latents.factors, **equation), str(data.values.dtype)
+    inputs, dtype = (
+        FactorInputs(latents.factors, **equation, dates=data.dates(name)),
+        str(data.values.dtype),
+    )
     y = FactorRV.build(inputs, lambda x, rng: x.sample(rng, dtype), **latents.attributes)
     values = data.tensor(name, constant=all(isinstance(x, Constant) for x in equation.values()))
     y = model.register_rv(y, name, observed=values, dims=data.dims)
@@ -118,7 +121,7 @@ def DynamicFactor(
 def _weights(weights: Numeric | None, data: Observed) -> TensorVariable:
     if weights is None:
         return pt.constant(np.empty((0, 0)))
-    tensor = as_float(weights, "weights")
+    tensor = as_float(weights, "weights", first=data.dims[0])
     require(tensor, lambda x: x >= 0, "weights", "0 or more")
     if tensor.ndim == 1 and data.shape[1] == 1:
         tensor = as_float(tensor[:, None], "weights")

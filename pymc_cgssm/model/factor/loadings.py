@@ -213,9 +213,9 @@ def _known(x: Numeric) -> Any:
 
 
 def _warn_of_poor_anchor(
-    name: str, pattern: Triangular, values: Floats, weights: Floats | None
+    name: str, pattern: Triangular, values: Floats | None, weights: Floats | None
 ) -> None:
-    if values.shape[1] != len(pattern.units):
+    if values is None or values.shape[1:] != pattern.units.shape:
         return
     weights = weights if np.shape(weights) == values.shape else None
     signal = signal_to_noise(values, weights, len(pattern.anchors))

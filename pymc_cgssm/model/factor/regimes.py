@@ -16,6 +16,7 @@ from pymc_cgssm.data.regressors import align_regressors
 from pymc_cgssm.kernels.factor.rates import over_spans, pick_events
 from pymc_cgssm.kernels.factor.system import Structure
 from pymc_cgssm.model.graphs import LABELLED, Numeric, as_float, broadcast, require, shape_of
+from pymc_cgssm.model.roles import check_regime_sampler
 
 BreakRate = Numeric | Mapping[str, Numeric]
 
@@ -89,6 +90,8 @@ class FactorRegimesRV(JointRV):
     def logp(self, value: TensorVariable, x: RegimePrior) -> TensorVariable:
         # The regimes enter through counts, which stay fixed while a sampler moves the rates.
         (probability, classes), (U, k, R) = x, x.probability.type.shape
+        if R:
+            check_regime_sampler(value)
         cell = (classes[1:, None] * k + np.arange(k)) * (R + 1) + value[1:] % (R + 1)
         counts = pt.zeros(U * k * (R + 1))[cell.ravel()].inc(1.0).reshape((U, k, R + 1))
         allowed = pt.all((value >= 0) & (value <= R)) & pt.all(pt.eq(value[0], 0))

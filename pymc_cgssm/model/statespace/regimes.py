@@ -15,6 +15,7 @@ from pymc_cgssm._backend.compat import draw
 from pymc_cgssm._backend.random_variables import Draw, JointRV
 from pymc_cgssm.kernels.statespace.chain import LIKELIEST
 from pymc_cgssm.model.graphs import Numeric, require, shape_of
+from pymc_cgssm.model.roles import check_regime_sampler
 from pymc_cgssm.model.statespace.matrices import ByTime, dated, folded
 from pymc_cgssm.model.statespace.ops import Walk
 
@@ -38,6 +39,7 @@ class RegimesRV(JointRV):
         return pt.specify_shape(Walk()(*x, np.full(shape, LIKELIEST)), shape)
 
     def logp(self, value: TensorVariable, x: Chain) -> TensorVariable:
+        check_regime_sampler(value)
         # The regimes enter through counts, which stay fixed while a sampler moves their law.
         previous, dates, R = x.table.type.shape
         regime = pt.clip(value, 0, R - 1)

@@ -37,12 +37,14 @@ class StateSpaceInputs(NamedTuple):
     regime: TensorVariable  # (n,)
     dynamics: Dynamics
     measurement: Measurement
+    dates: TensorVariable  # n: see `Observed.dates`
 
 
 class StateSpaceRV(MarginalRV):
     """The data (n, p)."""
 
     title = "StateSpace"
+    regime_count: int
 
     def logp(self, value: TensorVariable, x: StateSpaceInputs) -> TensorVariable:
         return marginal(x.dynamics, x.measurement, value, x.regime)
@@ -139,7 +141,7 @@ def StateSpace(
         return rng, pt.specify_shape(SimulateStates()(*x, normals), (n, m))
 
     def sample_data(x: StateSpaceInputs, rng: Variable) -> Draw:
-        rng, normals = draw(pt.random.normal, rng=rng, size=(n, p))
+        rng, normals = draw(pt.random.normal, rng=rng, size=(x.dates, p))
         y = pt.specify_shape(SimulateData()(*x.measurement, x.regime, x.state, normals), (n, p))
         return rng, y.astype(str(data.values.dtype))
 
@@ -149,7 +151,8 @@ def StateSpace(
         f"{name}_state",
         dims=(data.dims[0], add_dim("state", range(m), name, strict=False)),
     )
-    y = StateSpaceRV.build(StateSpaceInputs(state, regime, dynamics, measurement), sample_data)
+    inputs = StateSpaceInputs(state, regime, dynamics, measurement, data.dates(name))
+    y = StateSpaceRV.build(inputs, sample_data, regime_count=count or 1)
     y = model.register_rv(y, name, observed=data.tensor(name, constant=False), dims=data.dims)
     record = {
         "model": "StateSpace",

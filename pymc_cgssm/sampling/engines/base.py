@@ -10,9 +10,10 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_cgssm.model.graphs import children
+from pymc_cgssm._backend.jit import Ints
+from pymc_cgssm.model.graphs import children, depends_on, role_of
 from pymc_cgssm.model.roles import MarginalRV, marginal_variables, once_per_model
-from pymc_cgssm.sampling.engines.cached import Point
+from pymc_cgssm.sampling.engines.cached import CachedFunction, Point
 
 ReducedLogp = tuple[TensorVariable, list[TensorVariable]]
 """A log-likelihood, and the placeholders in it for the sufficient statistics."""
@@ -41,14 +42,28 @@ class Engine(ABC):
         model: pm.Model,
     ) -> None:
         self.observed_name: str = observed.name
+        if state not in model.free_RVs:
+            raise ValueError(
+                f"the states of {observed.name} cannot be fixed or observed, since its likelihood "
+                "integrates them out. Add what is known of them as more series, or fix the regimes"
+            )
         self.regime_name: str = regime.name
+        self.draws_regimes = regime in model.free_RVs
+        """False if there are none, or `pm.do` or `pm.observe` has fixed them."""
+        self._fixed_regime = CachedFunction([] if self.draws_regimes else [regime], model)
         self.state_name: str = state.name
         self.shape: tuple[int, int] = observed.type.shape
         above = set(ancestors([observed]))
         self.inputs = {model.rvs_to_values[rv].name for rv in model.free_RVs if rv in above}
         """The value variables that the posterior of the state depends on, or their parents."""
         refuse_other_users(state, [observed], model)
-        refuse_other_users(regime, [observed, state], model)
+        if self.draws_regimes:
+            refuse_other_users(regime, [observed, state], model)
+
+    def regime(self, point: Point) -> Ints:
+        """A copy of the regimes, drawn or fixed."""
+        regime = point[self.regime_name] if self.draws_regimes else self._fixed_regime(point)[0]
+        return np.array(regime, dtype=np.int64, order="C")
 
     @abstractmethod
     def reset(self) -> None:
@@ -122,6 +137,15 @@ def make_engine(op: MarginalRV, observed: TensorVariable, model: pm.Model) -> En
 @once_per_model
 def engines(model: pm.Model) -> list[Engine]:
     """The model's engines. All steps built for a model share them."""
-    if not (observed := marginal_variables(model)):
+    observed = marginal_variables(model)
+    for rv in model.free_RVs:
+        if role_of(rv) == "regime" and not depends_on(observed, [rv]):
+            raise ValueError(
+                f"{rv.name} belongs to no StateSpace, and no other likelihood can draw its path. "
+                f"Write the model as cg.StateSpace(..., regimes={rv.name}), with cg.by_regime for "
+                "what switches. For a switching mean and variance alone, give design=0, "
+                "obs_intercept=cg.by_regime(...) and obs_cov=cg.by_regime(...)"
+            )
+    if not observed:
         raise ValueError("this model has no DynamicFactor or StateSpace for the step to work on")
     return [make_engine(y.owner.op, y, model) for y in observed]

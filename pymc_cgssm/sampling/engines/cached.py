@@ -29,6 +29,7 @@ class CachedFunction:
         roots = set(graph_inputs(tensors))
         inputs = [var for var in model.value_vars if var in roots]
         self.names = [var.name for var in inputs]
+        self._dtypes = [var.dtype for var in inputs]
         self._shared = [x for x in roots if isinstance(x, SharedVariable)]
         outputs = [x for i, x in enumerate(tensors) if i not in self._direct]
         self._function = pytensor.function(inputs, outputs, mode=TAPE, on_unused_input="ignore")
@@ -39,7 +40,7 @@ class CachedFunction:
 
     def __call__(self, point: Point) -> list[np.ndarray]:
         if not self._is_current(point):
-            values = list(self._function(*(point[name] for name in self.names)))
+            values = list(self._function(*self._inputs(point)))
             for index, x in self._direct.items():
                 values.insert(index, x.data if isinstance(x, Constant) else stored_array(x))
             self.store(point, [np.asarray(value) for value in values])
@@ -65,7 +66,10 @@ class CachedFunction:
         return self._contents(point) == self._seen
 
     def _contents(self, point: Point) -> list[bytes]:
-        return [np.asarray(point[name]).tobytes() for name in self.names]
+        return [x.tobytes() for x in self._inputs(point)]
+
+    def _inputs(self, point: Point) -> list[np.ndarray]:
+        return list(map(np.asarray, map(point.__getitem__, self.names), self._dtypes))
 
 
 def _is_data(x: TensorVariable) -> bool:

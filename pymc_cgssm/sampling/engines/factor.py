@@ -50,17 +50,16 @@ class FactorEngine(Engine):
         super().__init__(observed, x.regime, x.state, model)
         self.kinds, self.simultaneous, self.k = op.kinds, op.simultaneous, x.table.type.shape[0]
         self.structure = Structure(*(np.array(array.data) for array in x.structure))
-        probability, classes = inputs_of(x.regime)
-        self._classes = np.array(classes.data)
         self._is_lasting = np.array([False] + [kind in LASTING for kind in self.kinds])
         self._table = CachedFunction([x.table], model)
-        self._probability = CachedFunction([probability], model)
+        prior = inputs_of(x.regime) if self.draws_regimes else []
+        self._regime_prior = CachedFunction(prior, model)
         self.terms = CachedFunction([x.regressors, x.coefficients], model)
         self._observation = observation
         self.reset()
 
     def reset(self) -> None:
-        for function in self._table, self._probability, self.terms, *self._observation:
+        for function in self._table, self._regime_prior, self.terms, *self._observation:
             function.clear()
         self._reduced: tuple[int, ...] | None = None
         self._drawn: tuple[int | bytes, ...] | None = None
@@ -69,9 +68,6 @@ class FactorEngine(Engine):
 
     def table(self, point: Point) -> Floats:
         return np.ascontiguousarray(self._table(point)[0])
-
-    def regime(self, point: Point) -> Ints:
-        return np.array(point[self.regime_name], dtype=np.int64, order="C")
 
     def shift(self, point: Point) -> Floats:
         """The part (n, k) of the factors that is not in the state."""
@@ -132,7 +128,8 @@ class FactorEngine(Engine):
         if not (is_possible(table, self.structure) and 0 <= regime.min() <= regime.max() < count):
             raise ValueError(
                 f"{self.observed_name} has impossible parameters or regimes at the current point. "
-                "Check the initial values: damping lies below 1, and no scale is negative"
+                "Check the initial values: damping lies below 1, no scale is negative, and "
+                f"regimes run from 0 to {count - 1}"
             )
         normals = rng.standard_normal(regime.size * (len(self.structure.states) + 1))
         evidence = evidence._replace(centre=evidence.centre - shift)
@@ -173,21 +170,21 @@ class FactorEngine(Engine):
 
     # The regimes.
 
-    def _prior(self, point: Point) -> tuple[Floats, Floats]:
-        """The probability of each event (U, k, R - 1), and of none (U, k or 1, 1)."""
-        (probability,) = self._probability(point)
+    def _prior(self, point: Point) -> tuple[Floats, Floats, Ints]:
+        """The probability of each event (U, k, R - 1) and of none, and each date's class."""
+        probability, classes = self._regime_prior(point)
         axis = 2 if self.simultaneous else (1, 2)
-        return probability, 1 - probability.sum(axis, keepdims=True)
+        return probability, 1 - probability.sum(axis, keepdims=True), classes
 
     def update_regimes(self, point: Point, rng: np.random.Generator, block_moves: bool) -> Point:
         if not self.kinds:
             return self.update_state(point, rng)
         evidence, regime = self.draw_state_evidence(point, rng), self.regime(point)
-        probability, quiet = self._prior(point)
+        probability, quiet, classes = self._prior(point)
         odds = np.ones((*probability.shape[:2], len(self.structure.events)))
         odds[..., 1:] = probability / np.maximum(quiet, 1e-300)
         with np.errstate(divide="ignore"):
-            log_odds = np.log(odds)[self._classes]
+            log_odds = np.log(odds)[classes]
         log_odds[0, :, 1:] = -np.inf
         regime, _ = factors.draw_regimes(
             self.table(point),
@@ -203,7 +200,8 @@ class FactorEngine(Engine):
         return self.draw_state_given_statistics(point | {self.regime_name: regime}, rng)
 
     def scatter_regimes(self, point: Point, rng: np.random.Generator) -> Point:
-        probability = self._prior(point)[0][self._classes]
+        by_class, _, classes = self._prior(point)
+        probability = by_class[classes]
         uniforms = rng.random(probability.shape[:2])
         regime = pick_events(np, probability, uniforms, probability.shape, self.simultaneous)
         regime[0] = 0
@@ -223,18 +221,26 @@ class SeriesEngine(FactorEngine):
         self.loadings = CachedFunction([x.loadings], model)
         self.noise = CachedFunction([x.noise], model)
         self._arranged: int | None = None
+        self._subtracted: tuple[int, int] | None = None
         super().__init__(observed, [self._data, self.offset, self.loadings, self.noise], model)
 
     def series(self, point: Point) -> Series:
-        """The observation equation. Also sets `counts`, the number of values in each series."""
+        """The observation equation. Also sets `counts`, the number of values in each series.
+
+        An offset that varies by date comes subtracted from the data.
+        """
         (y, weights), (offset,) = self._data(point), self.offset(point)
         if self._arranged != self._data.version:
             self.check_data(y)
             self._y, self._weights = _contiguous(y.T), _contiguous(weights.T)
             self.counts = count_observed(self._y, self._weights)[0]
             self._arranged = self._data.version
-        loadings = _contiguous(self.loadings(point)[0])
-        return Series(self._y, self._weights, _contiguous(offset), loadings)
+        loadings = _contiguous(self.loadings(point)[0].astype(float, copy=False))
+        if offset.ndim == 1:
+            return Series(self._y, self._weights, _contiguous(offset), loadings)
+        if self._subtracted != (versions := (self._data.version, self.offset.version)):
+            self._less_offset, self._subtracted = _contiguous(self._y - offset.T), versions
+        return Series(self._less_offset, self._weights, np.zeros(len(loadings)), loadings)
 
     def _reduce(self, point: Point) -> Evidence:
         return project(self.series(point), np.array(self.noise(point)[0]))[0]

@@ -65,7 +65,7 @@ class _Conjugate(_NoiseUpdate):
         series, (nu, s) = self.engine.series(point), self._prior(point)
         gammas = rng.standard_gamma((nu + self.engine.counts) / 2)
         noise = np.empty_like(gammas)
-        A, b, _ = run_pass(series, f, noise, np.full(len(noise), s), gammas)
+        A, b, _ = run_pass(series, f, noise, np.full(len(noise), s, float), gammas)
         return np.log(noise), noise, A, b
 
 
@@ -81,7 +81,7 @@ class _Metropolis(_NoiseUpdate):
         self._evaluate = CachedFunction([noise, *priors], model)
         self._encode = None
         if noise is rv:
-            sd = rv.type()
+            sd = rv.type.clone(dtype="float64")()
             encoded = sd if transform is None else transform.forward(sd, *rv.owner.inputs)
             self._encode = pytensor.function(
                 [sd, *model.value_vars],

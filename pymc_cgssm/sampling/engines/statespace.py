@@ -31,10 +31,10 @@ class StateSpaceEngine(Engine):
     def __init__(self, op: StateSpaceRV, observed: TensorVariable, model: pm.Model) -> None:
         x = inputs_of(observed)
         super().__init__(observed, x.regime, x.state, model)
-        self.has_regimes = x.regime in model.free_RVs
+        self._count = op.regime_count
         self._dynamics = CachedFunction(x.dynamics, model)
         self._observation = CachedFunction([model.rvs_to_values[observed], *x.measurement], model)
-        self._prior = CachedFunction(inputs_of(x.regime) if self.has_regimes else [], model)
+        self._prior = CachedFunction(inputs_of(x.regime) if self.draws_regimes else [], model)
         self.reset()
 
     def reset(self) -> None:
@@ -48,12 +48,9 @@ class StateSpaceEngine(Engine):
         return Dynamics(*map(_plain, self._dynamics(point)))
 
     def regime(self, point: Point) -> Ints:
-        if not self.has_regimes:
-            return np.zeros(self.shape[0], np.int64)
-        regime = np.array(point[self.regime_name], dtype=np.int64)
-        count = len(self._prior(point)[0])
-        if regime.min() < 0 or regime.max() >= count:
-            raise ValueError(f"{self.regime_name} must hold integers from 0 to {count - 1}")
+        regime = super().regime(point)
+        if regime.min() < 0 or regime.max() >= self._count:
+            raise ValueError(f"{self.regime_name} must hold integers from 0 to {self._count - 1}")
         return regime
 
     def reduced(self, point: Point) -> Reduced:

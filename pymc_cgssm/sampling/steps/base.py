@@ -105,6 +105,7 @@ class GibbsStep(EngineStep, BlockedStep):
         self.var_names = [var.name for var in self.vars]
         self.rng, self.tune = get_random_generator(rng), True
         self.updates: list[Update] = []
+        self._singles = [var.name for var in model.value_vars if var.dtype == "float32"]
         self.prepare(model)
 
     def prepare(self, model: pm.Model) -> None:
@@ -122,7 +123,7 @@ class GibbsStep(EngineStep, BlockedStep):
         self.begin_step()
         for update in self.updates:
             point = update(point, self.rng, self.tune)
-        return point, [{}]
+        return point | {name: np.asarray(point[name], np.float32) for name in self._singles}, [{}]
 
     def reset_tuning(self) -> None:
         self.tune = True
