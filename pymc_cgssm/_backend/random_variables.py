@@ -55,7 +55,7 @@ class JointRV(SymbolicRandomVariable):
         ]
         signature = f"{','.join(shapes[:-1])},[rng]->[rng],{shapes[-1]}"
         op = cls(inputs=dummies, outputs=[next_rng, value], extended_signature=signature)
-        vars(op).update(attributes, positions=positions)
+        op.__dict__.update(attributes, positions=positions)
         return op(*flat)
 
     def __init_subclass__(cls) -> None:

@@ -14,7 +14,6 @@ from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.stats.convergence import warn_divergences, warn_treedepth
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
-from pytensor.compile import SharedVariable
 from pytensor.graph import Variable
 from rich.progress import TextColumn
 from rich.table import Column
@@ -55,11 +54,6 @@ def exempt_from_convergence_checks(is_exempt: Callable[[Variable], bool]) -> Non
             return check(idata, SimpleNamespace(free_RVs=rest, deterministics=model.deterministics))
 
     mcmc.run_convergence_checks = check_the_rest
-
-
-def stored_array(data: SharedVariable) -> np.ndarray:
-    """The very array that a `pm.Data` holds. `pm.set_data` swaps it for another."""
-    return data.container.storage[0]
 
 
 class ShowsBreaks:

@@ -17,6 +17,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.xtensor.type import XTensorVariable
 
+from pymc_cgssm._backend.shared_data import keep_gaps_as_nan
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.layout import Layout
 from pymc_cgssm.data.panel import Panel
@@ -76,7 +77,7 @@ def read_observed(
     else:
         values = _checked(observed.data if isinstance(observed, Constant) else observed)
         if isinstance(observed, xr.DataArray):
-            dims, observed = dims or observed.dims, observed.to_pandas()
+            dims, observed = dims or tuple(map(str, observed.dims)), observed.to_pandas()
         if isinstance(observed, pd.DataFrame | pd.Series) and time is None:
             time = observed.index
         if isinstance(observed, pd.DataFrame):
@@ -94,6 +95,7 @@ def read_observed(
         add_dim(series_dim, series, name, strict=False),
     )
     if isinstance(observed, SharedVariable):
+        keep_gaps_as_nan(observed)
         tensor = observed.values if isinstance(observed, XTensorVariable) else observed
         values = (tensor if tensor.ndim == 2 else tensor[:, None]).astype(str(values.dtype))
     elif pytensor.config.floatX == "float32":

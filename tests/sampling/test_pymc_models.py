@@ -205,6 +205,16 @@ def test_more_dates_are_not_predicted_as_the_old_ones(add):
         pm.draw(model["y"], mode=INTERPRETED)
 
 
+def test_masked_values_are_gaps_also_in_a_cloned_model():
+    with pm.Model() as model:
+        state_space(1.0, pm.Data("seen", Y))
+    with fix(pm.do, model) as clone:
+        pm.set_data({"seen": np.ma.array(Y, mask=KNOWN)})
+    stored = clone["seen"].get_value()
+    assert type(stored) is np.ndarray
+    np.testing.assert_array_equal(stored, np.where(KNOWN, np.nan, Y))
+
+
 @both
 def test_building_installs_no_warning_filter(add):
     with warnings.catch_warnings(), pm.Model():

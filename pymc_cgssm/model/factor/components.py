@@ -8,9 +8,9 @@ a regime of its own. Time is counted in steps, a step being the usual time betwe
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -33,7 +33,7 @@ from pymc_cgssm.model.factor.builder import SystemBuilder, Term, unique
 from pymc_cgssm.model.graphs import Numeric, as_float, broadcast, require, shape_of
 from pymc_cgssm.model.record import add_dim
 
-Period = float | str | pd.Timedelta
+Period: TypeAlias = float | str | pd.Timedelta
 
 
 class Component(ABC):
@@ -186,9 +186,9 @@ class Seasonal(Component):
     drift: Numeric | None = None
 
     def _frequencies(self, builder: SystemBuilder) -> dict[str, float]:
-        periods = list(self.period) if np.ndim(self.period) else [self.period]
-        counts = (
-            list(self.harmonics) if np.ndim(self.harmonics) else [self.harmonics] * len(periods)
+        periods = list(np.array(self.period, dtype=object, ndmin=1))
+        counts = np.ravel(self.harmonics).tolist() * (
+            1 if np.ndim(self.harmonics) else len(periods)
         )
         if len(counts) != len(periods):
             raise ValueError(f"{len(periods)} periods need one `harmonics`, or one each: {counts}")
@@ -261,7 +261,7 @@ class Regression(Component):
     regressors: Numeric
     coefficients: Numeric
     _: KW_ONLY
-    lags: int | Mapping[str, int] = 0
+    lags: int | Sequence[int] = 0
     centre: bool = False
 
     def add_to(self, builder: SystemBuilder) -> None:

@@ -138,14 +138,14 @@ def Loadings(
     factor_dim = factors if isinstance(factors, str) else add_dim("factor", range(k), name, False)
     labels = model.coords.get(series) if isinstance(series, str) else None
     rows = _positions(range(k) if anchors is None else anchors, labels or (), p, k)
-    units = _constant(units, (p,), "units", "(series,)")
-    diagonal = _constant(diagonal, (k,), "diagonal", "(factor,)")
-    require(units, lambda x: x > 0, "units", "positive")
-    require(diagonal, lambda x: x != 0, "diagonal", "other than 0")
+    scale = _constant(units, (p,), "units", "(series,)")
+    lead = _constant(diagonal, (k,), "diagonal", "(factor,)")
+    require(scale, lambda x: x > 0, "units", "positive")
+    require(lead, lambda x: x != 0, "diagonal", "other than 0")
     start = _constant(start, (p, k), "start", "(series, factor)")
     fixed = np.zeros((p, k))
-    fixed[rows, range(k)] = diagonal.data * units.data[rows]
-    pattern = Triangular(rows, np.array(units.data), fixed, check_anchors)
+    fixed[rows, range(k)] = lead.data * scale.data[rows]
+    pattern = Triangular(rows, np.array(scale.data), fixed, check_anchors)
 
     precision = pm.Gamma.dist(10 / 2, 0.01 / 2) if precision is None else precision
     if _is_unnamed_distribution(precision):
@@ -190,7 +190,7 @@ def _constant(
     return broadcast(as_float(value, argument), shape, argument, meaning)
 
 
-def _is_unnamed_distribution(x: Numeric) -> bool:
+def _is_unnamed_distribution(x: TensorVariable) -> bool:
     is_unnamed = isinstance(x, Variable) and x.name is None
     return is_unnamed and hasattr(getattr(x.owner, "op", None), "ndim_supp")
 
@@ -217,7 +217,7 @@ def _warn_of_poor_anchor(
 ) -> None:
     if values is None or values.shape[1:] != pattern.units.shape:
         return
-    weights = weights if np.shape(weights) == values.shape else None
+    weights = weights if weights is not None and weights.shape == values.shape else None
     signal = signal_to_noise(values, weights, len(pattern.anchors))
     better = choose_anchors(signal)
     found, best = (anchor_strengths(signal, rows) for rows in (pattern.anchors, better))

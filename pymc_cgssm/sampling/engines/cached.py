@@ -10,7 +10,7 @@ from pytensor.graph import Constant
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorVariable
 
-from pymc_cgssm._backend.step_methods import stored_array
+from pymc_cgssm._backend.shared_data import stored_array
 from pymc_cgssm._backend.tape import TAPE
 
 Point = dict[str, np.ndarray]

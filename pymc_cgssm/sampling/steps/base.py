@@ -1,7 +1,7 @@
 """What our steps have in common: finding their variables, and checking their order."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeAlias, TypeVar
 
 import numpy as np
 import pymc as pm
@@ -16,10 +16,10 @@ from pymc_cgssm.model.roles import roles
 from pymc_cgssm.sampling.engines.base import Update, engines
 from pymc_cgssm.sampling.engines.cached import Point
 
-Variables = TensorVariable | Sequence[TensorVariable] | None
+Variables: TypeAlias = TensorVariable | Sequence[TensorVariable] | None
 StepClass = TypeVar("StepClass", bound=type)
 
-REGISTERED: dict[type, int] = {}
+REGISTERED: dict[type[BlockedStep], int] = {}
 """The step class of each role, and its place in the list of `cg.steps()`."""
 
 
