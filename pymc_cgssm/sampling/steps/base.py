@@ -57,7 +57,9 @@ class EngineStep(ChainAware):
         found = variables_with(self.role, model) if vars is None else vars
         found = get_value_vars_from_user_vars(found, model)
         if not found:
-            raise ValueError(f"this model has no variables for {type(self).__name__} to update")
+            raise ValueError(
+                f"this model has no variables for {type(self).__name__}; see cg.steps()"
+            )
         names = {var.name for var in found}
         self.engines = [engine for engine in available if engine.inputs & names]
         self._is_checked = self._is_new_chain = False
