@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 
+from pymc_cgssm.data.layout import Selection
 from pymc_cgssm.data.tables import Data
 from pymc_cgssm.plots import drawing
 from pymc_cgssm.results.events import find_events
@@ -20,7 +19,6 @@ from pymc_cgssm.results.series import load, moments, read_series, tails
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Place = Mapping[str, float | str]
 MOST_SERIES = 6
 """Without a choice, at most this many are drawn."""
 BAND = ("mean", "lower", "upper")
@@ -28,7 +26,7 @@ BAND = ("mean", "lower", "upper")
 
 def plot_series(
     idata: xr.DataTree,
-    series: ArrayLike | Place | Sequence[Place] | None = None,
+    series: Selection = None,
     *,
     steps: int = 0,
     regressors: Data | None = None,
