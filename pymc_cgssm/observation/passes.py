@@ -16,7 +16,7 @@ from pymc_cgssm.observation.noise import (
     estimate_noise,
     first_projection,
 )
-from pymc_cgssm.observation.patterns import gram
+from pymc_cgssm.observation.patterns import Products
 
 SAMPLE = 20_000
 """About the most series that the shape of a pattern is judged from."""
@@ -24,13 +24,13 @@ Design = Callable[[Batch], tuple[Floats, Floats, Floats]]
 """Gives a batch's offsets (b,), loadings (b, k), and a first guess (b,) at its noise."""
 
 
-def survey(block: Block, products: bool) -> tuple[Counts, tuple[Floats, Floats] | None]:
+def survey(block: Block, products: bool) -> tuple[Counts, Products | None]:
     """Count the series and, if `products`, sum their products between dates."""
 
-    def of(batch: Batch) -> tuple[Counts, tuple[Floats, Floats] | None]:
+    def of(batch: Batch) -> tuple[Counts, Products | None]:
         if not (products and len(batch.kept)):
             return Counts.of(batch), None
-        return Counts.of(batch), gram(batch.values, *batch.once(batch_scales), batch.weights)
+        return Counts.of(batch), Products.of(batch.values, *batch.once(batch_scales), batch.weights)
 
     return add_up(map(of, block.batches()))
 

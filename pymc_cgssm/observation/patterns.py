@@ -19,6 +19,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from pymc_cgssm.observation.gaps import fill_gaps, local_level
+
 _BLOCK_VALUES = 2**17
 _MEDIAN_ABS_NORMAL = 0.6744897501960817
 # The ridge on loadings, in observations, for a series that is almost all gaps.
@@ -111,16 +113,20 @@ def gram(
     offset: np.ndarray,
     scale: np.ndarray | float = 1.0,
     weights: np.ndarray | None = None,
+    fitted: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Sum the products of `(values - offset) / scale` over series, for every pair of dates.
 
     Returns the (n, n) sums, and the counts of series seen on both dates. With weights, a pair
-    counts as the geometric mean of its two.
+    counts as the geometric mean of its two. With `fitted` (patterns, loadings), their product is
+    taken from the values first.
     """
     scale = np.broadcast_to(scale, values.shape[1:])
     sums, counts = np.zeros((2, len(values), len(values)))
     for columns, block, precision in _blocks(values, weights, at_least=256):
         block -= offset[columns]
+        if fitted is not None and fitted[0].size:
+            block -= (fitted[1][columns] @ fitted[0].T).T
         block /= scale[columns]
         if precision is None:
             counts += block.shape[1]
@@ -159,6 +165,46 @@ def temporal_patterns(
     return orthonormalise(patterns), spectrum[::-1]
 
 
+class Products(NamedTuple):
+    """`gram` in parts, of each series' local level and its departures. They add up over blocks.
+
+    The series seen on a date stand for all, but only in their departures. Each series' level counts
+    through its gaps.
+    """
+
+    sums: np.ndarray
+    """(4, n, n): level by level, level by departure, departure by departure, and the counts."""
+    series: int
+
+    @classmethod
+    def of(
+        cls,
+        values: np.ndarray,
+        offset: np.ndarray,
+        scale: np.ndarray | float,
+        weights: np.ndarray | None,
+    ) -> "Products":
+        scale, sums = np.broadcast_to(scale, offset.shape), np.zeros((4, len(values), len(values)))
+        for columns, block, precision in _blocks(values, weights, at_least=256):
+            block -= offset[columns]
+            block /= scale[columns]
+            block -= (level := local_level(block, precision))
+            root = np.ones((1, block.shape[1])) if precision is None else np.sqrt(precision)
+            block *= root
+            sums[0] += level @ level.T
+            sums[1] += level @ (root * block).T
+            sums[2] += block @ block.T
+            sums[3] += root @ root.T
+        return cls(sums, values.shape[1])
+
+    def patterns(self, factors: int) -> tuple[np.ndarray, np.ndarray]:
+        """Their `temporal_patterns`."""
+        levels, mixed, departures, counts = self.sums
+        mixed = mixed / counts.diagonal().clip(min=1e-300)
+        sums = departures + counts * (levels / self.series + mixed + mixed.T)
+        return temporal_patterns(sums, counts, factors)
+
+
 def leading_patterns(
     values: np.ndarray,
     offset: np.ndarray,
@@ -168,16 +214,19 @@ def leading_patterns(
 ) -> tuple[np.ndarray, np.ndarray]:
     """`temporal_patterns` of data in memory, from the smaller of the two Gram matrices."""
     n, p = values.shape
+    if p >= n and weights is None and not np.isnan(values.min()):
+        return temporal_patterns(*gram(values, offset, scale), factors)
     if p >= n:
-        return temporal_patterns(*gram(values, offset, scale, weights), factors)
+        return Products.of(values, offset, scale, weights).patterns(factors)
     centred = (values - offset) / scale
     transposed_weights = None if weights is None else weights.T
     sums, counts = gram(centred.T, np.zeros(n), 1.0, transposed_weights)
     loadings, spectrum = temporal_patterns(sums, counts, factors)
     precision = ~np.isnan(centred) * (1.0 if weights is None else weights)
-    projected = (precision * np.nan_to_num(centred)) @ loadings
-    typical = precision[precision > 0].mean()
-    patterns = projected / (precision.mean(axis=1) + 0.02 * typical)[:, None]
+    centred = np.nan_to_num(centred)
+    if np.ptp(precision):
+        centred = fill_gaps(centred, precision, loadings, spectrum)
+    patterns = centred @ loadings * precision.any(axis=1, keepdims=True)
     return orthonormalise(patterns), spectrum * np.count_nonzero(precision.any(axis=1)) / p
 
 

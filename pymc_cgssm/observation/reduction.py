@@ -19,7 +19,7 @@ from pymc_cgssm.kernels.factor.evidence import Evidence, least_squares
 from pymc_cgssm.observation import passes
 from pymc_cgssm.observation.bases import fixed_basis
 from pymc_cgssm.observation.noise import FirstFit, batch_scales
-from pymc_cgssm.observation.patterns import leading_patterns, temporal_patterns
+from pymc_cgssm.observation.patterns import leading_patterns
 from pymc_cgssm.observation.rank import Eofs, Factors, check_factors
 
 FEW_SERIES = 8
@@ -132,8 +132,8 @@ def reduce_blocks(blocks: Blocks, basis: str | ArrayLike, factors: Factors) -> R
 
     check_factors(factors, counts.dates, p)
     count = Eofs.candidates(factors, n, p)
-    leading = temporal_patterns(*gram, count) if gram and p >= n else _of_few(blocks, count)
-    reduction = _reduce(blocks, Eofs.choose(*leading, p, factors).design, counts, "EOFs")
+    patterns, spectrum = gram.patterns(count) if gram and p >= n else _of_few(blocks, count)
+    reduction = _reduce(blocks, Eofs.choose(patterns, spectrum, p, factors).design, counts, "EOFs")
     return replace(reduction, is_rotatable=True)
 
 
