@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 Choice = Hashable | Mapping[str, object]
-Selection = Choice | Iterable[Choice]
+Selection = Choice | Iterable[Choice] | ArrayLike
 """What a user may give as `series`."""
 Fill = float | Literal["value"]
 """What constant series get in a result: a number, or their own value."""

@@ -10,14 +10,19 @@ import numpy as np
 
 from pymc_cgssm.data.panel import Data, TimeDim, as_panel
 from pymc_cgssm.observation.patterns import (
+    SeriesFit,
+    gram,
     leading_patterns,
+    orthonormalise,
     refine_patterns,
     regress,
     series_scales,
+    temporal_patterns,
 )
-from pymc_cgssm.observation.rank import Eofs
+from pymc_cgssm.observation.rank import noise_edge
 
 _MAX_PASSES = 12
+_REFINEMENTS = 3
 
 
 def eof(
@@ -39,7 +44,7 @@ def eof(
     data, weights, time_dim
         As for `fit`.
     factors : int, float or "auto"
-        A number of patterns; "auto" for those whose lasting part is above the noise floor; or a
+        A number of patterns; "auto" for those above the noise floor; or a
         share such as 0.01 for those that each explain at least that much of the variance. At least
         one is returned.
     max_factors : int
@@ -62,10 +67,7 @@ def eof(
     count = int(factors) if is_count else min(max_factors, rank)
     patterns, spectrum = leading_patterns(values, offset, common, count, weights)
     if factors == "auto":
-        scale = _noise_left(
-            values, weights, patterns[:, spectrum[:count] > 0.05 * spectrum[0]], noise
-        )
-        count = Eofs.of(values, weights, offset, scale, "auto", max_factors).mixtures.shape[1]
+        count = _count_factors(values, offset, noise, weights, max_factors)
     elif not is_count:
         count = int(np.clip((spectrum >= float(factors) * spectrum.sum()).sum(), 1, count))
     patterns = patterns[:, :count]
@@ -83,13 +85,80 @@ def eof(
     return basis * np.sqrt(len(basis))
 
 
-def _noise_left(
-    values: np.ndarray, weights: np.ndarray | None, dominant: np.ndarray, noise: np.ndarray
-) -> np.ndarray:
-    """Each series' noise without the dominant patterns, whose own changes would swell it."""
-    fit = regress(values, dominant, noise, weights)
-    leverage = (np.linalg.qr(fit.loadings)[0] ** 2).sum(axis=1)
-    return np.where(leverage < 0.2, np.clip(fit.residual_sd, 0.01 * noise, noise), noise)
+def _count_factors(
+    values: np.ndarray,
+    offset: np.ndarray,
+    noise: np.ndarray,
+    weights: np.ndarray | None = None,
+    max_factors: int = 8,
+) -> int:
+    """The number of factors, from 1 to `max_factors`, given the results of `series_scales`.
+
+    One spectrum is not enough. Through gaps, and through noise scales that include some signal, a
+    strong factor leaks into eigenvalues above the floor. So the clear factors are fitted first,
+    and what they leave is tested again, until it looks like noise.
+    """
+    n, p = values.shape
+    dates = int((~np.isnan(np.fmax.reduce(values, axis=1))).sum())
+    limit = min(max_factors, (dates - 1) // 2, p // 2)
+    has_gaps = weights is not None or bool(np.isnan(values.min()))
+    patterns, loadings, scale, count = np.empty((n, 0)), np.empty((p, 0)), noise, 0
+    while count < limit:
+        further, spectrum = _residual_spectrum(
+            values, offset, scale, (patterns, loadings), weights, limit - count
+        )
+        edge = noise_edge(spectrum, (dates - count, p - count))
+        if spectrum[0] <= edge:
+            break
+        clear = int((spectrum > max(3 * edge, (0.3 if has_gaps else 0.05) * spectrum[0])).sum())
+        patterns = orthonormalise(np.hstack([patterns, further[:, : max(clear, 1)]]))
+        count = patterns.shape[1]
+        if count == limit:
+            break
+        pattern_scale = scale
+        for remaining in range(_REFINEMENTS, -1, -1):
+            fit = regress(values, patterns, scale, weights)
+            offset, loadings = fit.offset, fit.loadings
+            fit_scale, scale = scale, np.maximum(_noise_left(fit, scale), 1e-3 * noise)
+            settled = not has_gaps and p >= n and np.log(scale / pattern_scale).std() < 0.1
+            if settled or not remaining:
+                break
+            patterns, pattern_scale = refine_patterns(fit.date_matrix, fit.date_vector), fit_scale
+        if (fit.residual_sd <= 1e-6 * noise).all():
+            break
+    return max(count, 1)
+
+
+def _noise_left(fit: SeriesFit, scale: np.ndarray) -> np.ndarray:
+    """The residual scales, allowing for the part of its own noise that a series puts in the fit."""
+    leverage = (np.linalg.qr(fit.loadings / scale[:, None])[0] ** 2).sum(axis=1)
+    return fit.residual_sd / np.sqrt(1 - leverage.clip(max=0.9))
+
+
+def _residual_spectrum(
+    values: np.ndarray,
+    offset: np.ndarray,
+    scale: np.ndarray,
+    fitted: tuple[np.ndarray, np.ndarray],
+    weights: np.ndarray | None,
+    factors: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The leading patterns of the residuals, and the spectrum of their smaller Gram matrix.
+
+    That is scaled to a correlation matrix, so that gaps and unequal noise do not spread it.
+    """
+    if values.shape[1] >= len(values):
+        sums, counts = gram(values, offset, scale, weights, fitted)
+        patterns, _ = temporal_patterns(sums, counts, factors)
+    else:
+        residual = values - fitted[0] @ fitted[1].T
+        patterns, _ = leading_patterns(residual, offset, scale, factors, weights)
+        precision = ~np.isnan(values) * (1.0 if weights is None else weights)
+        scaled = np.nan_to_num((residual - offset) / scale) * np.sqrt(precision)
+        scaled /= np.sqrt(np.count_nonzero(precision, axis=1).clip(min=1))[:, None]
+        sums = scaled.T @ scaled
+    root = np.sqrt(np.where(np.diag(sums) > 0, np.diag(sums), 1))
+    return patterns, np.linalg.eigvalsh(sums / root / root[:, None])[::-1]
 
 
 def _check_factors(factors: object, max_factors: int, rank: int) -> None:

@@ -233,6 +233,7 @@ def leading_patterns(
 def orthonormalise(patterns: np.ndarray) -> np.ndarray:
     """Make columns orthogonal with root mean square 1, each keeping its side of those before."""
     q, r = np.linalg.qr(patterns)
+    q[~patterns.any(axis=1)] = 0  # exactly, as that is how empty dates are known
     return q * np.where(np.diag(r) < 0, -1, 1) * np.sqrt(len(patterns))
 
 

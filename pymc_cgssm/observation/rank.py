@@ -27,7 +27,7 @@ def check_factors(factors: Factors, n: int, p: int) -> None:
 
 
 def lasting_directions(
-    patterns: Floats, spectrum: Floats, shape: tuple[int, int], factors: Factors, most: int
+    patterns: Floats, spectrum: Floats, shape: tuple[int, int], factors: Factors
 ) -> Floats:
     """The mixtures (K, k) of K EOFs that vary most once passing spikes are taken out.
 
@@ -41,7 +41,7 @@ def lasting_directions(
     scores = patterns[seen, :K] / np.sqrt(len(patterns)) * np.sqrt(spectrum[:K].clip(min=0))
     smooth = ndimage.median_filter(scores, (5, 1), mode="mirror")
     variance, directions = np.linalg.eigh(smooth.T @ smooth)
-    most = max(1, min(most, shape[1] // 2))
+    most = max(1, min(MOST_FACTORS, shape[1] // 2))
     count = int(np.clip((variance > edge / 2).sum(), 1, most)) if factors == "auto" else factors
     return directions[:, ::-1][:, :count]
 
@@ -62,10 +62,8 @@ class Eofs:
         return min(max(CANDIDATES, 0 if factors == "auto" else factors), p, n - 1)
 
     @classmethod
-    def choose(
-        cls, patterns: Floats, spectrum: Floats, p: int, factors: Factors, most: int = MOST_FACTORS
-    ) -> "Eofs":
-        directions = lasting_directions(patterns, spectrum, (len(patterns), p), factors, most)
+    def choose(cls, patterns: Floats, spectrum: Floats, p: int, factors: Factors) -> "Eofs":
+        directions = lasting_directions(patterns, spectrum, (len(patterns), p), factors)
         K = len(directions)
         unit = np.sqrt(spectrum[:K].clip(min=1e-12 * spectrum[0]))
         patterns = patterns[:, :K]
@@ -79,14 +77,11 @@ class Eofs:
         offset: Floats,
         scale: Floats,
         k: Factors,
-        most: int = MOST_FACTORS,
     ) -> "Eofs":
         """`choose` k factors, or "auto", for series in memory."""
         n, p = values.shape
-        leading = leading_patterns(
-            values, offset, scale, cls.candidates(most if k == "auto" else k, n, p), weights
-        )
-        return cls.choose(*leading, p, k, most)
+        leading = leading_patterns(values, offset, scale, cls.candidates(k, n, p), weights)
+        return cls.choose(*leading, p, k)
 
     def regress(self, values: np.ndarray, weights: np.ndarray | None) -> tuple[Floats, Floats]:
         """The offsets and the loadings of some series."""
