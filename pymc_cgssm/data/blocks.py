@@ -7,7 +7,7 @@ stay small whatever its size.
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -113,7 +113,7 @@ class Blocks(Protocol):
 
 def add_up(parts: Iterable[T]) -> T:
     """Add numbers and arrays, join lists, and do so within tuples. None counts for nothing."""
-    total = None
+    total: Any = None
     for part in parts:
         if total is None or part is None:
             total = part if total is None else total
@@ -121,7 +121,7 @@ def add_up(parts: Iterable[T]) -> T:
             total = getattr(part, "_make", tuple)(map(add_up, zip(total, part, strict=True)))
         else:
             total = total + part
-    return total  # type: ignore[return-value]
+    return total
 
 
 def in_scene(scene: tuple[int, ...], place: Place, series: np.ndarray | int) -> np.ndarray:

@@ -105,7 +105,7 @@ class Layout:
         def new(name: Hashable) -> str:
             return names.get(str(name), str(name))
 
-        coords = {
+        coords: dict[str, xr.Variable] = {
             new(key): xr.Variable(tuple(map(new, x.dims)), x.data, x.attrs)
             for key, x in self.coords.items()
         }
@@ -211,8 +211,10 @@ class Layout:
         if isinstance(choice, Mapping):
             return self._find_place(choice)
         names = self._names()
-        is_integer = isinstance(choice, int | np.integer) and not isinstance(choice, bool)
-        if is_integer and (names is None or names.dtype.kind not in "iu"):
+        is_position = not isinstance(choice, bool) and (
+            names is None or names.dtype.kind not in "iu"
+        )
+        if is_position and isinstance(choice, int | np.integer):
             if not -self.size <= choice < self.size:
                 raise ValueError(f"There is no series {choice}: the data hold {self.size}.")
             return np.array([choice % self.size])

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -90,7 +91,7 @@ class Panel:
         return self.notes
 
 
-Data = xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series | Panel | ArrayLike
+Data: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series | Panel | ArrayLike
 
 
 def as_panel(data: Data, *, time_dim: TimeDim = None, weights: Data | None = None) -> Panel:

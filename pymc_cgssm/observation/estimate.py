@@ -16,7 +16,7 @@ from pymc_cgssm.observation.own_factors import reduce_table
 from pymc_cgssm.observation.rank import Factors, check_factors
 from pymc_cgssm.observation.reduction import Reduction, reduce_blocks
 from pymc_cgssm.observation.scales import Scales, standardise
-from pymc_cgssm.observation.season import Period
+from pymc_cgssm.observation.season import Period, periods_in_steps
 
 LEAST_SHARE = 0.01
 """With the paper's factors="auto", each EOF explains at least this much of the variance."""
@@ -44,6 +44,8 @@ def default_estimate(
     blocks: Blocks, basis: str | ArrayLike, factors: Factors, period: Period
 ) -> Estimate:
     """Factors in units that the data set, with their season."""
+    if not (isinstance(period, str) and period == "auto"):
+        periods_in_steps(period, blocks.calendar)  # refuse a bad one before the passes
     is_free = isinstance(basis, str) and (basis, factors) == ("eof", "auto")
     if isinstance(blocks, Panel) and blocks.is_table and is_free:
         estimate = Estimate(reduce_table(blocks))

@@ -32,8 +32,9 @@ def waves(position: Floats, season: Season) -> Floats:
 
 def periods_in_steps(period: Period, calendar: Calendar) -> list[float]:
     """The periods that a user gave."""
-    given = [] if period is None else list(period) if np.ndim(period) else [period]  # type: ignore[arg-type]
-    return [calendar.steps(one) for one in given]
+    if period is None:
+        return []
+    return [calendar.steps(one) for one in np.atleast_1d(np.array(period, dtype=object))]
 
 
 def choose_season(scores: Floats, calendar: Calendar, period: Period) -> Season:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from pymc_cgssm.model.graphs import as_float, broadcast, shape_of
 from pymc_cgssm.observation.estimate import Estimate
 from pymc_cgssm.observation.season import Period
 
-Prior = Variable | ArrayLike
+Prior: TypeAlias = Variable | ArrayLike
 """An unnamed distribution, or a fixed value."""
 FACTOR = ("factor",)
 

@@ -32,6 +32,7 @@ def change_map(
     *,
     recovered_by: object = None,
     loading_error: bool = True,
+    split: str | None = None,
     name: str | None = None,
 ) -> xr.Dataset:
     """The size of one event in every series, in the input's shape, coordinates and CRS.
@@ -48,6 +49,9 @@ def change_map(
         Fixed loadings such as EOFs are estimates from the same noisy data, and `sd` allows for
         that. Pass False if yours are known. It has no effect on sampled loadings, or with no more
         series than factors.
+    split : str, optional
+        A dimension such as "band". Each of its labels gets variables of its own, as `size_red`, so
+        that `.rio.to_raster` can write the whole result as one GeoTIFF.
     name : str, optional
         Which `DynamicFactor`, if the model has several.
 
@@ -102,7 +106,17 @@ def change_map(
             result[key].attrs.pop("units", None)
         elif event.kind == "slope" and fit.series.grid.units:
             result[key].attrs["units"] = f"{fit.series.grid.units} per step"
-    return result
+    return result if split is None else _split(result, split)
+
+
+def _split(result: xr.Dataset, dim: str) -> xr.Dataset:
+    if dim not in result.dims:
+        raise ValueError(f"`split` must be one of the dimensions {list(result.dims)}, not {dim!r}")
+    if len(set(labels := result[dim].values.astype(str))) < len(labels):
+        raise ValueError(f"`split` needs distinct labels along {dim!r}, and these repeat")
+    parts = [(key, i, label) for key in result for i, label in enumerate(labels)]
+    variables = {f"{key}_{label}": result[key].variable[{dim: i}] for key, i, label in parts}
+    return result.drop_dims(dim).assign(variables)
 
 
 def change_summary(

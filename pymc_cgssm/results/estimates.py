@@ -75,8 +75,8 @@ class Estimates:
                 part = np.hypot(part, kept[f"{names[key]}_sd"].values)
             else:
                 labels = fit.posterior["draw"][draws[: len(draws) // fit.chains]]
-                part = kept[names[key]].sel(chain=fit.posterior["chain"], draw=labels)
-                part = part.transpose("chain", "draw", ...).values
+                some = kept[names[key]].sel(chain=fit.posterior["chain"], draw=labels)
+                part = some.transpose("chain", "draw", ...).values
                 part = part.reshape(len(draws), *part.shape[2:])
             parts.append(broadcast_draws(part, shape))
         return Equation._make([*parts, {key: self.field(key) for key in fields}])

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_cgssm.tiles.store import TileStore
-from pymc_cgssm.tiles.tile import DATES, LAYERS, Job, Outcome
+from pymc_cgssm.tiles.tile import DATES, KINDS, LAYERS, Job, Outcome
 
 NUMBERS = ("probability", "size", "size_lower", "size_upper")
 
@@ -115,4 +115,5 @@ def _maps(job: Job, outcomes: list[Outcome], shape: tuple[int, ...]) -> xr.Datas
     maps = layout.label({"date": date, **dict(zip(LAYERS, whole, strict=True)), "event": event})
     for key in set(maps) - {"size", "sd"}:
         maps[key].attrs.pop("units", None)
+    maps["kind"].attrs.update(flag_values=list(range(len(KINDS))), flag_meanings=" ".join(KINDS))
     return maps

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
+from pymc_cgssm._format import LASTING, PASSING
 from pymc_cgssm.data.blocks import Place
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.cleaning import CellError
@@ -27,8 +27,10 @@ from pymc_cgssm.sampling.run import SAMPLING, check_sampling
 from pymc_cgssm.tiles.fingerprint import CODE, fingerprint
 from pymc_cgssm.tiles.store import TileStore
 
-LAYERS = ("size", "sd", "probability", "event")
+LAYERS = ("size", "sd", "probability", "kind", "event")
 """The maps of a tile. `event` counts from 0 within the tile."""
+KINDS = ("none", *LASTING, *PASSING)
+"""What the codes of the map `kind` stand for."""
 DATES = ("time", "earliest", "latest")
 DATED_SDS = 3.0
 """A pixel is dated where its change is at least this many sd."""
@@ -91,14 +93,11 @@ class Job:
             raise ValueError(f"`{name}` cannot be given: each tile has its own model and one core")
         parameters = inspect.signature(fit).parameters.values()
         given = {x.name: x.default for x in parameters if x.default is not x.empty}
-        known = {*given, *inspect.signature(pm.sample).parameters, "nuts", "target_accept"}
-        if unknown := sorted(set(arguments) - known):
-            raise TypeError(f"neither fit_tiles, fit nor pm.sample takes {unknown}")
         given |= SAMPLING | {"chains": 2} | dict(arguments)
         if not isinstance(given["basis"], str):
             raise ValueError("`basis` must be a name, as an array cannot serve tiles of all shapes")
         Request._make(given[name] for name in Request._fields).check()
-        check_sampling(arguments)
+        check_sampling({key: given[key] for key in given.keys() - {x.name for x in parameters}})
         calendar, aligned = source.calendar, None
         if given["regressors"] is not None:
             aligned = align_regressors(given["regressors"], calendar, given["lags"])
@@ -179,7 +178,7 @@ def _describe(job: Job, place: Place, panel: Panel) -> tuple[Record, np.ndarray]
 
 def _sample(job: Job, place: Place, panel: Panel) -> InferenceData:
     seed = np.random.SeedSequence(job.seed, spawn_key=[part.start for part in place])
-    own = {"random_seed": int(seed.generate_state(1)[0]), "cores": 1, "quiet": True}
+    own: dict[str, Any] = {"random_seed": int(seed.generate_state(1)[0]), "cores": 1, "quiet": True}
     idata = fit(panel, **job.arguments | own, progressbar=False)
     result = Fitted(idata)
     if (result.chains, result.draws) != (job.arguments["chains"], job.arguments["draws"]):
@@ -192,10 +191,10 @@ def _map_events(job: Job, idata: InferenceData, maps: np.ndarray) -> list[Record
     events, clearest = [], np.zeros(maps.shape[1])
     for number, (_, row) in enumerate(find_breaks(idata, job.threshold).iterrows()):
         change = change_map(idata, row)
-        layers = np.array([change[key].values.ravel() for key in LAYERS[:-1]])
+        layers = np.array([change[key].values.ravel() for key in LAYERS[:-2]])
         ratio = np.nan_to_num(np.abs(layers[0]) / np.maximum(layers[1], 1e-300))
         is_best, clearest = ratio > clearest, np.maximum(ratio, clearest)
-        maps[:-1, is_best] = layers[:, is_best]
+        maps[:-2, is_best], maps[-2, is_best] = layers[:, is_best], KINDS.index(row["kind"])
         maps[-1, is_best & (ratio >= DATED_SDS)] = number
         dates = {key: int(job.calendar.locate(row[key])) for key in DATES}
         found = {"pixels": int((ratio >= DATED_SDS).sum()), "peak": int(ratio.argmax())}

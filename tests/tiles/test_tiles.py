@@ -43,6 +43,8 @@ def test_each_tile_has_its_own_event_and_its_own_fate(unbroken):
         (row,) = events.index[(events["tile"] == number) & (events["time"] == time)]
         assert (maps["date"].values[patch] == time).all()
         assert (maps["event"].values[patch] == row).all()
+        kinds = np.array(maps["kind"].attrs["flag_meanings"].split())
+        assert set(kinds[maps["kind"].values[patch].astype(int)]) == {"level"}
         assert (maps["probability"].values[patch] > 0.9).all()
         assert maps["size"].values[patch].mean() == pytest.approx(size, rel=0.25)
         assert patch.sel(y=events["peak_y"][row], x=events["peak_x"][row])
@@ -177,6 +179,7 @@ def test_an_unreadable_chunk_fails_its_own_tiles(no_sampling):
         result = cg.fit_tiles(lazy, store="memory://tiles", **TILED)
     assert list(result.tiles["reason"][2:]) == ["OSError: bad sector"] * 2
     assert result.events.empty
+    assert (result.maps["kind"][:8, :8] == 0).all()
     assert (result.maps["probability"][:8, :8] == 0).all()
 
 

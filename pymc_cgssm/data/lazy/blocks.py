@@ -57,7 +57,7 @@ class DaskBlocks(ExitStack):
         while found:  # each block's fields are let go as they are copied
             place = self._pieces[len(found) - 1].place
             for key, values in found.pop().items():
-                target = whole[key][..., *place]
+                target = whole[key][(..., *place)]  # type: ignore[arg-type]
                 target[...] = values.reshape(target.shape)
         return total, scene_group(self.layout, whole if self.keep else {})
 
@@ -72,7 +72,7 @@ class DaskBlocks(ExitStack):
     def _pieces(self) -> list[Piece]:
         return self.enter_context(self.source.pieces(self.source.chunks(), self.show))
 
-    def _tasks(self, function: Callable[[Block], object]) -> list[Delayed]:
+    def _tasks(self, function: Callable[[Block], object]) -> list[Any]:
         reader = self.source.reader
         return [task(_run, function, reader, place)(*arrays) for place, *arrays in self._pieces]
 
@@ -83,7 +83,7 @@ class DaskBlocks(ExitStack):
             raise located(error, self.layout, self.calendar) from None
 
     def _writes(
-        self, store: "ClaimedStore", parts: list[Delayed], leading: Mapping[str, tuple[int, ...]]
+        self, store: "ClaimedStore", parts: list[Any], leading: Mapping[str, tuple[int, ...]]
     ) -> list[Delayed]:
         """Lay the fields out in the store, in even chunks. Returns the tasks that fill them."""
         chunks, whole, writes = self.source.chunks(), {}, []

@@ -29,7 +29,7 @@ def runs_here() -> bool:
     return get_scheduler() in (None, dask.threaded.get, dask.local.get_sync)
 
 
-def task(function: Callable[..., object], *bound: object) -> Delayed:
+def task(function: Callable[..., object], *bound: object) -> Callable[..., Any]:
     """`dask.delayed` of a function, with arguments bound that Dask is not to look into.
 
     Dask cannot tell such tasks apart by their arguments, so they are never pure to it.

@@ -86,10 +86,10 @@ class ClaimedStore:
         )
 
     def write_region(self, array: str, place: tuple[slice, ...], values: np.ndarray) -> None:
-        """Fill whole chunks of an array, at `place` along its last axes."""
+        """Fill whole chunks of an array, at `place`."""
         self.check()
         store, path = _Undeletable(self.store), self.prefix + array
-        zarr.open_array(store, path=path, mode="r+", zarr_format=2)[..., *place] = values
+        zarr.open_array(store, path=path, mode="r+", zarr_format=2)[place] = values
 
     def read(self, group: str) -> xr.Dataset:
         """A group, lazily."""
@@ -174,8 +174,8 @@ class ClaimedStore:
 def _resolve(given: object) -> tuple[Store, str]:
     """Any spelling as a Zarr store, and a prefix that is empty or ends in a slash."""
     store, prefix = given, ""
-    if isinstance(store, StorePath):
-        store, prefix = store.store, store.path and f"{store.path}/"
+    if isinstance(given, StorePath):
+        store, prefix = given.store, given.path and f"{given.path}/"
     if isinstance(store, str | os.PathLike):
         if "://" in (text := str(store) if "://" in str(store) else os.fspath(store)):
             store = fsspec.get_mapper(text)
