@@ -8,7 +8,7 @@ from pymc_cgssm.model.factor.components import Cycle, Irregular, Regression, Sea
 from pymc_cgssm.model.factor.dynamic_factor import DynamicFactor
 from pymc_cgssm.model.factor.loadings import Loadings
 from pymc_cgssm.model.priors import RootInverseGamma, SpikeSlab
-from pymc_cgssm.model.statespace.matrices import by_regime, by_time
+from pymc_cgssm.model.statespace.choices import by_regime, by_time
 from pymc_cgssm.model.statespace.regimes import Regimes
 from pymc_cgssm.model.statespace.state_space import StateSpace
 from pymc_cgssm.observation.bases import fourier_basis, wavelet_basis

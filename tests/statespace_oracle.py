@@ -4,6 +4,7 @@ import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pymc as pm
 from scipy import linalg, special, stats
 
 import pymc_cgssm as cg
@@ -45,7 +46,7 @@ class Dense:
         lag = np.eye(n * m)
         for t, F in enumerate(along(self.F)[1:], 1):
             lag[t * m : (t + 1) * m, (t - 1) * m : t * m] = -F
-        spread = linalg.solve_triangular(lag, np.eye(n * m), lower=True)
+        spread = linalg.solve_triangular(lag, np.eye(n * m), lower=True) if m else lag
         both = np.vstack([spread, linalg.block_diag(*along(self.H)) @ spread])
         mean = both @ np.concatenate([along(self.a0)[0], *along(self.c)[1:]])
         cov = both @ linalg.block_diag(along(self.P0)[0], *along(self.Q)[1:]) @ both.T
@@ -78,26 +79,50 @@ class Dense:
             y[rng.random(y.shape) < 0.15] = y[n // 2] = np.nan
         return y
 
-    def enumerate(self, y, first, markov):
-        """The posterior (R,) * n of every path. markov is (R, R), or that for each date."""
+    def log_joint(self, y, first, markov):
+        """log p(y, path), (R,) * n. markov is (R, R), or that for each date."""
         n, R = len(y), len(first)
         markov, logs = np.broadcast_to(markov, (n, R, R)), []
         for path in itertools.product(range(R), repeat=n):
             prior = first[path[0]] * markov[range(1, n), path[:-1], path[1:]].prod()
             logs.append(np.log(prior) + self.log_likelihood(y, path) if prior else -np.inf)
-        return special.softmax(logs).reshape((R,) * n)
+        return np.reshape(logs, (R,) * n)
+
+    def enumerate(self, y, first, markov):
+        """The posterior (R,) * n of every path."""
+        return special.softmax(self.log_joint(y, first, markov))
+
+    def forecast(self, y, n, first, markov):
+        """The mean and variance (2, n, p) of the values at n dates, given y at the first ones."""
+        y = np.vstack([y, np.full((n - len(y), y.shape[1]), np.nan)])
+        law, seen = (
+            self.enumerate(y, first, markov[:n] if markov.ndim > 2 else markov),
+            self._seen(y),
+        )
+        sums = np.zeros((2, y.size))
+        for path in np.argwhere(law > 0):
+            mean, cov = self.joint(path)
+            gain = np.linalg.solve(cov[np.ix_(seen, seen)], cov[seen]).T
+            mean, cov = mean + gain @ (y[~np.isnan(y)] - mean[seen]), cov - gain @ cov[seen]
+            sums += law[tuple(path)] * np.array([mean, np.diag(cov) + mean**2])[:, -y.size :]
+        return np.reshape([sums[0], sums[1] - sums[0] ** 2], (2, *y.shape))
 
 
-def state_space(dense, regimes, observed):
-    """The same model as "y" in the current PyMC model."""
+def state_space(dense, regimes, observed, on=None):
+    """The same model as "y" in the current PyMC model.
 
-    def argument(X):
+    With several regime variables, `on` maps the letter of each matrix to the one that chooses it.
+    """
+
+    def argument(key, X):
         choices = [cg.by_time(x) if len(x) > 1 else x[0] for x in X]
-        return cg.by_regime(*choices) if len(X) > 1 else choices[0]
+        return cg.by_regime(*choices, on=on and on[key]) if len(X) > 1 else choices[0]
 
     names = "obs_intercept design obs_cov state_intercept transition state_cov init_mean init_cov"
     matrices = vars(dense) | {"R": dense.R[:, :, 0] if dense.R.shape[2] == 1 else dense.R}
-    arguments = dict(zip(names.split(), map(argument, matrices.values()), strict=True))
+    arguments = dict(zip(names.split(), map(argument, matrices, matrices.values()), strict=True))
+    if not dense.c.shape[2]:
+        arguments = {key: arguments[key] for key in ("obs_intercept", "obs_cov")}
     return cg.StateSpace("y", regimes=regimes, observed=observed, **arguments)
 
 
@@ -150,3 +175,9 @@ CASES = {
     "smooth trend": lambda rng, lead: integrated_walk(2, np.geomspace(0.1, 3, lead[0])),
     "smoother trend": lambda rng, lead: integrated_walk(3, np.geomspace(0.1, 3, lead[0])),
 }
+
+
+def draw_posterior(model, draws, **settings):
+    """A fit of a model without hyperparameters, by one chain."""
+    quiet = {"progressbar": False, "compute_convergence_checks": False, "cores": 1}
+    return pm.sample(draws, tune=5, chains=1, random_seed=0, model=model, **quiet | settings)

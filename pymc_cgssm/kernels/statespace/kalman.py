@@ -56,7 +56,7 @@ def predict(new: Floats, old: Floats, dynamics: Dynamics, k: int, t: int, work: 
     assign(new[0], at(dynamics.c if t else dynamics.a0, k, t))
     for i in range(m if t else 0):
         new[0, i] += dot(F[i], old[0])
-    for first in range(1, len(new), m):  # P, then E
+    for first in range(1, len(new), max(m, 1)):  # P, then E
         for i in range(m):
             if t:
                 combine_rows(line, F[i], old[first : first + m])
@@ -97,24 +97,29 @@ def update(belief: Floats, rows: Floats, gains: Floats, work: Floats) -> float:
     return -0.5 * deviance if math.isfinite(deviance) else -np.inf
 
 
+@in_place
+def _forward(dynamics: Dynamics, data: Reduced, regime: Ints, run: Filtered, work: Floats) -> float:
+    total = 0.0
+    for t in range(len(run.gains)):
+        k = regime[t]
+        if k < 0:
+            return -np.inf
+        predict(run.predicted[t], run.updated[t - 1], dynamics, k, t, work)
+        assign_matrix(run.updated[t], run.predicted[t])
+        total += data.constant[min(k, len(data.constant) - 1), t]
+        total += update(run.updated[t], at(data.rows, k, t), run.gains[t], work)
+        if not math.isfinite(total):
+            return -np.inf
+    return total
+
+
 @kernel
 def run_filter(dynamics: Dynamics, data: Reduced, regime: Ints) -> tuple[float, Filtered]:
     """The log-likelihood of a path of regimes, and the filter's run. It stops early at -inf."""
     _, n, q, width = data.rows.shape
     shape = (n, belief_height(data.rows), width - 2)
     run = Filtered(np.empty(shape), np.empty(shape), np.empty((n, q, width)))
-    work, total = np.empty((2, width - 2)), 0.0
-    for t in range(n):
-        k = regime[t]
-        if k < 0:
-            return -np.inf, run
-        predict(run.predicted[t], run.updated[t - 1], dynamics, k, t, work)
-        assign_matrix(run.updated[t], run.predicted[t])
-        total += data.constant[min(k, len(data.constant) - 1), t]
-        total += update(run.updated[t], at(data.rows, k, t), run.gains[t], work)
-        if not math.isfinite(total):
-            return -np.inf, run
-    return total, run
+    return _forward(dynamics, data, regime, run, np.empty((2, width - 2))), run
 
 
 @in_place
@@ -140,6 +145,7 @@ def smooth(
     rows: Floats,
     regime: Ints,
     run: Filtered,
+    weights: Floats,
     gradient: Dynamics,
     errors: Floats,
 ) -> Floats:
@@ -149,15 +155,34 @@ def smooth(
 
         dc = r,    dQ = (r r' - N) / 2,    dF = r x̂_{t-1}' - N F P_{t-1}.
 
+    Each date's terms count `weights` (n,) times.
+
     Unless it is empty, `errors` (n, q, m + 1 + q) goes from zeros to [C, u, D]: each row's
     smoothing error u, with C = Cov(u, x_t) and D = Var(u).
     """
     n, _, m = run.updated.shape
-    mean, r, N = np.empty((n, m)), np.zeros(m), np.zeros((m, m))
-    work, NF, differentiate = np.empty(m), np.empty((m, m)), len(gradient.c) > 0
+    mean, room = np.empty((n, m)), np.zeros((2 * m + 2, m))
+    _backward(dynamics, rows, regime, run, weights, gradient, errors, mean, room)
+    return mean
+
+
+@in_place
+def _backward(
+    dynamics: Dynamics,
+    rows: Floats,
+    regime: Ints,
+    run: Filtered,
+    weights: Floats,
+    gradient: Dynamics,
+    errors: Floats,
+    mean: Floats,
+    room: Floats,
+) -> None:
+    (n, m), differentiate = mean.shape, len(gradient.c) > 0
+    r, work, N, NF = room[0], room[1], room[2 : m + 2], room[m + 2 :]
     assign(mean[n - 1], run.updated[n - 1, 0])
     for t in range(n - 1, -1, -1):
-        k = regime[t]
+        k, weight = regime[t], weights[t]
         date, gains = at(rows, k, t), run.gains[t]
         for j in range(len(date) - 1, -1, -1):
             h, d, K = date[j, :m], date[j, m + 1], gains[j, :m]
@@ -172,11 +197,11 @@ def smooth(
             combine_rows(work, errors[t, j, :m], run.predicted[t, 1 : m + 1])
             assign(errors[t, j, :m], work)
         if differentiate:
-            add_scaled(at(gradient.c if t else gradient.a0, k, t), 1.0, r)
+            add_scaled(at(gradient.c if t else gradient.a0, k, t), weight, r)
             d_Q = at(gradient.Q if t else gradient.P0, k, t)
             for i in range(m):
-                add_scaled(d_Q[i], 0.5 * r[i], r)
-                add_scaled(d_Q[i], -0.5, N[i])
+                add_scaled(d_Q[i], 0.5 * weight * r[i], r)
+                add_scaled(d_Q[i], -0.5 * weight, N[i])
         if t == 0:
             break
         F, P = at(dynamics.F, k, t), run.updated[t - 1, 1 : m + 1]
@@ -185,13 +210,12 @@ def smooth(
         add_scaled(mean[t - 1], 1.0, run.updated[t - 1, 0])
         if differentiate:
             d_F = at(gradient.F, k, t)
-            add_outer(d_F, 1.0, r, mean[t - 1])
+            add_outer(d_F, weight, r, mean[t - 1])
             for i in range(m):
                 combine_rows(NF[i], N[i], F)
                 clear(N[i])
                 for j in range(m):
-                    d_F[i, j] -= dot(NF[i], P[j])
+                    d_F[i, j] -= weight * dot(NF[i], P[j])
             for i in range(m):
                 add_outer(N, 1.0, F[i], NF[i])
         assign(r, work)
-    return mean

@@ -5,10 +5,29 @@ import numpy as np
 from pymc_cgssm._backend.jit import Floats, Ints, kernel
 from pymc_cgssm.kernels.statespace.kalman import run_filter, smooth
 from pymc_cgssm.kernels.statespace.reduction import Reduced
-from pymc_cgssm.kernels.statespace.system import Dynamics, roots, simulate_states
+from pymc_cgssm.kernels.statespace.system import Dynamics, Measurement, roots, simulate_states
 
 VALUE, DYNAMICS, EVERYTHING = range(3)
 """How deep the gradient goes: nowhere, into the state equation, or into the rows too."""
+
+
+@kernel
+def zero_dynamics(like: Dynamics) -> Dynamics:
+    """Room for a gradient."""
+    c, F, Q, a0, P0 = like
+    return Dynamics(
+        np.zeros(c.shape),
+        np.zeros(F.shape),
+        np.zeros(Q.shape),
+        np.zeros(a0.shape),
+        np.zeros(P0.shape),
+    )
+
+
+@kernel
+def zero_measurement(like: Measurement) -> Measurement:
+    """Room for a gradient."""
+    return Measurement(np.zeros(like.g.shape), np.zeros(like.H.shape), np.zeros(like.R.shape))
 
 
 @kernel
@@ -19,23 +38,17 @@ def log_likelihood(
 
     What `depth` leaves out is zero or empty. So is all of it when the value is -inf.
     """
-    c, F, Q, a0, P0 = dynamics
     _, n, q, width = data.rows.shape
-    gradient = Dynamics(
-        np.zeros(c.shape),
-        np.zeros(F.shape),
-        np.zeros(Q.shape),
-        np.zeros(a0.shape),
-        np.zeros(P0.shape),
-    )
+    gradient = zero_dynamics(dynamics)
     value, run = run_filter(dynamics, data, regime)
-    if not (roots(Q)[1] and roots(P0)[1]):
+    if not (roots(dynamics.Q)[1] and roots(dynamics.P0)[1]):
         value = -np.inf
     depth = depth if value > -np.inf else VALUE
     errors = np.zeros((n if depth == EVERYTHING else 0, q, width - 1 + q))
     if depth == VALUE:
         return value, gradient, np.empty((0, width - 2)), errors
-    return value, gradient, smooth(dynamics, data.rows, regime, run, gradient, errors), errors
+    mean = smooth(dynamics, data.rows, regime, run, np.ones(n), gradient, errors)
+    return value, gradient, mean, errors
 
 
 def draw_states(dynamics: Dynamics, data: Reduced, regime: Ints, normals: Floats) -> Floats | None:
@@ -55,4 +68,5 @@ def draw_states(dynamics: Dynamics, data: Reduced, regime: Ints, normals: Floats
     if value == -np.inf or np.isnan(x[0, 0]):
         return None
     nothing = np.empty((0, 0, 0))
-    return x + smooth(dynamics, rows[None], regime, run, dynamics._replace(c=nothing), nothing)
+    no_gradient = dynamics._replace(c=nothing)
+    return x + smooth(dynamics, rows[None], regime, run, np.ones(n), no_gradient, nothing)

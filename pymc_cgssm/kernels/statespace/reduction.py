@@ -132,40 +132,89 @@ def reduce(y: Floats, measurement: Measurement, paths: Ints, limit: int) -> Redu
     Noisy rows are condensed at dates with more than `limit` of them, which is at least m. The
     constant is -inf throughout if R is no covariance.
     """
-    g, H, R = measurement
-    n, p, m = len(y), H.shape[2], H.shape[3]
+    n, (p, m) = len(y), measurement.H.shape[2:]
     q = min(p, limit + m)
-    rows, constant = np.empty((len(paths), n, q, m + 2)), np.empty((len(paths), n))
-    date, penalty = _make_room(measurement, q), 0.0 if roots(R)[1] else -np.inf
+    data = Reduced(np.empty((len(paths), n, q, m + 2)), np.empty((len(paths), n)))
+    penalty = 0.0 if roots(measurement.R)[1] else -np.inf
+    _reduce(data, y, measurement, paths, limit, penalty, _make_room(measurement, q))
+    return data
+
+
+@in_place
+def _reduce(
+    data: Reduced,
+    y: Floats,
+    measurement: Measurement,
+    paths: Ints,
+    limit: int,
+    penalty: float,
+    date: _Date,
+) -> None:
+    g, H, R = measurement
     for i in range(len(paths)):
-        for t in range(n):
+        for t in range(len(y)):
             k = paths[i, t]
             jacobian = _whiten(date, y[t], at(g, k, t), at(H, k, t), at(R, k, t))
-            constant[i, t] = penalty + jacobian + _condense(rows[i, t], date, limit)[0]
-    return Reduced(rows, constant)
+            data.constant[i, t] = penalty + jacobian + _condense(data.rows[i, t], date, limit)[0]
+
+
+@kernel
+def reduce_all(y: Floats, measurement: Measurement) -> Reduced:
+    """The rows of the data y (n, p) in every regime that the measurement tells apart."""
+    g, H, R = measurement
+    paths = np.empty((max(len(g), len(H), len(R)), len(y)), np.int64)
+    for k in range(len(paths)):
+        for t in range(len(y)):
+            paths[k, t] = k
+    return reduce(y, measurement, paths, H.shape[3])
 
 
 @kernel
 def reduce_adjoint(
-    y: Floats, measurement: Measurement, regime: Ints, limit: int, mean: Floats, errors: Floats
-) -> tuple[Floats, Measurement]:
-    """Gradients of the log-likelihood for y and the measurement, from those of `kalman.smooth`.
+    y: Floats,
+    measurement: Measurement,
+    regime: Ints,
+    mean: Floats,
+    errors: Floats,
+    weights: Floats,
+    gradient: Measurement,
+    d_y: Floats,
+) -> None:
+    """Add the log-likelihood's gradients to `gradient` and d_y, from the results of `smooth`.
 
     The smoothing errors u of the rows, their covariance D and their covariance C with the state
     are carried back to the p series through T = W'B. There
 
         dg = -dy = u,    dH = u x̂' - C,    dR = (u u' - D) / 2.
+
+    Each date's terms count `weights` (n,) times. The data were reduced with the limit m.
     """
-    g, H, R = measurement
-    (n, p), m, q, is_full = y.shape, mean.shape[1], errors.shape[1], R.shape[2] > 1
-    d_y, d_g, d_H, d_R = np.zeros((n, p)), np.zeros(g.shape), np.zeros(H.shape), np.zeros(R.shape)
-    date, rows = _make_room(measurement, q), np.empty((q, m + 2))
-    T, u, moved = np.empty((p, q)), np.empty(p), np.empty((p, m + 1 + q))
+    p, m, q = y.shape[1], mean.shape[1], errors.shape[1]
+    room = np.empty((q, m + 2)), np.empty((p, q)), np.empty(p), np.empty((p, m + 1 + q))
+    date = _make_room(measurement, q)
+    _carry_back(y, measurement, regime, mean, errors, weights, gradient, d_y, date, room)
+
+
+@in_place
+def _carry_back(
+    y: Floats,
+    measurement: Measurement,
+    regime: Ints,
+    mean: Floats,
+    errors: Floats,
+    weights: Floats,
+    gradient: Measurement,
+    d_y: Floats,
+    date: _Date,
+    room: tuple[Floats, Floats, Floats, Floats],
+) -> None:
+    (g, H, R), (d_g, d_H, d_R), (rows, T, u, moved) = measurement, gradient, room
+    (n, p), m, is_full = y.shape, mean.shape[1], R.shape[2] > 1
     X, d, _, B = date
     for t in range(n):
-        k = regime[t]
+        k, share = regime[t], weights[t]
         _whiten(date, y[t], at(g, k, t), at(H, k, t), at(R, k, t))
-        condensed = _condense(rows, date, limit)[1]
+        condensed = _condense(rows, date, m)[1]
         for j in range(p):
             clear(T[j])
             u[j] = 0.0
@@ -178,15 +227,14 @@ def reduce_adjoint(
             add_scaled(moved[j, m + 1 : m + 1 + condensed], -1.0, T[j])
         g_bar, H_bar, R_bar = at(d_g, k, t), at(d_H, k, t), at(d_R, k, t)
         for j in range(p):
-            d_y[t, j] = -u[j]
-            g_bar[j] += u[j]
-            add_scaled(H_bar[j], u[j], mean[t])
-            add_scaled(H_bar[j], -1.0, moved[j])
+            d_y[t, j] -= share * u[j]
+            g_bar[j] += share * u[j]
+            add_scaled(H_bar[j], share * u[j], mean[t])
+            add_scaled(H_bar[j], -share, moved[j])
             first, last = (0, p) if is_full else (j, j + 1)
             for other in range(first, last):
                 D = dot(T[other], moved[j, m + 1 :])
                 for i in range(first, last):
                     if d[i] == 1.0:
                         D += X[i, m + 1 + j * is_full] * X[i, m + 1 + other * is_full]
-                R_bar[other * is_full, j] += 0.5 * (u[j] * u[other] - D)
-    return d_y, Measurement(d_g, d_H, d_R)
+                R_bar[other * is_full, j] += 0.5 * share * (u[j] * u[other] - D)

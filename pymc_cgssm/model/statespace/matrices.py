@@ -1,12 +1,6 @@
-"""System matrices as users write them, and as the kernels take them.
+"""From system matrices as users write them to tensors as the kernels take them."""
 
-Nothing is guessed from shapes: a matrix is the same at all dates and in all regimes unless it is
-wrapped in `by_time` or `by_regime`.
-"""
-
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TypeAlias
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pytensor
@@ -16,52 +10,8 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorVariable
 
 from pymc_cgssm.kernels.statespace.system import MISFIT
-from pymc_cgssm.model.graphs import INTERPRETED, Numeric, as_float, shape_of
-
-
-@dataclass(frozen=True)
-class ByTime:
-    """What `by_time` returns."""
-
-    values: Numeric
-
-
-@dataclass(frozen=True)
-class ByRegime:
-    """What `by_regime` returns."""
-
-    choices: tuple[Numeric | ByTime, ...]
-
-
-Matrix: TypeAlias = Numeric | ByTime | ByRegime
-
-
-def by_time(values: Numeric) -> ByTime:
-    """Mark an array or expression whose first axis runs over the dates.
-
-    Entry t makes the state at t from the state at t - 1, and the observation at t. So entry 0 of a
-    matrix of the state equation is never used, though it must be valid.
-
-    Parameters
-    ----------
-    values : tensor_like
-        (time, ...).
-    """
-    if isinstance(values, ByTime | ByRegime):
-        raise TypeError("by_time takes an array. Write by_regime(by_time(a), by_time(b))")
-    return ByTime(values)
-
-
-def by_regime(*choices: Numeric | ByTime) -> ByRegime:
-    """Give one matrix for each regime, in order.
-
-    Parameters
-    ----------
-    *choices : tensor_like, or `by_time` of one
-    """
-    if not choices or any(isinstance(choice, ByRegime) for choice in choices):
-        raise TypeError("by_regime takes one array, expression or by_time for each regime")
-    return ByRegime(choices)
+from pymc_cgssm.model.graphs import INTERPRETED, as_float, shape_of
+from pymc_cgssm.model.statespace.choices import ByRegime, ByTime, Matrix, tabulate
 
 
 def folded(x: TensorVariable) -> TensorVariable:
@@ -88,10 +38,13 @@ def dated(value: Matrix, n: int, argument: str) -> TensorVariable:
 
 
 class SystemReader:
-    """Turns arguments into tensors with the leading axes (regime or 1, date or 1)."""
+    """Turns arguments into tensors with the leading axes of `kernels.statespace.joint`.
 
-    def __init__(self, n: int, regimes: int | None) -> None:
-        self.n, self.regimes = n, regimes
+    `counts` has the number of regimes of each regime variable.
+    """
+
+    def __init__(self, n: int, counts: Mapping[str, int]) -> None:
+        self.n, self.counts = n, counts
 
     def vector(self, value: Matrix, argument: str, size: int, axis: str) -> TensorVariable:
         """(., ., size), from a vector or one value for all entries."""
@@ -101,7 +54,7 @@ class SystemReader:
                 raise _misfit(argument, x, f"one value or ({axis},) = ({size},)")
             return x if x.ndim == 2 else x[:, None]
 
-        return _stack(self._choices(value, argument, read), (size,))
+        return _stack(*self._choices(value, argument, read), (size,))
 
     def design(self, value: Matrix, p: int) -> TensorVariable:
         """(., ., p, m). It decides m. For one series it may be a vector, or with m = 1 a number."""
@@ -113,10 +66,10 @@ class SystemReader:
                 raise _misfit("design", x, f"(series, state) with {p} series")
             return x
 
-        choices = self._choices(value, "design", read)
+        table, choices = self._choices(value, "design", read)
         if len(sizes := {x.type.shape[2] for x in choices}) > 1:
             raise ValueError(f"`design` must have one number of states, but has {sorted(sizes)}")
-        return _stack(choices, (p, *sizes))
+        return _stack(table, choices, (p, *sizes))
 
     def transition(self, value: Matrix, m: int) -> TensorVariable:
         """(., ., m, m). For one state it may be a number."""
@@ -127,7 +80,7 @@ class SystemReader:
                 raise _misfit("transition", x, f"(state, state) = ({m}, {m}), to match `design`")
             return x
 
-        return _stack(self._choices(value, "transition", read), (m, m))
+        return _stack(*self._choices(value, "transition", read), (m, m))
 
     def covariance(
         self, value: Matrix, argument: str, size: int, axis: str, keep_diagonal: bool = False
@@ -145,32 +98,28 @@ class SystemReader:
                 _check_covariances(x.data, argument)
             return x[:, None] if x.ndim == 1 else x
 
-        choices = self._choices(value, argument, read)
+        table, choices = self._choices(value, argument, read)
         if keep_diagonal and all(x.ndim == 2 for x in choices):
-            return _stack([x[:, None] for x in choices], (1, size))
+            return _stack(table, [x[:, None] for x in choices], (1, size))
         full = [x if x.ndim == 3 else x[:, None] * np.eye(size) for x in choices]
-        return _stack(full, (size, size))
+        return _stack(table, full, (size, size))
 
     def _choices(
         self, value: Matrix, argument: str, read: Callable[[TensorVariable], TensorVariable]
-    ) -> list[TensorVariable]:
-        choices = value.choices if isinstance(value, ByRegime) else (value,)
-        if isinstance(value, ByRegime) and self.regimes is None:
-            raise ValueError(f"`{argument}` is given by_regime, so pass regimes=cg.Regimes(...)")
-        if isinstance(value, ByRegime) and len(choices) != self.regimes:
-            raise ValueError(
-                f"by_regime in `{argument}` needs one argument for each of the {self.regimes} "
-                f"regimes, but has {len(choices)}"
-            )
+    ) -> tuple[tuple[int, ...], list[TensorVariable]]:
+        table, choices = tabulate(value, self.counts, argument)
         if argument.startswith("init_") and any(isinstance(x, ByTime) for x in choices):
             raise TypeError(f"`{argument}` belongs to the first date alone; remove by_time")
-        return [read(dated(choice, self.n, argument)) for choice in choices]
+        return table, [read(dated(choice, self.n, argument)) for choice in choices]
 
 
-def _stack(choices: list[TensorVariable], core: tuple[int, ...]) -> TensorVariable:
+def _stack(
+    table: tuple[int, ...], choices: list[TensorVariable], core: tuple[int, ...]
+) -> TensorVariable:
     shape = (max(x.type.shape[0] for x in choices), *core)
     choices = [folded(x if x.type.shape == shape else pt.broadcast_to(x, shape)) for x in choices]
-    return folded(pt.stack(choices) if len(choices) > 1 else choices[0][None])
+    X = pt.stack(choices) if len(choices) > 1 else choices[0][None]
+    return folded(X if len(table) == 1 else X.reshape((*table, *shape)))
 
 
 def _misfit(argument: str, x: TensorVariable, wanted: str) -> ValueError:

@@ -4,15 +4,24 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
-from pytensor.graph import Apply
+import pytensor.tensor as pt
+from pytensor.graph import Apply, Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_cgssm._backend.jit import Floats, Ints, kernel
-from pymc_cgssm._backend.kernel_op import KernelOp
+from pymc_cgssm._backend.kernel_op import KernelOp, is_connected
 from pymc_cgssm._backend.likelihood_op import LikelihoodOp
 from pymc_cgssm.kernels.statespace.chain import walk
-from pymc_cgssm.kernels.statespace.posterior import DYNAMICS, EVERYTHING, VALUE, log_likelihood
+from pymc_cgssm.kernels.statespace.hamilton import summed_likelihood
+from pymc_cgssm.kernels.statespace.posterior import (
+    DYNAMICS,
+    EVERYTHING,
+    VALUE,
+    log_likelihood,
+    zero_measurement,
+)
 from pymc_cgssm.kernels.statespace.reduction import Reduced, reduce, reduce_adjoint
+from pymc_cgssm.kernels.statespace.stationary import stationary_law
 from pymc_cgssm.kernels.statespace.system import (
     Dynamics,
     Measurement,
@@ -65,12 +74,10 @@ def _marginal(
         paths[0, t] = max(path[t], 0)
     data = reduce(values, measurement, paths, m)
     value, d, mean, errors = log_likelihood(dynamics, data, path, depth.item())
+    e, d_y = zero_measurement(measurement), np.zeros((n, p))
     if len(errors):
-        d_y, (d_g, d_H, d_R) = reduce_adjoint(values, measurement, path, m, mean, errors)
-    else:
-        d_g, d_H, d_R = np.zeros(g.shape), np.zeros(H.shape), np.zeros(R.shape)
-        d_y = np.zeros((n, p))
-    return np.array(value), d.c, d.F, d.Q, d.a0, d.P0, d_g, d_H, d_R, d_y
+        reduce_adjoint(values, measurement, path, mean, errors, np.ones(n), e, d_y)
+    return np.array(value), d.c, d.F, d.Q, d.a0, d.P0, e.g, e.H, e.R, d_y
 
 
 class Marginal(_LikelihoodOp):
@@ -107,11 +114,84 @@ class ReducedMarginal(_LikelihoodOp):
     output_ndims: ClassVar = (0, *_DYNAMICS_NDIMS)
 
 
+@kernel
+def _summed_marginal(
+    c: Floats,
+    F: Floats,
+    Q: Floats,
+    a0: Floats,
+    P0: Floats,
+    g: Floats,
+    H: Floats,
+    R: Floats,
+    y: Floats,
+    first: Floats,
+    table: Floats,
+    depth: Ints,
+) -> tuple[Floats, ...]:
+    dynamics = Dynamics(c.copy(), F.copy(), Q.copy(), a0.copy(), P0.copy())
+    measurement, law, steps = Measurement(g.copy(), H.copy(), R.copy()), first.copy(), table.copy()
+    value, d, e, d_y, d_first, d_table = summed_likelihood(
+        dynamics, measurement, y.copy(), np.log(law), np.log(steps), depth.item() != VALUE
+    )
+    for gradient, probability in (d_first, law), (d_table.ravel(), steps.ravel()):
+        for i in range(len(gradient)):
+            if gradient[i] != 0.0:
+                gradient[i] /= probability[i]
+    return np.array(value), d.c, d.F, d.Q, d.a0, d.P0, e.g, e.H, e.R, d_y, d_first, d_table
+
+
+class SummedMarginal(_LikelihoodOp):
+    """(*dynamics, *measurement, y, first, table, depth): log p(y), where no state carries over."""
+
+    function = _summed_marginal
+    input_dtypes: ClassVar = ("float64",) * 11 + ("int64",)
+    output_ndims: ClassVar = (*Marginal.output_ndims, 1, 3)
+
+
 def marginal(
     dynamics: Dynamics, measurement: Measurement, y: TensorVariable, regime: TensorVariable
 ) -> TensorVariable:
     """The log-likelihood with the states integrated out."""
     return Marginal().value(*dynamics, *measurement, y, regime)
+
+
+@kernel
+def _stationary(c: Floats, F: Floats, Q: Floats) -> tuple[Floats, Floats]:
+    return stationary_law(c.copy(), F.copy(), Q.copy())
+
+
+class Stationary(_ContiguousOp):
+    """(c, F, Q) -> the a and P of `stationary_law`."""
+
+    function = _stationary
+    input_dtypes: ClassVar = ("float64",) * 3
+    output_ndims: ClassVar = (2, 3)
+
+    def make_node(self, *inputs: TensorVariable) -> Apply:
+        c, F, Q = super().make_node(*inputs).inputs
+        return Apply(self, [c, F, Q], [c.type(), Q.type()])
+
+    def pullback(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
+    ) -> list[Variable]:
+        """The gradients for c and Q solve the same equations, with F' for F."""
+        F, (a, P) = inputs[1], outputs
+        d_a, d_P = (
+            pt.specify_shape(d if is_connected(d) else pt.zeros_like(x), x.type.shape)
+            for d, x in zip(cotangents, outputs, strict=True)
+        )
+        d_c, d_Q = self(d_a, F.mT, d_P)
+        from_P = _product(_product(d_Q, F), P.mT) + _product(_product(d_Q.mT, F), P)
+        return [d_c, d_c[:, :, None] * a[:, None] + from_P, d_Q]
+
+
+def _product(A: TensorVariable, B: TensorVariable) -> TensorVariable:
+    """A @ B for stacks of small matrices, without a loop in Python."""
+    return (A[..., None] * B[:, None]).sum(2)
 
 
 @kernel

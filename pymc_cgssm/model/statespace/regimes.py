@@ -16,7 +16,8 @@ from pymc_cgssm._backend.random_variables import Draw, JointRV
 from pymc_cgssm.kernels.statespace.chain import LIKELIEST
 from pymc_cgssm.model.graphs import Numeric, require, shape_of
 from pymc_cgssm.model.roles import check_regime_sampler
-from pymc_cgssm.model.statespace.matrices import ByTime, dated, folded
+from pymc_cgssm.model.statespace.choices import ByTime
+from pymc_cgssm.model.statespace.matrices import dated, folded
 from pymc_cgssm.model.statespace.ops import Walk
 
 SUM_TOLERANCE = 1e-6
@@ -58,7 +59,7 @@ class RegimesRV(JointRV):
 def Regimes(
     name: str,
     n: int,
-    p: Numeric | ByTime,
+    p: Numeric | ByTime | None = None,
     markov: Numeric | ByTime | None = None,
     *,
     dims: str | Sequence[str] | None = None,
@@ -72,9 +73,10 @@ def Regimes(
     name : str
     n : int
         The number of dates.
-    p : tensor_like
+    p : tensor_like, optional
         The probability (regime,) of each regime at each date, or `by_time` of (time, regime). With
-        `markov` it is the law of the first date alone.
+        `markov` it is the law of the first date alone, and by default the ergodic one: the share of
+        time that the chain spends in each regime in the long run.
     markov : tensor_like, optional
         (regime, regime), or `by_time` of (time, regime, regime). Entry [i, j] is the probability of
         regime j at a date, given regime i at the date before.
@@ -88,7 +90,7 @@ def Regimes(
     """
     if not isinstance(n, numbers.Integral) or n < 1:
         raise ValueError(f"`n` is the number of dates, a positive integer, not {n!r}")
-    law = dated(p, n, "p")
+    law = dated(_ergodic(markov, n) if p is None else p, n, "p")
     if law.ndim != 2:
         raise ValueError(
             f"`p` must hold one probability per regime, but has the shape {law.type.shape[1:]}. "
@@ -113,6 +115,35 @@ def Regimes(
 
     inputs = Chain(*(folded(pt.specify_shape(x, shape_of(x))) for x in (law[0], table)))
     return pm.modelcontext(None).register_rv(RegimesRV.build(inputs, sample), name, dims=dims)
+
+
+def _ergodic(markov: Numeric | ByTime | None, n: int) -> TensorVariable:
+    """The law that the first date's matrix leaves unchanged (Grassmann, Taksar and Heyman, 1985).
+
+    The regimes are eliminated one by one. Nothing is subtracted, so long spells lose no precision.
+    """
+    if markov is None:
+        raise TypeError("Regimes needs `p`, `markov` or both")
+    table = dated(markov, n, "markov")
+    if table.ndim != 3 or table.type.shape[1] != table.type.shape[2]:
+        raise ValueError(
+            f"`markov` must be (regime, regime), but has the shape {table.type.shape[1:]}. "
+            "For a matrix per date, give cg.by_time(markov)"
+        )
+    P, inflows, law = _checked(table, "markov")[0], [], pt.ones(1, dtype="float64")
+    for k in range(table.type.shape[1] - 1, 0, -1):
+        inflows.append(P[:k, k] / P[k, :k].sum())
+        P = P[:k, :k] + inflows[-1][:, None] * P[k, :k]
+    for inflow in reversed(inflows):
+        law = pt.concatenate([law, (law * inflow).sum()[None]])
+    with np.errstate(all="ignore"):
+        law = folded(law / law.sum())
+    if isinstance(law, Constant) and not (law.data > 0).all():
+        raise ValueError(
+            "`markov` has no ergodic law, since some regime cannot be reached from another. "
+            "Give the law of the first date as `p`"
+        )
+    return law
 
 
 def _checked(law: TensorVariable, argument: str) -> TensorVariable:

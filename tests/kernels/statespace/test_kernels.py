@@ -8,7 +8,13 @@ from numpy.testing import assert_allclose
 
 from pymc_cgssm.kernels.statespace.future import look_back
 from pymc_cgssm.kernels.statespace.leaps import UNIFORMS, leap
-from pymc_cgssm.kernels.statespace.posterior import EVERYTHING, VALUE, draw_states, log_likelihood
+from pymc_cgssm.kernels.statespace.posterior import (
+    EVERYTHING,
+    VALUE,
+    draw_states,
+    log_likelihood,
+    zero_measurement,
+)
 from pymc_cgssm.kernels.statespace.reduction import reduce, reduce_adjoint
 from pymc_cgssm.kernels.statespace.sweep import sweep
 from tests.geweke import LIMIT
@@ -58,7 +64,8 @@ def test_gradients(case, by_time):
     """Against the oracle, which also has a value just beyond a singular covariance."""
     dense, y, regime, rng = setting(case, 6, by_time=by_time)
     _, d_dynamics, *smoothed = log_likelihood(dense.dynamics, reduced(dense, y), regime, EVERYTHING)
-    d_y, d_measurement = reduce_adjoint(y, dense.measurement, regime, dense.c.shape[2], *smoothed)
+    d_y, d_measurement = np.zeros(y.shape), zero_measurement(dense.measurement)
+    reduce_adjoint(y, dense.measurement, regime, *smoothed, np.ones(6), d_measurement, d_y)
     gradients = d_dynamics._asdict() | d_measurement._asdict() | {"y": d_y}
     for name in ["y", *(field.name for field in fields(dense))]:
         step = rng.normal(size=gradients[name].shape)
