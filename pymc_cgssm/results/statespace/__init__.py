@@ -1,0 +1,1 @@
+"""Results for a `StateSpace`, from the fit alone."""

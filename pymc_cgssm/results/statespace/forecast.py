@@ -1,0 +1,77 @@
+"""Forecasts: future regimes are simulated, and the state is carried along each path exactly."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from pymc_cgssm._backend.jit import Floats, Ints
+from pymc_cgssm.kernels.statespace.chain import walk
+from pymc_cgssm.kernels.statespace.joint import Joint, System, plain
+from pymc_cgssm.kernels.statespace.kalman import run_filter
+from pymc_cgssm.kernels.statespace.mixture import forecast_moments
+from pymc_cgssm.kernels.statespace.reduction import reduce_all
+from pymc_cgssm.model.statespace.choices import Matrix
+from pymc_cgssm.results.saved import InferenceData
+from pymc_cgssm.results.series import tails
+from pymc_cgssm.results.statespace.fitted import SeriesChoice, StateSpaceFit
+from pymc_cgssm.results.statespace.future import Future
+from pymc_cgssm.results.statespace.smoothed import SUMMARIES, normal_mixture
+
+
+def forecast(
+    idata: InferenceData,
+    steps: int,
+    series: SeriesChoice = None,
+    regressors: Mapping[str, Matrix] | None = None,
+    *,
+    interval: float = 0.95,
+    noise: bool = True,
+    paths: int = 2000,
+    random_seed: int | np.random.Generator | None = 0,
+    name: str | None = None,
+) -> xr.Dataset:
+    """`cg.forecast` for a `StateSpace`.
+
+    `regressors` maps each argument of `StateSpace` that was given `by_time` to its future, written
+    in the same way. A regime variable's name stands for its `p` or `markov`. A future that depends
+    on parameters is a DataArray with the dimensions chain and draw.
+    """
+    fit, rng, levels = (
+        StateSpaceFit(idata, name),
+        np.random.default_rng(random_seed),
+        tails(interval),
+    )
+    if not isinstance(paths, int | np.integer) or paths < 1:
+        raise ValueError(f"`paths` must be a whole number of at least 1, not {paths!r}")
+    time, chosen = fit.calendar.future(steps).labels.rename("time"), fit.layout.select(series)
+    draws, along = fit.thinned(paths), Joint(fit.counts, ())
+    future = Future(fit, next(fit.systems(draws[:1]))[0], steps, regressors)
+    repeats, moments = -(-paths // len(draws)) if fit.regimes else 1, []
+    for draw, (system, past) in zip(draws, fit.systems(draws), strict=True):
+        last, ahead = _last_belief(fit, system, past), future(system, draw)
+        for _ in range(repeats):
+            regimes = [
+                walk(
+                    plain(table[min(path[-1], len(table) - 1), 0]), plain(table), rng.random(steps)
+                )
+                for (_, table), path in zip(ahead.laws.values(), past, strict=True)
+            ]
+            dynamics, measurement, *_ = along.arrays(ahead, regimes)
+            measurement = measurement._replace(R=measurement.R * noise)
+            moments.append(forecast_moments(dynamics, measurement, last, steps)[..., chosen])
+    means, variances = np.moveaxis(np.array(moments), 2, 0)
+    summary = normal_mixture(means, variances.clip(min=0), levels)
+    result = fit.series_dataset(dict(zip(SUMMARIES, summary, strict=True)), time, series)
+    return result.assign_attrs(interval=interval)
+
+
+def _last_belief(fit: StateSpaceFit, system: System, paths: list[Ints]) -> Floats:
+    """The mean and covariance (1 + m, m) of the last state, given the data and the regimes."""
+    dynamics, measurement, *_ = Joint(fit.counts, ()).arrays(system, paths)
+    value, run = run_filter(
+        dynamics, reduce_all(fit.y, measurement), np.zeros(len(fit.y), np.int64)
+    )
+    if value == -np.inf:
+        raise ValueError(f"the data of {fit.name} have no density at one of this fit's draws")
+    return run.updated[-1, : 1 + dynamics.c.shape[2]].copy()
