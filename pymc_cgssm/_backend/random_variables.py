@@ -8,9 +8,11 @@ from pymc.distributions.distribution import SymbolicRandomVariable, _support_poi
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pymc.pytensorf import normalize_rng_param
-from pytensor.graph import FunctionGraph, Variable
+from pytensor.graph import Apply, Constant, FunctionGraph, Variable
 from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.traversal import walk
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.shape import Shape
 
 Inputs = TypeVar("Inputs", bound=tuple)
 Draw = tuple[Variable, TensorVariable]
@@ -62,6 +64,16 @@ class JointRV(SymbolicRandomVariable):
         super().__init_subclass__()
         if title := vars(cls).get("title"):
             cls.name, cls._print_name = title, (title, f"\\operatorname{{{title}}}")
+
+    def dist_params(self, node: Apply) -> tuple[Variable, ...]:
+        """For printouts: the named variables that this one is made of, not its packed inputs."""
+
+        def expand(x: Variable) -> list[Variable]:
+            is_end = x.name or x.owner is None or isinstance(x.owner.op, Shape)
+            return [] if is_end else x.owner.inputs
+
+        found = walk(node.inputs[:-1], expand)
+        return tuple(x for x in found if x.name and not isinstance(x, Constant))
 
     def logp(self, value: TensorVariable, x: Any) -> TensorVariable:
         """The log-density of the value, given the tuple of inputs."""

@@ -10,6 +10,7 @@ from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.shape import SpecifyShape
 
+from pymc_cgssm._backend.display import hide
 from pymc_cgssm._format import FORMAT_VERSION
 
 Record = dict[str, Any]
@@ -43,9 +44,10 @@ def store(name: str, value: TensorVariable, dims: Sequence[str] | None = None) -
     if isinstance(value, Constant):
         if value.data.size <= SMALL:
             return {"value": value.data.tolist()}
-        value = pm.Data(name, np.asarray(value.data), dims=dims)
+        value = hide(pm.Data(name, np.asarray(value.data), dims=dims))
     elif model.named_vars.get(value.name) is not value or value in model.observed_RVs:
-        value = pm.Deterministic(name, value, dims=dims)
+        # A node of its own: in a cloned model, a mere view would merge with the value.
+        value = hide(pm.Deterministic(name, hide(value * np.int8(1)), dims=dims))
     return {"variable": value.name}
 
 
@@ -54,4 +56,4 @@ def write_record(name: str, record: Record) -> None:
     model = pm.modelcontext(None)
     dim = f"{model.name_for(name)}_record"
     model.add_coord(dim, [json.dumps(record, separators=(",", ":"))])
-    pm.Data(f"{name}_format", np.array([FORMAT_VERSION]), dims=dim)
+    hide(pm.Data(f"{name}_format", np.array([FORMAT_VERSION]), dims=dim))

@@ -1,0 +1,31 @@
+"""Printouts and graphs show the user's model, also after cloning, and the record stays in it."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from pymc.model_graph import ModelGraph
+
+import pymc_cgssm as cg
+
+
+@pytest.mark.parametrize("change", [lambda m: m, lambda m: pm.do(m, {"unused": 1.0})])
+def test_only_the_users_variables_are_shown(change):
+    with pm.Model() as model:
+        rate, noise, _ = pm.Beta("rate", 1, 9), pm.HalfNormal("noise"), pm.Normal("unused")
+        given = {"loadings": np.ones((300, 1)), "observed": np.zeros((5, 300))}
+        cg.DynamicFactor("y", cg.Trend([2 * noise]), noise=noise, break_rate=rate, **given)
+    model = change(model)
+    carriers = set(model.named_vars) - {"rate", "noise", "unused", "y", "y_regime", "y_state"}
+    assert {"y_format", "y_layout_kept", "y_loadings", "y_rates", "y_level_breaks"} <= carriers
+
+    parents = ModelGraph(model).make_compute_graph()
+    assert parents["y"] == {"y_state", "y_regime", "noise"} and parents["y_regime"] == {"rate"}
+    assert carriers.isdisjoint(parents)
+    text = model.str_repr()
+    assert "y ~ DynamicFactor(y_state, y_regime, noise)" in text
+    assert "y_regime ~ Regimes(rate)" in text
+    if hasattr(pm, "model_table"):
+        assert carriers.isdisjoint(
+            cell.split()[0] for cell in model.table().columns[0].cells if cell
+        )
+    assert not any(name in text + model._repr_latex_().replace("\\", "") for name in carriers)
