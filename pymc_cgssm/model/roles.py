@@ -81,7 +81,7 @@ def roles(model: pm.Model) -> dict[TensorVariable, str]:
     observed = marginal_variables(model)
     found = {rv: role for rv in model.free_RVs if (role := role_of(rv))}
     for y in observed:
-        found = y.owner.op.exact_roles(y, model) | found
+        found |= y.owner.op.exact_roles(y, model)
     for rv in set(ancestors(observed)).intersection(model.free_RVs):
         if rv.dtype.startswith("float"):
             found.setdefault(rv, "hyperparameter")

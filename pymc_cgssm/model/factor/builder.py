@@ -8,10 +8,13 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_cgssm.data.calendar import Calendar
-from pymc_cgssm.kernels.factor.system import ONE, ZERO, Structure
+from pymc_cgssm.kernels.factor.system import ONE, START, ZERO, Structure
 from pymc_cgssm.model.factor.conditionals import NormalTerm
 from pymc_cgssm.model.graphs import Numeric, as_float, broadcast, require, shape_of
 from pymc_cgssm.model.record import Record, store
+
+FEW_SIZES = 3
+"""More sizes than this, and just as many as there are series, are taken for a slip."""
 
 
 @dataclass
@@ -42,6 +45,8 @@ class SystemBuilder:
     calendar: Calendar
     dim: str
     """The model's dimension of length k."""
+    axis: str = "factor"
+    """What the k things are, for messages: factors, or series with dynamics of their own."""
     arguments: dict[str, TensorVariable] = field(default_factory=dict)
     """As the user gave them, in the order of their columns."""
     columns: list[TensorVariable] = field(default_factory=list)
@@ -65,7 +70,7 @@ class SystemBuilder:
             return ZERO
         value = as_float(value, argument)
         require(value, lambda x: signed | (x >= 0), argument, "0 or more")
-        block = broadcast(value, (self.k,), argument, "(factor,)")[:, None]
+        block = broadcast(value, (self.k,), argument, f"({self.axis},)")[:, None]
         return self._add_columns(argument, value, block)[0]
 
     def event(self, kind: str, argument: str, sizes: Numeric | None, states: Sequence[int]) -> None:
@@ -74,8 +79,13 @@ class SystemBuilder:
             return
         sizes = as_float(sizes, argument, first=self.dim)
         require(sizes, lambda x: x >= 0, argument, "0 or more")
+        if self.axis == "series" and shape_of(sizes) == (self.k,) and self.k > FEW_SIZES:
+            raise ValueError(
+                f"`{argument}` would be {self.k} sizes that every series may take. For one size "
+                f"per series, give the shape (series, 1), as in {argument}=sizes[:, None]"
+            )
         shape = (self.k, *(shape_of(sizes)[-1:] or (1,)))
-        block = broadcast(sizes, shape, argument, "(factor, size)")
+        block = broadcast(sizes, shape, argument, f"({self.axis}, size)")
         self.sized.add(len(self.arguments))
         self.events += [(kind, c, states) for c in self._add_columns(argument, sizes, block)]
 
@@ -112,7 +122,11 @@ class SystemBuilder:
         events = np.full((1 + len(self.events), len(self.states)), ZERO, dtype=np.int64)
         for regime, (_, column, states) in enumerate(self.events, start=1):
             events[regime, list(states)] = column
-        return Structure.on(np.array(self.states, dtype=np.int64), events, self.calendar.position)
+        return Structure.on(
+            np.array(self.states, dtype=np.int64).reshape(-1, START + 1),
+            events,
+            self.calendar.position,
+        )
 
     def joined_terms(self) -> tuple[TensorVariable, TensorVariable]:
         """All regressors (n, q) and their coefficients (k, q)."""
@@ -121,7 +135,7 @@ class SystemBuilder:
             return pt.constant(np.empty((n, 0))), pt.constant(np.empty((self.k, 0)))
         X = pt.concatenate([term.regressors for term in self.terms], axis=1)
         blocks = [
-            broadcast(term.coefficients, (self.k, q), "coefficients", "(factor, regressor)")
+            broadcast(term.coefficients, (self.k, q), "coefficients", f"({self.axis}, regressor)")
             for term, q in zip(self.terms, widths, strict=True)
         ]
         return pt.specify_shape(X, (n, sum(widths))), pt.concatenate(blocks, axis=1)

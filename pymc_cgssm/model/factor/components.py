@@ -5,6 +5,7 @@
 A numeric argument is a constant or any expression of PyMC variables: one value, or one per factor.
 Sizes of events are standard deviations of the jump, shaped (size,) or (factor, size); each size is
 a regime of its own. Time is counted in steps, a step being the usual time between two dates.
+In the `own` dynamics of a `DynamicFactor`, read "series" for "factor".
 """
 
 from abc import ABC, abstractmethod
@@ -230,7 +231,7 @@ class Seasonal(Component):
         labels = [f"{wave} {label}" for label in frequencies for wave in ("cos", "sin")]
         coefficients = pm.Normal(
             unique(f"{builder.name}_seasonal", pm.modelcontext(None).named_vars),
-            sigma=broadcast(sd, (builder.k,), "init_sd", "(factor,)")[:, None],
+            sigma=broadcast(sd, (builder.k,), "init_sd", f"({builder.axis},)")[:, None],
             shape=(builder.k, len(labels)),
             dims=(builder.dim, add_dim("harmonic", labels, builder.name)),
         )
@@ -278,8 +279,8 @@ class Regression(Component):
         given = as_float(self.coefficients, "coefficients", first=builder.dim)
         normal, included = getattr(given.tag, "cgssm_parts", (None, None))
         if normal and np.prod(shape_of(given)) != np.prod(shape):
-            raise ValueError(f"`SpikeSlab` needs the shape (factor, regressor) = {shape}")
-        broadcast(given, shape, "coefficients", "(factor, regressor)")
+            raise ValueError(f"`SpikeSlab` needs the shape ({builder.axis}, regressor) = {shape}")
+        broadcast(given, shape, "coefficients", f"({builder.axis}, regressor)")
         labels = labels or [str(column) for column in range(found[1])]
         term = Term("regression", X, given, labels, normal, included, lags=list(map(_lag, labels)))
         if self.centre:

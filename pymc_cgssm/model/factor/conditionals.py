@@ -1,5 +1,6 @@
 """Recognise the parameters of a factor model whose full conditionals have updates of their own."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import pymc as pm
@@ -13,10 +14,11 @@ from pytensor.tensor.shape import SpecifyShape
 from pymc_cgssm._backend.random_variables import inputs_of
 from pymc_cgssm.model.factor.loadings import Triangular
 from pymc_cgssm.model.graphs import children, depends_on, free_parents, shape_of, unwrap
+from pymc_cgssm.model.roles import marginal_variables
 
 
 class NormalTerm(NamedTuple):
-    """Columns of the coefficients (k, q) that are a zero-mean normal variable, by its name."""
+    """Columns of the coefficients (k, q) that are a normal variable, by its name."""
 
     first: int
     stop: int
@@ -35,29 +37,54 @@ def transform_name(rv: TensorVariable, model: pm.Model) -> str | None:
 
 
 def _serves_only(
-    rv: TensorVariable, use: TensorVariable, y: TensorVariable, model: pm.Model
+    rv: TensorVariable, y: TensorVariable, model: pm.Model, *uses: TensorVariable
 ) -> bool:
-    """Whether rv is free, and enters the model's density through this one input of y alone."""
+    """Whether rv is free, and enters the model's density through these inputs of y alone."""
     others = list(y.owner.inputs)
-    others.remove(use)
+    for use in uses:
+        others.remove(use)
     is_alone = rv in model.free_RVs and children(rv, model) == [y]
     return is_alone and rv not in free_parents(others, model)
 
 
-def conjugate_terms(y: TensorVariable, model: pm.Model) -> list[NormalTerm]:
-    """The terms whose variables serve as those coefficients and as nothing else."""
-    terms, use = y.owner.op.normal_terms, inputs_of(y).factors.coefficients
+def _conjugate(
+    terms: Sequence[NormalTerm], y: TensorVariable, model: pm.Model, *uses: TensorVariable
+) -> list[NormalTerm]:
     normals = [term.normal for term in terms]
     return [
         term
         for term in terms
         if normals.count(term.normal) == 1
-        and _serves_only(model[term.normal], use, y, model)
+        and _serves_only(model[term.normal], y, model, *uses)
         and (
             model.named_vars.get(term.included) not in model.free_RVs
-            or _serves_only(model[term.included], use, y, model)
+            or _serves_only(model[term.included], y, model, *uses)
         )
     ]
+
+
+def conjugate_terms(y: TensorVariable, model: pm.Model) -> list[NormalTerm]:
+    """The factors' terms whose variables serve as those coefficients and as nothing else."""
+    return _conjugate(y.owner.op.normal_terms, y, model, inputs_of(y).factors.coefficients)
+
+
+def own_conjugate_terms(y: TensorVariable, model: pm.Model) -> list[NormalTerm]:
+    """The same among the series' own terms."""
+    x = inputs_of(y)
+    return _conjugate(y.owner.op.own_normal_terms, y, model, x.own.dynamics.coefficients, x.offset)
+
+
+def own_hyperparameters(y: TensorVariable, model: pm.Model) -> list[TensorVariable]:
+    """The continuous variables that reach our likelihoods only through y's own states."""
+    own = inputs_of(y).own.dynamics
+    others = [other for other in marginal_variables(model) if other is not y]
+    elsewhere = set(
+        ancestors(
+            [*others, *(i for i in y.owner.inputs if i is not own.table)], [own.state, own.regime]
+        )
+    )
+    above = set(ancestors([own.state])) - elsewhere
+    return [rv for rv in model.free_RVs if rv in above and rv.dtype.startswith("float")]
 
 
 def noise_variable(y: TensorVariable, model: pm.Model) -> TensorVariable | None:
@@ -82,7 +109,7 @@ def noise_variable(y: TensorVariable, model: pm.Model) -> TensorVariable | None:
         and all(isinstance(x.owner.op, Elemwise | ViewOp | SpecifyShape) for x in between)
         and rv.owner.op.ndim_supp == 0
         and transform_name(rv, model) in (None, "log", "logodds", "interval", "log_exp_m1")
-        and _serves_only(rv, inputs_of(y).noise, y, model)
+        and _serves_only(rv, y, model, inputs_of(y).noise)
     )
     return rv if suitable else None
 
@@ -91,7 +118,7 @@ def loadings_variable(y: TensorVariable, model: pm.Model) -> TensorVariable | No
     """The `Loadings` variable that is y's loadings and serves nothing else, or None."""
     rv = inputs_of(y).loadings
     is_triangular = isinstance(model.rvs_to_transforms.get(rv), Triangular)
-    return rv if is_triangular and _serves_only(rv, rv, y, model) else None
+    return rv if is_triangular and _serves_only(rv, y, model, rv) else None
 
 
 def conjugate_precision(loadings: TensorVariable, model: pm.Model) -> TensorVariable | None:

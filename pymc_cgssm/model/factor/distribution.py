@@ -56,6 +56,13 @@ class FactorModelRV(MarginalRV):
         return {model[name]: "coefficients" for name in names}
 
 
+class Own(NamedTuple):
+    """The two parts of the offset of a model in which the series have dynamics of their own."""
+
+    dynamics: Factors  # with one "factor" for each series
+    offset: TensorVariable  # as the user gave it
+
+
 class FactorInputs(NamedTuple):
     """The inputs of a `FactorRV`."""
 
@@ -65,6 +72,7 @@ class FactorInputs(NamedTuple):
     loadings: TensorVariable  # (p, k)
     noise: TensorVariable  # (p,)
     dates: TensorVariable  # n: see `Observed.dates`
+    own: Own | tuple[()] = ()
 
     def sample(self, rng: Variable, dtype: str) -> Draw:
         """Data given the states. A value of weight 0 is drawn as if its weight were 1."""
@@ -80,6 +88,8 @@ class FactorRV(FactorModelRV):
     """The data (n, p)."""
 
     title = "DynamicFactor"
+    own_kinds: tuple[str, ...] = ()
+    own_normal_terms: tuple[conditionals.NormalTerm, ...] = ()
 
     def logp(self, value: TensorVariable, x: FactorInputs) -> TensorVariable:
         offset = x.offset
@@ -97,4 +107,9 @@ class FactorRV(FactorModelRV):
             found[loadings] = "loadings"
             if (precision := conditionals.conjugate_precision(loadings, model)) is not None:
                 found[precision] = "loadings"
+        if own := inputs_of(y).own:
+            terms = conditionals.own_conjugate_terms(y, model)
+            drawn = [model[name] for term in terms for name in (term.normal, term.included) if name]
+            found |= dict.fromkeys(conditionals.own_hyperparameters(y, model), "own_hyperparameter")
+            found |= dict.fromkeys([own.dynamics.regime, own.dynamics.state, *drawn], "own")
         return found

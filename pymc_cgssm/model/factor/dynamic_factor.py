@@ -1,25 +1,30 @@
 """The paper's hierarchical model: many series driven by a few factors that break.
 
-y_t = offset + loadings f_t + N(0, noise² / weights_t),    f_t = the sum of the components
+y_t = offset + loadings f_t + u_t + N(0, noise² / weights_t)
+
+The factors f_t are a sum of components. So, optionally, is each series' own part u_t.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 
+from pymc_cgssm._backend.display import hide
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.cube import as_cube
 from pymc_cgssm.data.panel import Panel
 from pymc_cgssm.data.weights import align_weights
 from pymc_cgssm.model.factor.components import Component
-from pymc_cgssm.model.factor.distribution import FactorInputs, FactorRV
+from pymc_cgssm.model.factor.distribution import FactorInputs, FactorRV, Own
 from pymc_cgssm.model.factor.latents import add_factors
 from pymc_cgssm.model.factor.loadings import check_anchors
+from pymc_cgssm.model.factor.own import add_own
 from pymc_cgssm.model.factor.regimes import BreakRate
 from pymc_cgssm.model.graphs import LABELLED, Numeric, as_float, broadcast, require, shape_of
 from pymc_cgssm.model.observed import Observed, read_observed
@@ -36,6 +41,8 @@ def DynamicFactor(
     observed: Numeric | Panel,
     offset: Numeric = 0.0,
     weights: Numeric | None = None,
+    own: Component | None = None,
+    own_break_rate: BreakRate | None = None,
     simultaneous: bool = True,
     dims: str | Sequence[str] | None = None,
     time: ArrayLike | Calendar | None = None,
@@ -62,9 +69,16 @@ def DynamicFactor(
     observed : array_like, DataFrame or pm.Data
         (time, series), NaN where missing.
     offset : tensor_like, default 0
-        One value, or (series,).
+        One value or (series,); or, to vary by date, (time, series) or (time, 1).
     weights : tensor_like, optional
         The relative precision of each value, broadcast to (time, series). 0 means missing.
+    own : Component, optional
+        Dynamics that each series has for itself. A parameter is one value, or one per series. The
+        model gains `name_own_regime` (time, series) and `name_own_state` (time, series, state).
+        ``Regression(X, coefficients)`` here gives each series coefficients of its own.
+    own_break_rate : tensor_like or mapping of str to tensor_like, optional
+        As `break_rate`, for the events of `own` in each series. A rate is one value, (series,) or
+        (time, series or 1).
     simultaneous : bool, default True
         If True each factor has its own events at `break_rate`. If False `break_rate` is shared out
         over the factors, and at most one has an event per date, as in the paper.
@@ -89,33 +103,68 @@ def DynamicFactor(
     given = {
         "loadings": as_float(loadings, "loadings", first=data.dims[1]),
         "noise": as_float(noise, "noise"),
-        "offset": as_float(offset, "offset"),
+        "offset": _offset(offset, observed, data),
     }
     found = shape_of(given["loadings"])
     if len(found) != 2 or found[0] != p or found[1] < 1:
         raise ValueError(f"`loadings` must be (series, factor) with {p} series, not {found}")
     require(given["noise"], lambda x: x > 0, "noise", "positive")
-    k = found[1]
+    k, is_dated = found[1], given["offset"].ndim > 1
     equation = {
         "weights": _weights(weights, data),
-        "offset": broadcast(given["offset"], (p,), "offset", "(series,)"),
+        "offset": broadcast(
+            given["offset"],
+            data.shape[-1 - is_dated :],
+            "offset",
+            "(time, series)" if is_dated else "(series,)",
+        ),
         "loadings": broadcast(given["loadings"], (p, k), "loadings", "(series, factor)"),
         "noise": broadcast(given["noise"], (p,), "noise", "(series,)"),
     }
 
     latents = add_factors(name, dynamics, data, k, break_rate, simultaneous)
-    record = _describe_series(name, data, latents.builder.dim, given)
+    attributes = latents.attributes
+    own_inputs: Own | tuple[()] = ()
+    record: Record = {"series_count": p}
+    if is_dated:
+        dated, given["offset"] = given["offset"], as_float(0.0, "offset")
+        axes = data.dims if shape_of(dated) == data.shape else None
+        record["dated_offset"] = store(f"{name}_dated_offset", dated, axes)
+    record |= _describe_series(name, data, latents.builder.dim, given)
     record["weights"] = None if weights is None else store(f"{name}_weights", equation["weights"])
-    inputs, dtype = (
-        FactorInputs(latents.factors, **equation, dates=data.dates(name)),
-        str(data.values.dtype),
-    )
-    y = FactorRV.build(inputs, lambda x, rng: x.sample(rng, dtype), **latents.attributes)
+    if own is not None:
+        own_inputs, more, record["own"] = add_own(
+            name, own, own_break_rate, equation["offset"], data
+        )
+        attributes |= more
+        equation["offset"] = equation["offset"] + own_inputs.dynamics.path()
+    elif own_break_rate is not None:
+        raise ValueError("`own_break_rate` is for the events of `own`; give that too")
+    inputs = FactorInputs(latents.factors, **equation, dates=data.dates(name), own=own_inputs)
+    y = FactorRV.build(inputs, lambda x, rng: x.sample(rng, str(data.values.dtype)), **attributes)
     values = data.tensor(name, constant=all(isinstance(x, Constant) for x in equation.values()))
     y = model.register_rv(y, name, observed=values, dims=data.dims)
     write_record(name, record | latents.describe(data))
     check_anchors(inputs.loadings, data.values, inputs.weights, model)
     return y
+
+
+def _offset(offset: Numeric, observed: Numeric | Panel, data: Observed) -> TensorVariable:
+    """A matrix if it varies by date, whose rows are then the dates."""
+    if isinstance(offset, pd.DataFrame) and isinstance(observed, pd.DataFrame | pd.Series):
+        if not observed.index.isin(offset.index).all():
+            raise ValueError("`offset` lacks dates that `observed` has; give a value for each")
+        same = isinstance(observed, pd.DataFrame) and set(offset) == set(observed)
+        offset = offset.loc[observed.index, observed.columns if same else offset.columns]  # type: ignore[union-attr]
+    tensor, (n, p) = as_float(offset, "offset", first=data.dims[0]), data.shape
+    if shape_of(tensor) == (n,) and n not in (1, p):
+        if p > 1:
+            raise ValueError(
+                f"a 1-D `offset` runs over the {p} series, but has {n} values. For one value per "
+                "date, give the shape (time, 1)"
+            )
+        return as_float(tensor[:, None], "offset")
+    return tensor
 
 
 def _weights(weights: Numeric | None, data: Observed) -> TensorVariable:
@@ -138,6 +187,6 @@ def _describe_series(
     return {key: store(f"{name}_{key}", x, axes.get(key)) for key, x in given.items()} | {
         "layout": description,
         "layout_arrays": {
-            key: pm.Data(f"{name}_layout_{key}", array).name for key, array in arrays.items()
+            key: hide(pm.Data(f"{name}_layout_{key}", array)).name for key, array in arrays.items()
         },
     }

@@ -22,21 +22,29 @@ BreakRate = Numeric | Mapping[str, Numeric]
 
 
 def step_rates(
-    break_rate: BreakRate, kinds: Sequence[str], calendar: Calendar, k: int, simultaneous: bool
+    break_rate: BreakRate,
+    kinds: Sequence[str],
+    calendar: Calendar,
+    k: int,
+    simultaneous: bool,
+    argument: str = "break_rate",
 ) -> TensorVariable:
     """The probability (1 or n, k, R - 1) of each event in one step, from a user's `break_rate`."""
     if isinstance(break_rate, Mapping):
         if set(break_rate) != set(kinds):
             raise ValueError(
-                f"`break_rate` names {sorted(break_rate)}, but the dynamics have the kinds of "
+                f"`{argument}` names {sorted(break_rate)}, but the dynamics have the kinds of "
                 f"event {sorted(set(kinds))}; give one rate for each"
             )
         given = {
-            kind: _rate(rate, calendar, k) / kinds.count(kind) for kind, rate in break_rate.items()
+            kind: _rate(rate, calendar, k, argument) / kinds.count(kind)
+            for kind, rate in break_rate.items()
         }
         parts = [given[kind] for kind in kinds]
     else:
-        parts = [_rate(break_rate, calendar, k) / len(kinds)] * len(kinds) if kinds else []
+        parts = (
+            [_rate(break_rate, calendar, k, argument) / len(kinds)] * len(kinds) if kinds else []
+        )
     if not parts:
         return pt.constant(np.zeros((1, k, 0)))
     shape = (max(shape_of(pt.as_tensor(part))[0] for part in parts), k)
@@ -45,30 +53,30 @@ def step_rates(
     rates = rates if simultaneous else rates / k
     if xp is np:
         total = pt.constant(rates.sum(axis=2 if simultaneous else (1, 2)))
-        require(total, lambda x: x < 1, "break_rate", "below 1 in total")
+        require(total, lambda x: x < 1, argument, "below 1 in total")
     return pt.as_tensor(rates)
 
 
-def _rate(value: Numeric, calendar: Calendar, k: int) -> np.ndarray | TensorVariable:
+def _rate(value: Numeric, calendar: Calendar, k: int, argument: str) -> np.ndarray | TensorVariable:
     """One rate as (1 or n, k): an array if it is constant."""
     n = len(calendar)
     if isinstance(value, LABELLED) and value.ndim:
         try:
             value = align_regressors(value, calendar).to_numpy()
         except ValueError as error:
-            raise ValueError(str(error).replace("`regressors`", "`break_rate`")) from None
-    rate = as_float(value, "break_rate")
-    require(rate, lambda x: (x >= 0) & (x < 1), "break_rate", "at least 0 and below 1")
+            raise ValueError(str(error).replace("`regressors`", f"`{argument}`")) from None
+    rate = as_float(value, argument)
+    require(rate, lambda x: (x >= 0) & (x < 1), argument, "at least 0 and below 1")
     shape = shape_of(rate)
     if len(shape) == 1:
         if shape[0] not in (1, n):
             raise ValueError(
-                f"a 1-D `break_rate` runs over the {n} dates, but has {shape[0]} values; "
+                f"a 1-D `{argument}` runs over the {n} dates, but has {shape[0]} values; "
                 "for one rate per factor, give the shape (1, factor)"
             )
-        rate = as_float(rate[:, None], "break_rate")
+        rate = as_float(rate[:, None], argument)
     dates = n if shape and shape[0] > 1 else 1
-    rate = broadcast(rate, (dates, k), "break_rate", "(time, factor)")
+    rate = broadcast(rate, (dates, k), argument, "(time, factor or series)")
     return rate.data if isinstance(rate, Constant) else rate
 
 

@@ -10,9 +10,10 @@ import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from pymc_cgssm._backend.jit import Floats, Ints
+from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm._backend.random_variables import impossible_as_minus_inf, inputs_of
-from pymc_cgssm.kernels.factor.system import DAMPING, FREQUENCY, Structure, discretise, is_possible
+from pymc_cgssm.kernels.factor.system import DAMPING, FREQUENCY, is_possible
+from pymc_cgssm.kernels.own.paths import innovations, variances
 from pymc_cgssm.model.graphs import children, free_parents, role_of, shape_of
 from pymc_cgssm.sampling.engines.cached import CachedFunction, Point
 from pymc_cgssm.sampling.engines.factor import FactorEngine
@@ -128,8 +129,8 @@ class Rescaling:
             self.engine.regime(point),
             self._values(point),
         )
-        squares = _innovations(first.table, structure, state) ** 2
-        is_random = _variances(first.table, structure, regime) > 0
+        squares = innovations(first.table, structure, state) ** 2
+        is_random = variances(first.table, structure, regime) > 0
         squares, factor = squares[is_random], np.nonzero(is_random)[1]
         power = is_random.sum(axis=(0, 2)) - moments.others
 
@@ -141,7 +142,7 @@ class Rescaling:
                 is_possible(new.table, structure)
                 and (new.table[:, self._turning] == first.table[:, self._turning]).all()
                 and (np.abs(new.coefficients - scaled) <= 1e-10 * np.abs(scaled)).all()
-                and ((Q := _variances(new.table, structure, regime)) > 0).tobytes()
+                and ((Q := variances(new.table, structure, regime)) > 0).tobytes()
                 == is_random.tobytes()
             ):
                 return -np.inf
@@ -170,19 +171,3 @@ class Rescaling:
 def _is_prior(user: TensorVariable, model: pm.Model) -> bool:
     """Whether a term of logp is cheap, and belongs to no other state space model."""
     return user not in model.observed_RVs and role_of(user) != "state"
-
-
-def _variances(table: Floats, structure: Structure, regime: Ints) -> Floats:
-    """The variance (n, k, d) of each state's innovation, events included."""
-    Q = discretise(table, structure)[1].reshape(*regime.shape, -1)
-    dates, factors = np.nonzero(regime)
-    Q[dates, factors] += table[factors[:, None], structure.events[regime[dates, factors]]] ** 2
-    return Q
-
-
-def _innovations(table: Floats, structure: Structure, state: Floats) -> Floats:
-    """x_t - T_t x_{t-1}, (n, k, d)."""
-    T, x = discretise(table, structure)[0], state.reshape(len(state), -1)
-    e = x.copy()
-    e[1:] -= T.own[T.gap[1:]] * x[:-1] + T.cross[T.gap[1:]] * x[:-1, T.partner]
-    return e.reshape(state.shape)

@@ -1,0 +1,1 @@
+"""Each series' own dynamics, given the factors: p independent univariate problems."""
