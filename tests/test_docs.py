@@ -22,6 +22,7 @@ import pytest
 import pymc_cgssm as cg
 from pymc_cgssm import quickstart
 from pymc_cgssm.data.simulate import simulate_flood
+from pymc_cgssm.sampling import chains, run
 from pymc_cgssm.sampling.run import SAMPLING
 from tests.data.test_real_data import FOLDER
 from tests.fits import QUIET
@@ -45,7 +46,7 @@ SCRIPT_ARGUMENTS = {
 
 @pytest.fixture
 def scratch(monkeypatch, tmp_path):
-    """An empty working directory, and a `pm.sample` that stops early."""
+    """An empty working directory, and samplers that stop early."""
     sample = pm.sample
 
     def short(draws=None, **settings):
@@ -53,6 +54,8 @@ def scratch(monkeypatch, tmp_path):
 
     monkeypatch.setattr(pm, "sample", short)
     monkeypatch.setitem(SAMPLING, "draws", ITERATIONS)  # or a tile takes itself to be interrupted
+    monkeypatch.setattr(chains, "LIMITS", {"first": ITERATIONS, "most": ITERATIONS})
+    monkeypatch.setattr(run, "INTERLEAVED_TUNE", ITERATIONS)
     monkeypatch.chdir(tmp_path)
     return tmp_path
 

@@ -20,7 +20,7 @@ _IMPORT = re.compile(r"^from pymc_cgssm\.([\w.]+) import (\([^)]*\)|.*)", re.MUL
 
 
 def _is_compiled(path: Path) -> bool:
-    is_backend = path.stem in ("jit", "lanes", "linking", "machine")
+    is_backend = path.stem in ("jit", "lanes", "linking", "machine", "stack")
     return is_backend or path.is_relative_to(_PACKAGE / "kernels")
 
 
@@ -79,7 +79,7 @@ def keep_on_disk(compiled: Dispatcher) -> Dispatcher:
     """Cache a jitted function, if there is anywhere to write."""
     if isinstance(compiled, Dispatcher):  # under NUMBA_DISABLE_JIT it is the plain function
         try:
-            compiled._cache = _KernelCache(compiled.py_func)
+            vars(compiled)["_cache"] = _KernelCache(compiled.py_func)
         except (RuntimeError, OSError):
-            compiled._cache = _NoCache()
+            vars(compiled)["_cache"] = _NoCache()
     return compiled

@@ -2,7 +2,7 @@
 
 import inspect
 import multiprocessing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
 
 import pymc as pm
@@ -16,7 +16,7 @@ _PROGRESS_BARS = [True, False, None, "combined", "split"]
 _PROGRESS_BARS += ["combined+stats", "stats+combined", "split+stats", "stats+split"]
 _OWN_MODEL = "Call pm.sample on the model from cg.build_model"
 _START = "chains start from the priors, scattered and adapted as by 'jitter+adapt_diag_grad'"
-_LIMITED: dict[str, tuple[list[object], str]] = {
+_LIMITED: dict[str, tuple[Sequence[object], str]] = {
     "model": ([None], "fit builds its own. Call pm.sample on yours"),
     "step": ([None, [], ()], f"a step belongs to a model, and fit builds its own. {_OWN_MODEL}"),
     "return_inferencedata": ([True], f"fit returns an ArviZ object, no MultiTrace. {_OWN_MODEL}"),

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import warnings
 
 import numpy as np
 import pymc as pm
@@ -12,6 +13,10 @@ from pymc_cgssm.sampling import cgroups
 
 FILTER_COPIES = 4
 """Arrays (dates, factors, factors) or (dates, states, states) that a chain holds at once."""
+SECONDS_PER_STATE = 7e-7
+"""About what an iteration takes for each date, factor and state."""
+PATIENCE = 10
+"""Minutes."""
 
 
 def usable_cores() -> int:
@@ -28,9 +33,27 @@ def usable_memory() -> float:
     return cgroups.memory_limit()
 
 
+def state_shape(model: pm.Model) -> tuple[int, ...]:
+    """The dates, factors and states of each factor."""
+    return next(shape_of(rv) for rv in model.free_RVs if role_of(rv) == "state")
+
+
+def warn_if_slow(model: pm.Model, iterations: int) -> None:
+    """Say beforehand if so many iterations, one after the other, will take long."""
+    n, k, d = state_shape(model)
+    if (minutes := SECONDS_PER_STATE * n * k * d * iterations / 60) > PATIENCE:
+        warnings.warn(
+            f"With {n:,} dates and {k} factors, sampling will take {minutes:.0f} minutes or more. "
+            "The time goes with dates times factors: average the data over longer steps (with "
+            "`resample`), fit parts of the record one by one, or ask for fewer `factors` or "
+            "`draws`. Ctrl-C keeps the draws made so far.",
+            stacklevel=5,
+        )
+
+
 def check_memory(model: pm.Model, per_draw: float, draws: int, chains: int, cores: int) -> None:
     """Raise if sampling cannot fit in memory, given the bytes that the trace keeps per draw."""
-    n, k, d = next(shape_of(rv) for rv in model.free_RVs if role_of(rv) == "state")
+    n, k, d = state_shape(model)
     data = model.rvs_to_values[model.observed_RVs[0]]
     needs = {
         # Each chain's draws are copied once into the result.

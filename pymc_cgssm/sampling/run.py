@@ -1,15 +1,30 @@
-"""How `fit` calls `pm.sample`."""
+"""How `fit` samples: with which steps, on how many cores, and for how long."""
 
 import logging
+import math
+from contextlib import nullcontext
 from typing import Any
 
 import pymc as pm
+from pymc.initial_point import make_initial_point_fns_per_chain
+from pymc.step_methods.compound import BlockedStep, CompoundStep
+from pymc.util import get_random_generator
+from rich import progress
+from rich.console import Console
+from rich.theme import Theme
+from threadpoolctl import threadpool_limits
 
-from pymc_cgssm._backend.compat import get_group, set_group
+from pymc_cgssm._backend.compat import InferenceData, get_group, set_group
 from pymc_cgssm._format import PER_SERIES
+from pymc_cgssm.sampling import chains
 from pymc_cgssm.sampling.arguments import check_sampling, mapping, nuts_arguments
-from pymc_cgssm.sampling.resources import check_memory, usable_cores
+from pymc_cgssm.sampling.engines.base import engines
+from pymc_cgssm.sampling.engines.cached import Point
+from pymc_cgssm.sampling.engines.interleaved import UnsuitableModelError
+from pymc_cgssm.sampling.resources import check_memory, state_shape, usable_cores, warn_if_slow
 from pymc_cgssm.sampling.steps.assign import steps
+from pymc_cgssm.sampling.steps.hyperparameters import InterleavedMetropolis
+from pymc_cgssm.sampling.steps.noise import Noise
 from pymc_cgssm.sampling.trace import LeanTrace
 
 __all__ = ["SAMPLING", "check_sampling", "sample_model"]
@@ -18,10 +33,18 @@ __all__ = ["SAMPLING", "check_sampling", "sample_model"]
 _log = logging.getLogger("pymc.cgssm")
 
 SAMPLING = {"draws": 1200, "tune": 300}
+"""The draws if an argument needs `pm.sample`'s own loop, and the tuning that NUTS needs."""
+INTERLEAVED_TUNE = 100
+NEED_PYMC = "callback", "trace", "var_names", "mp_ctx", "compile_kwargs", "backend"
+SMALL = 400
+"""With fewer dates times factors, a second core costs more to use than it saves."""
+TRACE_BYTES = 4e8
+ROOM = 400, 2400
+"""Chains that run on are thinned to about those bytes, but each has room for so many draws."""
 
 
-def sample_model(model: pm.Model, **sampling: Any) -> Any:
-    """`pm.sample` for a model from `build_model`, with a lean trace."""
+def sample_model(model: pm.Model, **sampling: Any) -> InferenceData:
+    """Sample a model from `build_model`: for so many `draws`, or else until it has converged."""
     check_sampling(sampling)
     notes = model.observed_RVs[0].tag.cgssm_notes
     if not sampling.get("quiet"):
@@ -29,19 +52,35 @@ def sample_model(model: pm.Model, **sampling: Any) -> Any:
     nuts, outputs = nuts_arguments(sampling), mapping(sampling, "idata_kwargs")
     unused = "nuts", "nuts_sampler_kwargs", "target_accept", "model", "step"
     given = {key: x for key, x in sampling.items() if x is not None or key == "blas_cores"}
-    sampling = SAMPLING | {key: x for key, x in given.items() if key not in unused}
-    start = model.initial_point(0)
-    draws, cores = sampling["draws"], sampling.setdefault("cores", min(4, usable_cores()))
-    chains, trace = sampling.setdefault("chains", max(2, cores)), None
-    needs_all = outputs.get("log_prior") or not sampling.get("discard_tuned_samples", True)
-    if not (needs_all or {"trace", "var_names"} & set(sampling)):
-        with_tuning, with_transformed = "callback" in sampling, outputs.get("include_transformed")
-        trace = LeanTrace(model, draws, start, with_tuning, bool(with_transformed))
-        check_memory(model, trace.bytes_per_draw, draws, chains, cores)
-        sampling["trace"] = trace
-    sampling["step"] = steps(model, initial_point=start, **nuts)
+    given = {key: x for key, x in given.items() if key not in unused}
+    needs_all = outputs.get("log_prior") or not given.get("discard_tuned_samples", True)
+    is_fixed = needs_all or not set(given).isdisjoint(["draws", *NEED_PYMC])
+    draws = given.get("draws", SAMPLING["draws"]) if is_fixed else chains.LIMITS["first"]
 
-    idata = pm.sample(model=model, **sampling | {"compute_convergence_checks": False})
+    n, k, _ = state_shape(model)
+    cores = given.get("cores", min(4, usable_cores()))
+    count = given.setdefault("chains", max(2, cores) if is_fixed else 2)
+    if n * k < SMALL and not (is_fixed and "cores" in given):
+        cores = 1
+    start, trace, room = model.initial_point(0), None, draws
+    if not (needs_all or {"trace", "var_names"} & set(given)):
+        with_transformed = bool(outputs.get("include_transformed"))
+        trace = LeanTrace(model, draws, start, "callback" in given, with_transformed)
+        if not is_fixed:
+            room = min(
+                max(8 * int(TRACE_BYTES / trace.bytes_per_draw / count / 8), ROOM[0]), ROOM[1]
+            )
+        check_memory(model, trace.bytes_per_draw, room, count, cores)
+    step = _choose_steps(model, start, nuts, trace)
+    is_interleaved = any(isinstance(x, InterleavedMetropolis) for x in step)
+    tune = given.setdefault("tune", INTERLEAVED_TUNE if is_interleaved else SAMPLING["tune"])
+    warn_if_slow(model, (tune + draws) * math.ceil(count / cores))
+
+    if is_fixed or trace is None:
+        ours = {"draws": draws, "cores": cores, "step": step, "compute_convergence_checks": False}
+        idata = pm.sample(model=model, **{"trace": trace} | given | ours)
+    else:
+        idata = _until_converged(model, CompoundStep(step), trace, start, room, cores, given)
 
     posterior = get_group(idata, "posterior")
     if posterior is None:
@@ -49,4 +88,55 @@ def sample_model(model: pm.Model, **sampling: Any) -> Any:
     set_group(idata, "posterior", posterior.assign_attrs(cgssm_choices=notes))
     if trace is not None and (per_series := trace.per_series(posterior)):
         set_group(idata, PER_SERIES, per_series)
+    return idata
+
+
+def _choose_steps(
+    model: pm.Model, start: Point, nuts: dict[str, object], trace: LeanTrace | None
+) -> list[BlockedStep]:
+    """The interleaved step where it applies, unless the user has asked something of NUTS."""
+    try:
+        scheme = "nuts" if nuts else "interleaved"
+        found = steps(model, hyperparameters=scheme, initial_point=start, **nuts)
+    except UnsuitableModelError:
+        found = steps(model, initial_point=start)
+    for step in found:
+        # A pass over a thousand series costs little beside the rest of an iteration.
+        if isinstance(step, Noise) and trace is not None and trace.summarised:
+            step.every = min(math.ceil(engines(model)[0].shape[1] / 1000), 10)
+    return found
+
+
+def _until_converged(
+    model: pm.Model,
+    step: CompoundStep,
+    trace: LeanTrace,
+    start: Point,
+    room: int,
+    cores: int,
+    given: dict[str, Any],
+) -> InferenceData:
+    count, is_quiet, blas = given["chains"], given.get("quiet"), given.get("blas_cores", "auto")
+    rngs = get_random_generator(given.get("random_seed")).spawn(count)
+    starts = [start] * count
+    if (initvals := given.get("initvals")) is not None:
+        makers = make_initial_point_fns_per_chain(model=model, overrides=initvals, chains=count)
+        starts = [make(rng.integers(2**30)) for make, rng in zip(makers, rngs, strict=True)]
+    theme = given.get("progressbar_theme")
+    bar = progress.Progress(
+        progress.TextColumn("{task.description}"),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+        console=Console(theme=theme if isinstance(theme, Theme) else None),
+        disable=is_quiet or not given.get("progressbar", True),
+    )
+    run = chains.Run(model, step, trace, starts, rngs, given["tune"], room)
+    outputs = mapping(given, "idata_kwargs") | {"keep_warning_stat": given.get("keep_warning_stat")}
+    with (
+        nullcontext() if blas is None else threadpool_limits(1 if blas == "auto" else blas, "blas")
+    ):
+        idata = run.sample(min(cores, count), bar, **outputs)
+    if not is_quiet:
+        _log.info(run.describe())
     return idata

@@ -7,7 +7,7 @@ import xarray as xr
 from pymc_cgssm._backend.tape import Function
 from pymc_cgssm._backend.trace import ArrayTrace, Stats
 from pymc_cgssm.model.graphs import role_of
-from pymc_cgssm.sampling.engines.watch import Point
+from pymc_cgssm.sampling.engines.cached import Point
 
 LONG = 500
 """A per-series variable with more entries than this is summarised."""
@@ -22,11 +22,13 @@ class _Summary:
         self.origin, self.count = first.copy(), 0
         self.sum, self.squares = np.zeros((2, *first.shape))
         self.draws: list[np.ndarray] = []
+        self.stored = 0
+        """The draws in the trace, which is fewer than `count` once that has been thinned."""
 
     def add(self, value: np.ndarray, every: int) -> None:
-        if self.count % every == 0:
+        if self.stored % every == 0:
             self.draws.append(value.astype(np.float32))
-        self.count += 1
+        self.count, self.stored = self.count + 1, self.stored + 1
         deviation = value - self.origin
         self.sum += deviation
         self.squares += deviation * deviation
@@ -38,7 +40,7 @@ class LeanTrace(ArrayTrace):
     Parameters
     ----------
     draws : int
-        How many each chain will make after tuning.
+        How many each chain will make after tuning, at least.
     start : dict
         Any point of the model.
     with_tuning : bool
@@ -71,9 +73,10 @@ class LeanTrace(ArrayTrace):
             if first[x.name].size <= LONG or series.isdisjoint(self._dims[x.name])
         }
         super().__init__(model, kept)
+        self.summarised = [x.name for x in variables if x not in kept]
         self.bytes_per_draw = sum(value.nbytes for value in kept.values())
         self._every, self._with_tuning = max(1, draws // KEPT), with_tuning
-        self._summaries: dict[str, dict[int, _Summary]] = {}
+        self._summaries: dict[str, dict[int, _Summary]] = {x: {} for x in self.summarised}
 
     def _values(self, point: Point) -> Point:
         derived = self._function(*[point[name] for name in self._inputs])
@@ -87,15 +90,22 @@ class LeanTrace(ArrayTrace):
             if name in self.samples:
                 self.samples[name][self.draw_idx] = value
             elif not in_warmup:
-                chains = self._summaries.setdefault(name, {})
+                chains = self._summaries[name]
                 if self.chain not in chains:
                     chains[self.chain] = _Summary(value)
                 chains[self.chain].add(value, self._every)
         self.finish_draw(sampler_stats)
 
+    def halve(self) -> None:
+        super().halve()
+        for chains in self._summaries.values():
+            summary = chains[self.chain]
+            summary.draws, summary.stored = summary.draws[::2], self.draw_idx
+
     def per_series(self, posterior: xr.Dataset) -> xr.Dataset:
         """`<name>_mean` and `<name>_sd`, and `<name>` at a few of the posterior's draws."""
         group, draws = xr.Dataset(), posterior["draw"].values[:: self._every]
+        stride = max(1, len(draws) // KEPT)
         for name, by_chain in self._summaries.items():
             chains = [by_chain[chain] for chain in sorted(self.kept_chains)]
             means = np.array([c.origin + c.sum / c.count for c in chains])
@@ -105,10 +115,10 @@ class LeanTrace(ArrayTrace):
             group[f"{name}_sd"] = dims, np.sqrt(within.clip(min=0) + means.var(axis=0))
             group[name] = (
                 ("chain", "draw", *dims),
-                np.array([c.draws[: len(draws)] for c in chains]),
+                np.array([c.draws[: len(draws) : stride] for c in chains]),
             )
             labels = {dim: np.asarray(self.model.coords[dim]) for dim in dims}
             group = group.assign_coords(
-                labels | {"chain": posterior["chain"].values, "draw": draws}
+                labels | {"chain": posterior["chain"].values, "draw": draws[::stride]}
             )
         return group

@@ -1,5 +1,6 @@
 """Run a graph as scalar instructions, with calls to whole Ops in between."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import NamedTuple
@@ -175,7 +176,8 @@ class _Builder:
         self._add_call(node)
 
     def _size(self, node: Apply) -> int:
-        return np.prod(reduce(np.broadcast_shapes, {np.shape(self._array(x)) for x in node.inputs}))
+        shapes = {np.shape(self._array(x)) for x in node.inputs}
+        return math.prod(reduce(np.broadcast_shapes, shapes))
 
     def _add_call(self, node: Apply) -> None:
         registers = self._flush()

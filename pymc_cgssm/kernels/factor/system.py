@@ -65,25 +65,52 @@ def _accrued(role: int, rho: float, span: float) -> tuple[float, float]:
     return total, slope
 
 
-@kernel
-def is_possible(table: Floats, structure: Structure) -> bool:
+@in_place
+def over_span(row: Floats, state: Ints, span: float) -> tuple[float, float, float]:
+    """A state's `own`, `cross` and variance without events, for one row of the table."""
+    role, rho, angle = state[ROLE], row[state[DAMPING]], row[state[FREQUENCY]] * span
+    own = 0.0 if role == FRESH else rho if rho == 1.0 or span == 1.0 else rho**span
+    cross = span if role == LEVEL else 0.0
+    if angle != 0.0:
+        own, cross = own * math.cos(angle), own * math.sin(-angle if role == SINE else angle)
+    return own, cross, row[state[SCALE]] ** 2 * _accrued(role, rho, span)[0]
+
+
+@inlined
+def start_of(row: Floats, state: Ints) -> float:
+    """A state's variance at the first date."""
+    if state[START] == STATIONARY:
+        return row[state[SCALE]] ** 2 / (1.0 - row[state[DAMPING]] ** 2)
+    return row[state[START]] ** 2
+
+
+@in_place
+def is_possible_row(row: Floats, structure: Structure) -> bool:
     """Whether all parameters are finite, no sd is negative and every cycle is stationary."""
     states, events = structure.states, structure.events
-    for row in table:
-        for value in row:
-            if not math.isfinite(value):
+    for value in row:
+        if not math.isfinite(value):
+            return False
+    for c in range(len(states)):
+        rho, start = row[states[c, DAMPING]], states[c, START]
+        if row[states[c, SCALE]] < 0 or (abs(rho) >= 1 if start < 0 else row[start] < 0):
+            return False
+        for span in structure.spans[: len(structure.spans) if rho < 0 else 0]:
+            if span != math.floor(span):
                 return False
-        for c in range(len(states)):
-            rho, start = row[states[c, DAMPING]], states[c, START]
-            if row[states[c, SCALE]] < 0 or (abs(rho) >= 1 if start < 0 else row[start] < 0):
+        for regime in range(len(events)):
+            if row[events[regime, c]] < 0:
                 return False
-            for span in structure.spans:
-                if rho < 0 and span != math.floor(span):
-                    return False
-            for regime in range(len(events)):
-                if row[events[regime, c]] < 0:
-                    return False
     return True
+
+
+@kernel
+def is_possible(table: Floats, structure: Structure) -> bool:
+    """`is_possible_row` for all rows."""
+    possible = True
+    for i in range(len(table)):
+        possible &= is_possible_row(table[i], structure)
+    return possible
 
 
 @in_place
@@ -107,18 +134,10 @@ def discretise(table: Floats, structure: Structure) -> tuple[Transition, Floats]
     Q = np.empty((len(gap), m))
     for j in range(m):
         row, state = table[j // d], states[j % d]
-        role, rho, sd = state[ROLE], row[state[DAMPING]], row[state[SCALE]]
         partner[j] = j // d * d + state[PARTNER]
         for u in range(U):
-            decay = 0.0 if role == FRESH else rho ** spans[u]
-            angle = row[state[FREQUENCY]] * spans[u]
-            own[u, j] = decay * math.cos(angle)
-            cross[u, j] = decay * math.sin(-angle if role == SINE else angle)
-            if role == LEVEL:
-                cross[u, j] = spans[u]
-            step[u, j] = sd * sd * _accrued(role, rho, spans[u])[0]
-        start = state[START]
-        Q[0, j] = sd * sd / (1.0 - rho * rho) if start == STATIONARY else row[start] ** 2
+            own[u, j], cross[u, j], step[u, j] = over_span(row, state, spans[u])
+        Q[0, j] = start_of(row, state)
     for t in range(1, len(gap)):
         for j in range(m):
             Q[t, j] = step[gap[t], j]

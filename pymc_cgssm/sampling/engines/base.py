@@ -73,6 +73,10 @@ class Engine(ABC):
     def update_state(self, point: Point, rng: np.random.Generator) -> Point:
         """Draw the state given all else."""
 
+    def keep_state(self, point: Point, rng: np.random.Generator) -> Point:
+        """A point whose state fits the rest, drawn anew only if the last draw may not."""
+        return self.update_state(point, rng)
+
     @abstractmethod
     def update_regimes(self, point: Point, rng: np.random.Generator, block_moves: bool) -> Point:
         """Draw the regimes with the state integrated out, and then the state."""
@@ -96,15 +100,6 @@ class Engine(ABC):
     def draw_state_given_statistics(self, point: Point, rng: np.random.Generator) -> Point:
         """Draw the state after a move that conditioned on the last `draw_statistics`."""
         return self.update_state(point, rng)
-
-    def shortcut(self, moving: Collection[str], model: pm.Model) -> ReducedLogp | None:
-        return self.reduced_logp(moving, model)
-
-    def lend(self, point: Point, rng: np.random.Generator) -> list[np.ndarray]:
-        return self.draw_statistics(point, rng)
-
-    def settle(self, point: Point, rng: np.random.Generator) -> Point:
-        return self.draw_state_given_statistics(point, rng)
 
     def check_data(self, y: np.ndarray) -> None:
         """Raise for data that `pm.set_data` let through."""

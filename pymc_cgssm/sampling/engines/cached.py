@@ -4,14 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
-import pytensor
 from pytensor.compile import SharedVariable
 from pytensor.graph import Constant
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorVariable
 
 from pymc_cgssm._backend.shared_data import stored_array
-from pymc_cgssm._backend.tape import TAPE
+from pymc_cgssm._backend.tape import Function
 
 Point = dict[str, np.ndarray]
 
@@ -32,7 +31,7 @@ class CachedFunction:
         self._dtypes = [var.dtype for var in inputs]
         self._shared = [x for x in roots if isinstance(x, SharedVariable)]
         outputs = [x for i, x in enumerate(tensors) if i not in self._direct]
-        self._function = pytensor.function(inputs, outputs, mode=TAPE, on_unused_input="ignore")
+        self._function = Function(inputs, outputs)
         self._seen: list[bytes] | None = None
         self._data: list[np.ndarray] = []
         self.values: list[np.ndarray] = []

@@ -17,7 +17,7 @@ from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm._backend.random_variables import inputs_of
 from pymc_cgssm._format import LASTING
 from pymc_cgssm.kernels.factor import factors, gck
-from pymc_cgssm.kernels.factor.evidence import Evidence, decoupling, separate
+from pymc_cgssm.kernels.factor.evidence import Evidence, decoupling, group_size, separate
 from pymc_cgssm.kernels.factor.projection import Series, count_observed, project
 from pymc_cgssm.kernels.factor.rates import pick_events
 from pymc_cgssm.kernels.factor.system import SEEN, Structure, is_possible
@@ -91,10 +91,11 @@ class FactorEngine(Engine):
         self._evidence, self._reduced = evidence, self._observation_key()
         mean = evidence.A.sum(axis=0)
         sd = np.sqrt(np.diag(mean))
-        self._decoupling = None
-        if len(sd) > 1 and self.simultaneous and (sd > 0).all():
-            is_loose = np.linalg.eigvalsh(mean / np.outer(sd, sd))[0] > LOOSE / len(sd)
-            self._decoupling = decoupling(evidence.A) if is_loose else None
+        self._decoupling: tuple[Floats, Floats] | None = None
+        self._is_tied = group_size(evidence.A) > 1
+        self.is_loose = not self._is_tied
+        if self._is_tied and self.simultaneous and (sd > 0).all():
+            self.is_loose = np.linalg.eigvalsh(mean / np.outer(sd, sd))[0] > LOOSE / len(sd)
 
     def _observation_key(self) -> tuple[int, ...]:
         return tuple(function.version for function in self._observation)
@@ -114,6 +115,10 @@ class FactorEngine(Engine):
             self._draw(point, rng, evidence)
         return self._factors
 
+    def keep_state(self, point: Point, rng: np.random.Generator) -> Point:
+        self.factors(point, rng)
+        return point | {self.state_name: self._state.copy()}
+
     def keep_factors(self, point: Point, state: Floats | None = None) -> Point:
         """Declare the factors current after a move that conditioned on them, or moved them too."""
         if state is not None:
@@ -122,8 +127,9 @@ class FactorEngine(Engine):
         self._drawn = self._key(point)
         return point | {self.state_name: self._state.copy()}
 
-    def _draw(self, point: Point, rng: np.random.Generator, evidence: Evidence) -> Point:
-        table, regime, shift = self.table(point), self.regime(point), self.shift(point)
+    def check_point(self, point: Point) -> None:
+        """Raise for a point that the kernels cannot take."""
+        table, regime = self.table(point), self.regime(point)
         count = len(self.structure.events)
         if not (is_possible(table, self.structure) and 0 <= regime.min() <= regime.max() < count):
             raise ValueError(
@@ -131,28 +137,42 @@ class FactorEngine(Engine):
                 "Check the initial values: damping lies below 1, no scale is negative, and "
                 f"regimes run from 0 to {count - 1}"
             )
+
+    def _draw(self, point: Point, rng: np.random.Generator, evidence: Evidence) -> Point:
+        table, regime, shift = self.table(point), self.regime(point), self.shift(point)
+        self.check_point(point)
         normals = rng.standard_normal(regime.size * (len(self.structure.states) + 1))
         evidence = evidence._replace(centre=evidence.centre - shift)
         self._state, sums = factors.draw_states(table, self.structure, regime, evidence, normals)
-        self._factors = sums + shift
+        self._factors, self._is_new = sums + shift, True
         return self.keep_factors(point)
 
-    def draw_statistics(self, point: Point, rng: np.random.Generator) -> list[np.ndarray]:
+    def draw_statistics(
+        self, point: Point, rng: np.random.Generator, independent: bool = False
+    ) -> list[np.ndarray]:
+        """With `independent`, the factors are made so however tight their tie is."""
         self._statistics = self.evidence(point)
-        if self._decoupling is not None:
+        if self._is_tied and (self.is_loose or independent):
+            self._decoupling = self._decoupling or decoupling(self._statistics.A)
             f = self.factors(point, rng)
             self._statistics = separate(
                 self._statistics, *self._decoupling, f, rng.standard_normal(f.shape)
             )
         return list(self._statistics)
 
-    def draw_state_evidence(self, point: Point, rng: np.random.Generator) -> Evidence:
+    def draw_state_evidence(
+        self, point: Point, rng: np.random.Generator, independent: bool = False
+    ) -> Evidence:
         """The evidence of `draw_statistics`, about the states alone."""
-        A, b, centre = self.draw_statistics(point, rng)
+        A, b, centre = self.draw_statistics(point, rng, independent)
         return Evidence(A, b, centre - self.shift(point))
 
     def draw_state_given_statistics(self, point: Point, rng: np.random.Generator) -> Point:
         return self._draw(point, rng, self._statistics)
+
+    def sets_dynamics_only(self, moving: Collection[str]) -> bool:
+        """Whether these variables leave the reduced data and the regressors' terms as they are."""
+        return all(set(moving).isdisjoint(f.names) for f in (*self._observation, self.terms))
 
     def reduced_logp(self, moving: Collection[str], model: pm.Model) -> ReducedLogp | None:
         if any(name in moving for function in self._observation for name in function.names):
@@ -162,15 +182,16 @@ class FactorEngine(Engine):
         return model.replace_rvs_by_values([x.log_likelihood(evidence)])[0], list(evidence)
 
     def update_state(self, point: Point, rng: np.random.Generator) -> Point:
-        evidence = self.evidence(point)
-        if self._drawn != self._key(point):
-            return self._draw(point, rng, evidence)
-        self.draw_statistics(point, rng)
-        return self.draw_state_given_statistics(point, rng)
+        self.factors(point, rng)
+        if not self._is_new:  # else another step has just drawn it, and that draw serves
+            self.draw_statistics(point, rng)
+            self.draw_state_given_statistics(point, rng)
+        self._is_new = False
+        return point | {self.state_name: self._state.copy()}
 
     # The regimes.
 
-    def _prior(self, point: Point) -> tuple[Floats, Floats, Ints]:
+    def prior(self, point: Point) -> tuple[Floats, Floats, Ints]:
         """The probability of each event (U, k, R - 1) and of none, and each date's class."""
         probability, classes = self._regime_prior(point)
         axis = 2 if self.simultaneous else (1, 2)
@@ -180,7 +201,7 @@ class FactorEngine(Engine):
         if not self.kinds:
             return self.update_state(point, rng)
         evidence, regime = self.draw_state_evidence(point, rng), self.regime(point)
-        probability, quiet, classes = self._prior(point)
+        probability, quiet, classes = self.prior(point)
         odds = np.ones((*probability.shape[:2], len(self.structure.events)))
         odds[..., 1:] = probability / np.maximum(quiet, 1e-300)
         with np.errstate(divide="ignore"):
@@ -200,7 +221,7 @@ class FactorEngine(Engine):
         return self.draw_state_given_statistics(point | {self.regime_name: regime}, rng)
 
     def scatter_regimes(self, point: Point, rng: np.random.Generator) -> Point:
-        by_class, _, classes = self._prior(point)
+        by_class, _, classes = self.prior(point)
         probability = by_class[classes]
         uniforms = rng.random(probability.shape[:2])
         regime = pick_events(np, probability, uniforms, probability.shape, self.simultaneous)

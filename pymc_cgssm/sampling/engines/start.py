@@ -7,7 +7,7 @@ import pymc as pm
 from pymc.logprob.transforms import LogTransform
 from pytensor.graph import Variable
 
-from pymc_cgssm.sampling.engines.watch import Point
+from pymc_cgssm.sampling.engines.cached import Point
 
 JITTER = 0.5
 LEAPS = (2.0, 4.0, 6.0, 8.0)

@@ -12,7 +12,7 @@ from pytensor.graph.traversal import graph_inputs, toposort
 from pymc_cgssm._backend.tape import Function
 from pymc_cgssm.model.graphs import children
 from pymc_cgssm.sampling.engines.base import Engine
-from pymc_cgssm.sampling.engines.watch import Point, Watch
+from pymc_cgssm.sampling.engines.cached import CachedFunction, Point
 
 
 class Target:
@@ -32,23 +32,22 @@ class Target:
         **compile_kwargs: object,
     ) -> None:
         self.names = [var.name for var in moving]
-        rvs = [model.values_to_rvs[var] for var in moving]
-        terms = dict.fromkeys(rvs + [child for rv in rvs for child in children(rv, model)])
-        self._engines, self._lenders, parts, lent = engines, [], [], []
+        terms = terms_of(moving, model)
+        self._engines, self._reduced, parts, statistics = engines, [], [], []
         for engine in engines:
-            terms.pop(model[engine.state_name], None)
+            terms = [term for term in terms if term.name != engine.state_name]
             observed = model[engine.observed_name]
-            if observed in terms and (shortcut := engine.shortcut(self.names, model)):
-                del terms[observed]
-                self._lenders.append(engine)
-                parts.append(shortcut[0])
-                lent += shortcut[1]
-        cost = pt.add(model.logp(vars=list(terms)), *parts)
+            if observed in terms and (reduced := engine.reduced_logp(self.names, model)):
+                terms.remove(observed)
+                self._reduced.append(engine)
+                parts.append(reduced[0])
+                statistics += reduced[1]
+        cost = pt.add(model.logp(vars=terms), *parts)
 
-        cost, stand_ins = _hoist(cost, [*moving, *lent])
-        self._fixed = Watch(list(stand_ins), model)
+        (cost,), stand_ins = hoist([cost], [*moving, *statistics])
+        self._fixed = CachedFunction(list(stand_ins), model)
         (cost,), q = join_nonshared_inputs(start, [cost], moving)
-        inputs, self.dtype = [q, *stand_ins.values(), *lent], q.dtype
+        inputs, self.dtype = [q, *stand_ins.values(), *statistics], q.dtype
         self._function = Function(inputs, [cost], int(with_gradient), **compile_kwargs)
         self._given: list[np.ndarray] = []
 
@@ -58,26 +57,36 @@ class Target:
 
     def open(self, point: Point, rng: np.random.Generator) -> None:
         """Become the conditional density at this point."""
-        lent = [array for engine in self._lenders for array in engine.lend(point, rng)]
-        self._given = [*self._fixed(point), *lent]
+        drawn = [x for engine in self._reduced for x in engine.draw_statistics(point, rng)]
+        self._given = [*self._fixed(point), *drawn]
 
     def close(self, point: Point, rng: np.random.Generator) -> Point:
         """Draw the states that go with the moved point."""
         for engine in self._engines:
-            draw = engine.settle if engine in self._lenders else engine.update_state
-            point = draw(point, rng)
+            if engine in self._reduced:
+                point = engine.draw_state_given_statistics(point, rng)
+            else:
+                point = engine.update_state(point, rng)
         return point
 
 
-def _hoist(cost: Variable, moving: Sequence[Variable]) -> tuple[Variable, dict[Variable, Variable]]:
-    """Rebuild cost with a stand-in for each largest subgraph that is neither moving nor constant.
+def terms_of(moving: Sequence[Variable], model: pm.Model) -> list[Variable]:
+    """The random variables and potentials whose log-density holds these value variables."""
+    rvs = [model.values_to_rvs[var] for var in moving]
+    return list(dict.fromkeys(rvs + [child for rv in rvs for child in children(rv, model)]))
 
-    Returns the new cost, and the stand-in of each subgraph.
+
+def hoist(
+    outputs: Sequence[Variable], moving: Sequence[Variable]
+) -> tuple[list[Variable], dict[Variable, Variable]]:
+    """Rebuild graphs with a stand-in for each largest subgraph that is neither moving nor constant.
+
+    Returns the new outputs, and the stand-in of each subgraph.
     """
     live = {x: x for x in moving}
     stand_ins: dict[Variable, Variable] = {}
 
-    variable = {x for x in graph_inputs([cost]) if not isinstance(x, Constant)}
+    variable = {x for x in graph_inputs(outputs) if not isinstance(x, Constant)}
 
     def rebuilt(x: Variable) -> Variable:
         if x in live or x not in variable:
@@ -86,10 +95,10 @@ def _hoist(cost: Variable, moving: Sequence[Variable]) -> tuple[Variable, dict[V
             return stand_ins.setdefault(x, x.type())
         return x.owner.clone_with_new_inputs([rebuilt(y) for y in x.owner.inputs]).outputs[x.index]
 
-    for node in toposort([cost]):
+    for node in toposort(outputs):
         if not variable.isdisjoint(node.inputs):
             variable.update(node.outputs)
         if any(x in live for x in node.inputs):
             clone = node.clone_with_new_inputs([rebuilt(x) for x in node.inputs])
             live.update(zip(node.outputs, clone.outputs, strict=True))
-    return live[cost], stand_ins
+    return list(map(rebuilt, outputs)), stand_ins

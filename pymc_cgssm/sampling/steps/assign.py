@@ -14,7 +14,13 @@ from pymc_cgssm.model.graphs import role_of
 from pymc_cgssm.sampling.engines import factor, statespace  # noqa: F401  (they register engines)
 from pymc_cgssm.sampling.engines.base import engines
 from pymc_cgssm.sampling.steps.base import REGISTERED, variables_with
-from pymc_cgssm.sampling.steps.hyperparameters import NUTS, AdaptiveMetropolis
+from pymc_cgssm.sampling.steps.hyperparameters import (
+    NUTS,
+    AdaptiveMetropolis,
+    InterleavedMetropolis,
+)
+
+SCHEMES = {"nuts": NUTS, "metropolis": AdaptiveMetropolis, "interleaved": InterleavedMetropolis}
 
 offer_to_pymc(NUTS)
 # Most regimes never leave 0, and a rare event's indicator has no useful ESS.
@@ -30,8 +36,10 @@ def steps(
     ----------
     model : pm.Model, optional
         By default the current one.
-    hyperparameters : {"nuts", "metropolis"}, default "nuts"
-        "metropolis" is the paper's adaptive random walk.
+    hyperparameters : {"nuts", "metropolis", "interleaved"}, default "nuts"
+        "metropolis" is the paper's adaptive random walk. "interleaved" is what `fit` uses, and far
+        faster than NUTS where it applies: to one `DynamicFactor` whose hyperparameters set its
+        dynamics and rates.
     **nuts
         Arguments for NUTS, such as `target_accept`.
 
@@ -39,8 +47,12 @@ def steps(
     -------
     list of step methods
     """
-    if hyperparameters not in ("nuts", "metropolis") or (nuts and hyperparameters != "nuts"):
-        raise ValueError('`hyperparameters` is "nuts", which takes more arguments, or "metropolis"')
+    if hyperparameters not in SCHEMES or (
+        set(nuts) - {"initial_point"} and hyperparameters != "nuts"
+    ):
+        raise ValueError(
+            '`hyperparameters` is "nuts", which takes more arguments, "metropolis" or "interleaved"'
+        )
     model = pm.modelcontext(model)
     engines(model)  # refuses a model that is not ours
     found = [
@@ -50,6 +62,5 @@ def steps(
     ]
     rest = [var for var in model.value_vars if not any(var in step.vars for step in found)]
     if smooth := [var for var in rest if var.dtype.startswith("float")]:
-        first = NUTS if hyperparameters == "nuts" else AdaptiveMetropolis
-        found.insert(0, first(smooth, model=model, **nuts))
+        found.insert(0, SCHEMES[hyperparameters](smooth, model=model, **nuts))
     return remaining_steps(model, found) + found if len(smooth) < len(rest) else found

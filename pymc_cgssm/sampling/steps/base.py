@@ -106,6 +106,7 @@ class GibbsStep(EngineStep, BlockedStep):
         self.vars = self.attach(vars, model)
         self.var_names = [var.name for var in self.vars]
         self.rng, self.tune = get_random_generator(rng), True
+        self.initial_point = initial_point
         self.updates: list[Update] = []
         self._singles = [var.name for var in model.value_vars if var.dtype == "float32"]
         self.prepare(model)

@@ -10,9 +10,10 @@ from pymc.step_methods.compound import Competence, StatsType
 from pytensor.graph import Variable
 
 from pymc_cgssm._backend.hmc import GradientAdaptation, LogpAndGradient
+from pymc_cgssm.sampling.engines.cached import Point
+from pymc_cgssm.sampling.engines.interleaved import Interleaved
 from pymc_cgssm.sampling.engines.start import disperse, scale_entries
 from pymc_cgssm.sampling.engines.target import Target
-from pymc_cgssm.sampling.engines.watch import Point
 from pymc_cgssm.sampling.steps.base import EngineStep, GibbsStep
 
 
@@ -99,7 +100,7 @@ class AdaptiveMetropolis(GibbsStep):
     ACCEPTANCE = 0.44
 
     def prepare(self, model: pm.Model) -> None:
-        start = model.initial_point()
+        start = self.initial_point or model.initial_point()
         self._target = Target(self.vars, self.engines, model, start, with_gradient=False)
         self._size = sum(start[name].size for name in self.var_names)
         self._restart()
@@ -132,3 +133,35 @@ class AdaptiveMetropolis(GibbsStep):
             self._log_scale += gain * (accepted - self.ACCEPTANCE)
         point = DictToArrayBijection.rmap(RaveledVars(x, q.point_map_info), point)
         return self._target.close(point, self.rng), [{"accepted_share": accepted.mean()}]
+
+
+class InterleavedMetropolis(GibbsStep):
+    """Many short updates of the hyperparameters, with a sweep over the regimes between each two.
+
+    Scales and rates trade off against the number of passing events, and NUTS holds those fixed.
+    This step needs no gradient, and runs wholly in compiled code. It suits one `DynamicFactor`
+    whose hyperparameters set its dynamics and rates, and it is what `fit` uses for such a model.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        By default those that `NUTS` would take.
+    model : pm.Model, optional
+        By default the model in context.
+    """
+
+    name = "interleaved_metropolis"
+    role = "hyperparameter"
+    stats_dtypes_shapes: ClassVar[dict[str, tuple]] = {"accepted_share": (float, [])}
+
+    def prepare(self, model: pm.Model) -> None:
+        start = self.initial_point or model.initial_point()
+        self._update = Interleaved(self.vars, self.engines, model, start)
+
+    def begin_chain(self) -> None:
+        super().begin_chain()
+        self._update.reset()
+
+    def step(self, point: Point) -> tuple[Point, StatsType]:
+        point, accepted = self._update(point, self.rng, self.tune, self.begin_step())
+        return point, [{"accepted_share": accepted}]

@@ -1,0 +1,210 @@
+"""Prepare a factor model for `kernels.factor.interleave`, and run it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pymc as pm
+from pytensor.graph import Variable
+
+from pymc_cgssm._backend.jit import Floats, Ints
+from pymc_cgssm._backend.lanes import NARROW
+from pymc_cgssm._backend.random_variables import inputs_of
+from pymc_cgssm._backend.stack import aligned_zeros
+from pymc_cgssm._backend.tape import Function
+from pymc_cgssm._backend.tape.program import Tape
+from pymc_cgssm.kernels.factor.evidence import Evidence
+from pymc_cgssm.kernels.factor.interleave import SHRINKS, Factors, Priors, Randomness, interleave
+from pymc_cgssm.kernels.factor.proposals import (
+    EXCHANGE,
+    FITTED,
+    FREEDOM,
+    LEAP,
+    SINGLE,
+    WALK,
+    Proposals,
+)
+from pymc_cgssm.kernels.factor.system import SEEN, ZERO
+from pymc_cgssm.sampling.engines.base import Engine
+from pymc_cgssm.sampling.engines.cached import CachedFunction, Point
+from pymc_cgssm.sampling.engines.factor import FactorEngine
+from pymc_cgssm.sampling.engines.start import scale_entries
+from pymc_cgssm.sampling.engines.target import hoist, terms_of
+
+ROUNDS = np.array([[FITTED, EXCHANGE, SINGLE, last] for last in [WALK, EXCHANGE, LEAP] * 3])
+"""The kinds of proposal in each round of a step."""
+FIRST_ROUNDS = np.array([[LEAP, SINGLE, LEAP, EXCHANGE]] * 100)
+"""A chain starts with these, without events, so that events do not take over the scales' work."""
+MOST_STATES = 8
+LONGEST = 20_000
+"""The most entries of an array on the tape."""
+
+
+class UnsuitableModelError(ValueError):
+    """The model needs a more general step."""
+
+    def __init__(self, need: str) -> None:
+        super().__init__(f"the interleaved step needs {need}. Use cg.steps(), whose NUTS does not")
+
+
+class Interleaved:
+    """The update of some hyperparameters of one `DynamicFactor`, together with its regimes."""
+
+    def __init__(
+        self, moving: Sequence[Variable], engines: Sequence[Engine], model: pm.Model, start: Point
+    ) -> None:
+        self.names = [var.name for var in moving]
+        engine = self.engine = _suitable(engines, self.names)
+        x = inputs_of(model[engine.observed_name]).factors
+        in_kernel = x.state, x.regime, model[engine.observed_name]
+        terms = [term for term in terms_of(moving, model) if term not in in_kernel]
+        outputs = model.replace_rvs_by_values([x.table, inputs_of(x.regime).probability])
+        outputs, stand_ins = hoist(outputs + model.logp(vars=terms, sum=False), moving)
+        self._fixed = CachedFunction(list(stand_ins), model)
+        function = Function([*moving, *stand_ins.values()], outputs)
+        tape = function.as_tape([*map(start.__getitem__, self.names), *self._fixed(start)], LONGEST)
+        if tape is None:
+            raise UnsuitableModelError("priors made of elementary functions, in double precision")
+        self._cells, self._fixed_cells = tape.inputs[: len(moving)], tape.inputs[len(moving) :]
+        entries = np.array(_ravel(self._cells))
+        self._scales = entries[scale_entries(moving, model, start)]
+        scales_first = dict.fromkeys([*self._scales.tolist(), *entries.tolist()])
+        self._priors, self._blocks = _sort_by_factor(tape, list(scales_first))
+        self._seen = tuple(engine.structure.states[:, SEEN].astype(float))
+        self.reset()
+
+    def reset(self) -> None:
+        self._fixed.clear()
+        self._factors: Factors | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_factors": None}  # a copy would not be aligned
+
+    def _begin(self, point: Point) -> Factors:
+        """Room to work in, and proposals that have yet to adapt."""
+        structure, k = self.engine.structure, self.engine.k
+        (R, m), n, U = structure.events.shape, len(structure.gap), len(structure.spans)
+        moved, groups = structure.events != ZERO, -(-k // NARROW)
+        target = np.where(moved.sum(axis=1) == 1, moved.argmax(axis=1), -1)
+        classes = np.array(self.engine.prior(point)[2], dtype=np.int64)
+        shapes = [(n,)] * 3 + [
+            (U + 1, 4, m),
+            (R, m),
+            (len(self._priors.probability), R),
+            (n, m + 2),
+        ]
+        lanes = [aligned_zeros(groups, *shape) for shape in shapes] + [aligned_zeros(4, max(R, m))]
+
+        entries, size = _padded(self._blocks), np.array(list(map(len, self._blocks)))
+        scales = np.isin(entries, self._scales).sum(axis=1)
+        unit, mean = (
+            np.tile(np.eye(entries.shape[1]), (len(size), 1, 1)),
+            self._priors.registers[entries],
+        )
+        self._proposals = Proposals(entries, size, scales, mean, unit, unit.copy(), 0 * size)
+        return Factors(structure, target, classes, np.r_[U, structure.gap[1:]], *lanes)
+
+    def __call__(
+        self, point: Point, rng: np.random.Generator, tune: bool, is_first: bool
+    ) -> tuple[Point, float]:
+        """The new point, and the share of proposals that were accepted."""
+        engine, registers = self.engine, self._priors.registers
+        evidence = engine.draw_state_evidence(point, rng, independent=True)
+        values = [*map(point.__getitem__, self.names), *self._fixed(point)]
+        for cells, value in zip(self._cells + self._fixed_cells, values, strict=True):
+            registers[cells] = value
+        if self._factors is None:
+            self._factors = self._begin(point)
+        f, regime = self._factors, engine.regime(point)
+        engine.check_point(point)
+        for lanes, array in zip((f.root, f.y, f.regime), (*_whiten(evidence), regime), strict=True):
+            for g, first in enumerate(range(0, engine.k, NARROW)):
+                lanes[g, :, : engine.k - first] = array[:, first : first + NARROW]
+        numbers = self._draw_numbers(f, rng, FIRST_ROUNDS if is_first else ROUNDS, not is_first)
+        accepted = interleave(self._priors, f, self._seen, self._proposals, numbers, tune)
+        moved = {
+            name: np.array(registers[x]) for name, x in zip(self.names, self._cells, strict=True)
+        }
+        moved[engine.regime_name] = np.hstack(f.regime)[:, : engine.k].astype(np.int64)  # type: ignore[call-overload]
+        return engine.draw_state_given_statistics(point | moved, rng), accepted
+
+    def _draw_numbers(
+        self, f: Factors, rng: np.random.Generator, kinds: Ints, with_sweeps: bool
+    ) -> Randomness:
+        k, (blocks, width) = self.engine.k, self._proposals.entries.shape
+        sweeps, shape = aligned_zeros(len(kinds) * with_sweeps, *f.y.shape[:2]), (*kinds.shape, k)
+        return Randomness(
+            kinds,
+            rng.standard_normal((*shape, width + 1)),
+            rng.random((*shape, 3)),
+            rng.standard_gamma(FREEDOM / 2, shape),
+            rng.standard_exponential(shape),
+            rng.random(out=sweeps),
+            rng.random((len(kinds), blocks - k, SHRINKS + 2)),
+        )
+
+
+def _suitable(engines: Sequence[Engine], names: list[str]) -> FactorEngine:
+    engine = engines[0] if len(engines) == 1 else None
+    if not isinstance(engine, FactorEngine):
+        raise UnsuitableModelError("a single DynamicFactor")
+    if not (engine.simultaneous and engine.draws_regimes and engine.kinds):
+        raise UnsuitableModelError("free regimes, with simultaneous=True")
+    if len(engine.structure.states) > MOST_STATES:
+        raise UnsuitableModelError(f"at most {MOST_STATES} states in a factor")
+    if not engine.sets_dynamics_only(names):
+        raise UnsuitableModelError("variables that set the dynamics or the rates, and no more")
+    return engine
+
+
+def _whiten(evidence: Evidence) -> tuple[Floats, Floats]:
+    """Diagonal evidence as y = root f + N(0, 1): root and y, each (n, k)."""
+    root = np.sqrt(evidence.A.diagonal(axis1=1, axis2=2))
+    return root, root * evidence.centre + evidence.b / np.where(root > 0, root, np.inf)
+
+
+def _ravel(arrays: Sequence[Ints]) -> list[int]:
+    return np.concatenate(arrays, axis=None).tolist()
+
+
+def _padded(rows: Sequence[Sequence[int]]) -> Ints:
+    """Rows filled up with register 0, which holds zero."""
+    width = max(1, *map(len, rows))
+    return np.array([[*row, *[0] * (width - len(row))] for row in rows], dtype=np.int64)
+
+
+def _sort_by_factor(tape: Tape, entries: list[int]) -> tuple[Priors, list[list[int]]]:
+    """Find the entries that are each factor's own. Returns the priors, and the blocks of entries.
+
+    Own entries reach no other factor, whether by the table, a rate or a term of the prior.
+    """
+    needs = dict.fromkeys(range(len(tape.registers)), frozenset[int]())
+    needs |= {entry: frozenset([entry]) for entry in entries}
+    for _, a, b, c, target in tape.instructions.tolist():
+        needs[target] = needs[a] | needs[b] | needs[c]
+
+    def reached(cells: Ints) -> set[int]:
+        return set().union(*map(needs.__getitem__, cells.ravel().tolist()))
+
+    table, probability = (np.array(x, order="C") for x in tape.outputs[:2])
+    rows, rates, terms = list(map(reached, table)), reached(probability), _ravel(tape.outputs[2:])
+    owner = {x: i for i, row in enumerate(rows) for x in row - rates}
+    owner = {x: i for x, i in owner.items() if sum(x in row for row in rows) == 1}
+    for term in terms:
+        if len({owner[x] for x in needs[term] if x in owner}) > 1:
+            owner = {x: i for x, i in owner.items() if x not in needs[term]}
+
+    by_factor: list[list[int]] = [[] for _ in range(len(rows) + 1)]
+    for term in terms:
+        by_factor[next((owner[x] for x in needs[term] if x in owner), -1)].append(term)
+    blocks = [[x for x in entries if owner.get(x) == i] for i in range(len(rows))]
+    blocks += [[x] for x in entries if x not in owner]
+    in_table = set().union(*rows)
+    own, shared = (
+        tape.instructions[[not part.isdisjoint(needs[x]) for x in tape.instructions[:, 4].tolist()]]
+        for part in (set(owner), set(entries) - set(owner))
+    )
+    flags = np.array([not in_table.isdisjoint(block) for block in blocks], dtype=np.int64)
+    terms_by_factor = _padded(by_factor)
+    return Priors(
+        tape.registers, tape.instructions, own, shared, table, probability, terms_by_factor, flags
+    ), blocks

@@ -1,0 +1,88 @@
+"""The interleaved step is exact, and knows which models it suits."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_cgssm as cg
+from pymc_cgssm.sampling.engines.interleaved import Interleaved
+from tests.geweke import assert_passes, geweke
+
+K = 5
+LOADINGS = np.vstack([np.eye(K) + 0.15, [0.5, -0.5, 0.3, 0.0, 0.2]])
+WEIGHTS = np.ones((6, K + 1))
+WEIGHTS[2], WEIGHTS[4, :2] = 0, 0
+
+
+def build(**changes):
+    """Two groups of lanes, tied factors, uneven and empty dates, and every kind of parameter."""
+    with pm.Model() as model:
+        typical = pm.Normal("typical", -0.7, 0.3)
+        scale = pm.LogNormal("scale", typical, 0.5, shape=K)
+        rough = pm.LogNormal("rough", -0.7, 0.5, shape=K)
+        dynamics = (
+            cg.Trend(pm.LogNormal("jump", 0, 0.3), None, 0.4, 0.05)
+            + cg.Cycle(pm.Beta("damping", 4, 3, shape=K), 0.0, scale, 1.5)
+            + cg.Irregular(rough, [1.0, 2.5])
+            + cg.Seasonal(4, 1, 0.3, 0.7)
+        )
+        rates = {"level": pm.Beta("rate", 4, 26), "shock": 0.1, "seasonal": 0.05}
+        rates["outlier"] = pm.Beta("outlier_rate", 4, 20)
+        settings = {"noise": 0.8, "time": [0, 1, 2, 4, 5, 6], "weights": WEIGHTS} | changes
+        data = pm.Data("data", np.zeros(WEIGHTS.shape))
+        cg.DynamicFactor(
+            "y", dynamics, loadings=LOADINGS, break_rate=rates, observed=data, **settings
+        )
+    return model
+
+
+def statistics(v):
+    state, regime, y = v["y_state"], v["y_regime"], v["y"] * (WEIGHTS > 0)
+    scale, rough = np.log(v["scale"]) + 0.7, np.log(v["rough"]) + 0.7
+    moves = np.abs(np.diff(y[:, :K], axis=0))
+    return {
+        "own": [*scale, *rough, *v["damping"]],
+        "spread": [np.mean(x) for x in (scale**2, rough**2, scale * rough, scale * v["damping"])],
+        "shared": [v["typical"], np.log(v["jump"]), v["rate"], v["outlier_rate"]],
+        "hierarchy": (v["typical"] + 0.7) * scale.mean(),
+        "regimes": [(regime == r).sum() for r in range(1, 6)],
+        "neighbours": np.sum((regime[1:] > 0) & (regime[:-1] > 0)),
+        "rate x regimes": (v["rate"] - 4 / 30) * (regime == 1).sum(),
+        "regimes x data": [np.sum((regime[1:] == r) * moves) for r in range(1, 6)],
+        "scale x state": np.mean(scale * np.log(np.mean(state[..., 2] ** 2, axis=0))),
+        "rough x data": np.mean(rough * moves),
+        "jump x state": np.log(v["jump"]) * np.abs(np.diff(state[..., 0], axis=0)).sum(),
+    }
+
+
+def test_geweke(monkeypatch):
+    begin = Interleaved._begin
+
+    def as_if_tuned(update, point):
+        factors, p = begin(update, point), update._proposals
+        p.mean[:K], p.covariance[:K] = [-0.7, -0.7, 0.3], 0.2 * np.eye(3) + 0.15
+        p.root[:] = np.linalg.cholesky(p.covariance)
+        return factors
+
+    monkeypatch.setattr(Interleaved, "_begin", as_if_tuned)
+    model = build()
+    steps = cg.steps(model, hyperparameters="interleaved")
+    assert [len(block) for block in steps[0]._update._blocks] == [3] * K + [1] * 4
+    assert_passes(geweke(model, steps, statistics, draws=3000))
+
+
+def test_entries_that_a_prior_ties_together_are_not_taken_for_a_factors_own():
+    model = build()
+    with model:
+        pm.Potential("tie", -((model["rough"][0] - model["rough"][1]) ** 2))
+    blocks = cg.steps(model, hyperparameters="interleaved")[0]._update._blocks
+    assert [len(block) for block in blocks] == [2, 2, 3, 3, 3] + [1] * 6
+
+
+def test_other_models_are_refused():
+    with pytest.raises(ValueError, match="simultaneous=True"):
+        cg.steps(build(simultaneous=False), hyperparameters="interleaved")
+    with build() as model:
+        pm.Potential("odd", pm.math.erf(model["jump"]))
+    with pytest.raises(ValueError, match="elementary functions"):
+        cg.steps(model, hyperparameters="interleaved")

@@ -1,0 +1,75 @@
+"""Without `draws`, `fit` samples until it has converged."""
+
+import signal
+import threading
+import warnings
+
+import arviz as az
+import numpy as np
+import pytest
+
+import pymc_cgssm as cg
+from pymc_cgssm._backend.compat import get_group
+from pymc_cgssm.sampling import chains, resources, run
+from pymc_cgssm.sampling.trace import LeanTrace
+from tests.fits import flood_scene
+
+Y = np.random.default_rng(0).normal(size=60) + 4 * (np.arange(60) >= 36)
+SILENT = {"random_seed": 0, "progressbar": False}
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_it_stops_when_arviz_would_be_content(monkeypatch):
+    monkeypatch.setitem(chains.LIMITS, "first", 48)
+    idata = cg.fit(Y, **SILENT)
+    small = get_group(idata, "posterior")[list(cg.diagnose(idata).hyperparameters.index)]
+    assert len(small) == 8 and 200 < small.sizes["draw"] < 1000
+    assert az.ess(small).to_dataarray().min() >= 400 and az.rhat(small).to_dataarray().max() <= 1.02
+    assert cg.find_breaks(idata)["time"].tolist() == [36]
+
+
+def test_one_seed_gives_one_answer_and_thinning_keeps_every_fourth_draw(monkeypatch):
+    monkeypatch.setattr(chains, "LIMITS", {"first": 8, "most": 48})
+    settings = SILENT | {"tune": 5, "compute_convergence_checks": False}
+    one, two = (cg.fit(flood_scene()["ndvi"], cores=cores, **settings) for cores in (1, 2))
+    monkeypatch.setattr(run, "ROOM", (16, 16))
+    thinned = cg.fit(flood_scene()["ndvi"], **settings)
+    for group in "posterior", "per_series":
+        assert get_group(one, group).equals(get_group(two, group))
+    assert one.posterior.sizes["draw"] == 48 and thinned.posterior.attrs["thinning"] == 4
+    for group, name in ("posterior", "y_state"), ("per_series", "noise"):
+        np.testing.assert_array_equal(thinned[group][name], one[group][name][:, ::4])
+    assert not np.array_equal(*one.posterior["drift"].values)
+
+
+def test_ctrl_c_keeps_the_draws(monkeypatch):
+    record, main = LeanTrace.record, threading.get_ident()
+
+    def interrupt(trace, *args, **kwargs):
+        record(trace, *args, **kwargs)
+        if len(trace) == 20 and trace.chain == 0:
+            signal.pthread_kill(main, signal.SIGINT)
+
+    monkeypatch.setattr(LeanTrace, "record", interrupt)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        idata = cg.fit(Y, compute_convergence_checks=False, **SILENT)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert 20 <= idata.posterior.sizes["draw"] < chains.LIMITS["first"]
+
+
+def test_initial_values_reach_each_chain(monkeypatch):
+    monkeypatch.setattr(chains, "LIMITS", {"first": 8, "most": 8})
+    initvals = [{}, {"y_regime": np.full((60, 1), 99)}]
+    with pytest.raises(ValueError, match="initial values"):
+        cg.fit(Y, initvals=initvals, **SILENT)
+
+
+def test_a_long_wait_is_announced_before_sampling(monkeypatch):
+    monkeypatch.setattr(resources, "SECONDS_PER_STATE", 1.0)
+    with (
+        pytest.raises(UserWarning, match=r"minutes or more.*resample"),
+        warnings.catch_warnings(action="error"),
+    ):
+        cg.fit(Y, **SILENT)
