@@ -108,7 +108,11 @@ def unroll(
         return [tape.emit("Switch", test, a, b) for a, b in pairs] if is_even else None
     if name == "Join":  # PyTensor 2 takes the axis as its first input
         axis, parts = (op.axis, inputs) if inputs[0].ndim else (known[0], inputs[1:])
-        return None if axis is ... else [np.concatenate([cells(x) for x in parts], np.asarray(axis).item())]
+        return (
+            None
+            if axis is ...
+            else [np.concatenate([cells(x) for x in parts], np.asarray(axis).item())]
+        )
     moved = 2 if name == "IncSubtensor" else 1
     if any(value is ... for value in known[moved:]):
         return None

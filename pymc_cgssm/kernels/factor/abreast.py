@@ -18,10 +18,10 @@ from pymc_cgssm.kernels.factor.system import (
     Transition,
     add_events,
     are_events,
+    cycle_states,
     discretise,
     is_possible,
     pull_back,
-    turning_states,
 )
 
 
@@ -88,8 +88,8 @@ def log_likelihood(
         total += constant
         total += lane_sum(run_filter(run, T, _pack(Q, d, first), rows, np.int64(0), n, work))
         if with_gradient:
-            turning = turning_states(structure.states, d)
-            own, cross, noise, _, _ = adjoint(run, T, rows, turning, rows.H[0, :0])
+            cycles = cycle_states(structure.states, d)
+            own, cross, noise, _, _ = adjoint(run, T, rows, cycles, rows.H[0, :0])
             _unpack(d_own, own, first)
             _unpack(d_cross, cross, first)
             _unpack(d_Q, noise, first)

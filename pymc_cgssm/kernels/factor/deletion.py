@@ -17,8 +17,8 @@ from pymc_cgssm.kernels.factor.system import (
     Transition,
     add_events,
     discretise,
-    retreat,
-    retreat_matrix,
+    transition_back,
+    transition_back_matrix,
 )
 from pymc_cgssm.kernels.linalg import add_scaled, assign, assign_matrix, combine_rows, dot
 from pymc_cgssm.kernels.updates import retrace_information, retrace_score
@@ -57,9 +57,9 @@ def _add_deleted(out: Floats, run: Filtered, T: Transition, rows: Rows) -> None:
             retrace_score(r, h, K, v, F)
             retrace_information(N, h, K, 1.0, F, work)
         out[t] += _log_density(D, u, rows.count[t])
-        retreat(work, T, t, r)
+        transition_back(work, T, t, r)
         assign(r, work)
-        retreat_matrix(N_back, T, t, N)
+        transition_back_matrix(N_back, T, t, N)
         assign_matrix(N, N_back)
 
 

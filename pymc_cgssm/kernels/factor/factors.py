@@ -24,10 +24,10 @@ from pymc_cgssm.kernels.factor.system import (
     Structure,
     add_events,
     are_events,
+    cycle_states,
     discretise,
     is_possible,
     pull_back,
-    turning_states,
 )
 from pymc_cgssm.kernels.factor.window import list_options
 from pymc_cgssm.kernels.linalg import add_scaled, assign_matrix, dot
@@ -58,7 +58,7 @@ def log_likelihood(
         return -np.inf, d_table, d_A, d_b, d_centre
 
     g = group_size(evidence.A)
-    Z, turning = np.zeros((g if dates else 0, g * d)), turning_states(structure.states, g * d)
+    Z, cycles = np.zeros((g if dates else 0, g * d)), cycle_states(structure.states, g * d)
     for j in range(len(Z) * d):
         Z[j // d, j] = structure.states[j % d, SEEN]
     total, work = 0.0, np.empty(g * d)
@@ -71,7 +71,7 @@ def log_likelihood(
         total += constant + run_filter(run, T, Q, rows, np.int64(0), n, work)
         if depth == VALUE:
             continue
-        d_own, d_cross, d_Q, mean, variance = adjoint(run, T, rows, turning, Z)
+        d_own, d_cross, d_Q, mean, variance = adjoint(run, T, rows, cycles, Z)
         gradient = pull_back(part, structure, events, d_own, d_cross, d_Q)
         assign_matrix(d_table[first : first + g], gradient)
         for t in range(dates):

@@ -1,7 +1,7 @@
 """The collapsed sweep over the regimes (Gerlach, Carter and Kohn, 2000), with block moves.
 
 The dates are cut into windows. A backward pass gives the future at the end of each. The forward
-pass then clears a window, prices its events (see `window`), redraws them, and filters on with the
+pass then clears a window, weighs its events (see `window`), redraws them, and filters on with the
 new ones. Each move is a Gibbs draw from a set that it leaves unchanged, so each is exact, and a
 sweep is O(n).
 """
@@ -12,10 +12,17 @@ import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints, in_place, inlined, internal
 from pymc_cgssm.kernels.factor.evidence import Rows
-from pymc_cgssm.kernels.factor.information import look_back, meet
-from pymc_cgssm.kernels.factor.kalman import allocate, retrace, run_filter
-from pymc_cgssm.kernels.factor.system import Transition, retreat, retreat_matrix
-from pymc_cgssm.kernels.factor.window import Options, Window, gain, price, stack_all, stack_event
+from pymc_cgssm.kernels.factor.information import backward_filter, combine
+from pymc_cgssm.kernels.factor.kalman import allocate, backward_update, run_filter
+from pymc_cgssm.kernels.factor.system import Transition, transition_back, transition_back_matrix
+from pymc_cgssm.kernels.factor.window import (
+    Options,
+    Window,
+    log_bayes_factor,
+    log_odds_of,
+    stack_all,
+    stack_event,
+)
 
 PRICE_ONLY, ONE_DATE, ALL_MOVES = range(3)
 UNIFORMS = 6
@@ -52,7 +59,7 @@ def _update_dates(
             if option != 0:
                 regime[t, g] = 0
                 depth = stack_all(w, regime)
-            price(odds[t, g], w, depth, t, g)
+            log_odds_of(odds[t, g], w, depth, t, g)
             if draw:
                 option = choose(odds[t, g], uniforms[t, g, 0], scratch[1])
             if option != 0:
@@ -83,7 +90,7 @@ def _relocate(w: Window, regime: Ints, uniforms: Floats, scratch: Floats) -> Non
                 cell = (t - start) * G + g
                 out = odds[cell * n_options : (cell + 1) * n_options]
                 if regime[t, g] == 0:
-                    price(out, w, depth, t, g)
+                    log_odds_of(out, w, depth, t, g)
                     out[0] = -np.inf
                 else:
                     for option in range(n_options):
@@ -117,9 +124,9 @@ def _update_pair(
             found = -np.inf
             if _factors_of(w, option, other) == moved:
                 if top < 0:
-                    first = prior[t, g, option] + gain(w, depth, t, g, option)
+                    first = prior[t, g, option] + log_bayes_factor(w, depth, t, g, option)
                     top = stack_event(w, depth, t, g, option)
-                found = first + prior[later, g, other] + gain(w, top, later, g, other)
+                found = first + prior[later, g, other] + log_bayes_factor(w, top, later, g, other)
             odds[option * n_options + other] = found
     drawn = choose(odds[: n_options * n_options], uniform, scratch[1])
     regime[t, g], regime[later, g] = divmod(drawn, n_options)
@@ -179,7 +186,7 @@ def sweep(
 
     Q = quiet.copy()
     _add_jumps(Q, options, regime, np.int64(0), n)
-    Omega, mu = look_back(T, Q, rows, edges)
+    Omega, mu = backward_filter(T, Q, rows, edges)
 
     Q, run, odds = quiet.copy(), allocate(rows), np.empty((n, G, n_options))
     r, N, work, S = np.empty((L, m)), np.empty((L, m, m)), np.empty(m), np.empty((m, 2 * m + 1))
@@ -191,12 +198,12 @@ def sweep(
         start, stop = span[0], span[1] = edges[index], edges[index + 1]
         run_filter(run, T, Q, rows, start, stop, work)
         last = stop - 1 - start
-        meet(r[last], N[last], run.a[stop - 1], run.P[stop - 1], Omega[index], mu[index], S)
+        combine(r[last], N[last], run.a[stop - 1], run.P[stop - 1], Omega[index], mu[index], S)
         for local in range(last, -1, -1):
-            retrace(r[local], N[local], run, rows, start + local, work)
+            backward_update(r[local], N[local], run, rows, start + local, work)
             if local > 0:
-                retreat(r[local - 1], T, start + local, r[local])
-                retreat_matrix(N[local - 1], T, start + local, N[local])
+                transition_back(r[local - 1], T, start + local, r[local])
+                transition_back_matrix(N[local - 1], T, start + local, N[local])
         for slot in range(J):
             known[slot] = 0
         _update_dates(w, regime, odds, uniforms, moves != PRICE_ONLY, scratch)

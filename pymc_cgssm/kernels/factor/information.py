@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints, in_place, inlined, internal
 from pymc_cgssm.kernels.factor.evidence import Rows
-from pymc_cgssm.kernels.factor.system import Transition, retreat, retreat_matrix
+from pymc_cgssm.kernels.factor.system import Transition, transition_back, transition_back_matrix
 from pymc_cgssm.kernels.linalg import (
     add_outer,
     add_scaled,
@@ -50,7 +50,7 @@ def _absorb(Omega: Floats, mu: Floats, H: Floats, y: Floats, c: int, q: float, w
 
 
 @internal
-def look_back(T: Transition, Q: Floats, rows: Rows, edges: Ints) -> tuple[Floats, Floats]:
+def backward_filter(T: Transition, Q: Floats, rows: Rows, edges: Ints) -> tuple[Floats, Floats]:
     """Omega (W, m, m) and mu (W, m) at the last date of each window [edges[w], edges[w + 1])."""
     _, g, m = rows.H.shape
     windows = len(edges) - 1
@@ -72,13 +72,15 @@ def look_back(T: Transition, Q: Floats, rows: Rows, edges: Ints) -> tuple[Floats
             for j in range(count):
                 add_outer(matrix, 1.0, H[j], H[j])
                 add_scaled(vector, y[j], H[j])
-            retreat_matrix(Omega[w], T, t, matrix)
-            retreat(mu[w], T, t, vector)
+            transition_back_matrix(Omega[w], T, t, matrix)
+            transition_back(mu[w], T, t, vector)
     return Omega, mu
 
 
 @in_place
-def meet(r: Floats, N: Floats, a: Floats, P: Floats, Omega: Floats, mu: Floats, S: Floats) -> None:
+def combine(
+    r: Floats, N: Floats, a: Floats, P: Floats, Omega: Floats, mu: Floats, S: Floats
+) -> None:
     """Join past N(a, P) and future (Omega, mu): [N, r] = (I + Omega P)⁻¹ [Omega, mu - Omega a].
 
     S is scratch, (m, 2m + 1).

@@ -17,8 +17,8 @@ from pymc_cgssm.kernels.factor.system import (
     advance,
     advance_matrix,
     propagate,
-    retreat,
-    retreat_matrix,
+    transition_back,
+    transition_back_matrix,
 )
 from pymc_cgssm.kernels.linalg import add_scaled, assign, assign_matrix, clear, combine_rows, dot
 from pymc_cgssm.kernels.updates import observe, retrace_information, retrace_score
@@ -75,7 +75,7 @@ def run_filter(
 
 
 @inlined
-def retrace(r: Floats, N: Floats, run: Filtered, rows: Rows, t: int, work: Floats) -> None:
+def backward_update(r: Floats, N: Floats, run: Filtered, rows: Rows, t: int, work: Floats) -> None:
     """Carry r and N back over the observations of date t."""
     for j in range(rows.count[t] - 1, -1, -1):
         retrace_score(r, rows.H[t, j], run.K[t, j], run.v[t, j], run.F[t, j])
@@ -84,11 +84,11 @@ def retrace(r: Floats, N: Floats, run: Filtered, rows: Rows, t: int, work: Float
 
 @internal
 def adjoint(
-    run: Filtered, T: Transition, rows: Rows, turning: Ints, Z: Floats
+    run: Filtered, T: Transition, rows: Rows, cycles: Ints, Z: Floats
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     """Gradients of the log-likelihood for T.own, T.cross and Q, and the moments of Z x given y.
 
-    `turning` lists the states whose transition has parameters. Z is (g, m), or has no rows.
+    `cycles` lists the states whose transition has parameters. Z is (g, m), or has no rows.
     With x̂ the smoothed mean,
 
         dQ_t = (r_t² - diag N_t) / 2,    dT_t = r_t x̂_{t-1}' - N_t T_t P_{t-1}.
@@ -107,16 +107,16 @@ def adjoint(
             combine_rows(work, ZP[i], N)
             for j in range(i + 1):
                 variance[t, i, j] = variance[t, j, i] = dot(ZP[i], Z[j]) - dot(work, ZP[j])
-        retrace(r, N, run, rows, t, work)
+        backward_update(r, N, run, rows, t, work)
         for c in range(m):
             d_Q[t, c] = 0.5 * (r[c] * r[c] - N[c, c])
         if t == 0:
             break
-        retreat(r_back, T, t, r)
-        retreat_matrix(N_back, T, t, N)
+        transition_back(r_back, T, t, r)
+        transition_back_matrix(N_back, T, t, N)
         a, P, u = run.a[t - 1], run.P[t - 1], T.gap[t]
-        for c in turning:
-            retreat(work, T, t, N[c])
+        for c in cycles:
+            transition_back(work, T, t, N[c])
             add_scaled(work, -r[c], r_back)
             other = T.partner[c]
             d_own[u, c] += r[c] * a[c] - dot(work, P[c])
@@ -148,7 +148,7 @@ def draw_path(T: Transition, Q: Floats, rows: Rows, normals: Floats) -> Floats:
             x[t, c] += run.a[t, c] + work[c]
         for j in range(rows.count[t] - 1, -1, -1):
             retrace_score(r, rows.H[t, j], run.K[t, j], run.v[t, j], run.F[t, j])
-        retreat(work, T, t, r)
+        transition_back(work, T, t, r)
         assign(r, work)
     # A state without noise follows its transition to the last bit, so a quiet level is flat.
     for t in range(1, n):

@@ -2,8 +2,14 @@
 
     y[j, t] = offset[j] + loadings[j]'f_t + N(0, noise[j]² / weights[j, t])
 
-The data are series-major. A tile of series is read once into residuals that stay in the first-level
-cache; its noise can be redrawn from them before they are added into A and b.
+With the precision w_jt = weights[j, t] / noise[j]², 0 where y is missing, and the residual e_jt about
+a centre, the pass adds up
+
+    A_t = Σ_j w_jt θ_j θ_j',    b_t = Σ_j w_jt θ_j e_jt,    squares_j = Σ_t weights[j, t] e_jt².
+
+It takes a tile of series at a time, so that the data are read once and the residuals stay in the
+first-level cache. For each tile it works out the residuals, may redraw the noise from them, and
+adds to b and A. A series without gaps adds the same to every A_t, and so is added only once.
 """
 
 import math
@@ -11,14 +17,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cgssm._backend.jit import Floats, in_place, inlined, internal, kernel
-from pymc_cgssm._backend.lanes import WIDE, if_number, if_positive, lane_sum, load, prefetch, store
+from pymc_cgssm._backend.jit import Floats, in_place, kernel
+from pymc_cgssm._backend.lanes import WIDE, lane_sum, load, store
+from pymc_cgssm.kernels.factor.blocks import (
+    TILE,
+    add_product,
+    copy_if_last,
+    padded_rows,
+    round_up,
+    scale_loadings,
+    subtract_fit,
+    weigh,
+)
 from pymc_cgssm.kernels.factor.evidence import Evidence, least_squares
-
-TILE = WIDE
-"""Series that are added into A and b together."""
-AHEAD = 512
-"""How many values ahead the data are fetched into the cache."""
 
 
 class Series(NamedTuple):
@@ -40,7 +51,7 @@ class _Scratch(NamedTuple):
     precision: Floats  # (TILE,): 0 in unused rows
     scaled: Floats  # (factors, TILE)
     products: Floats  # (pairs, TILE)
-    y: np.ndarray  # (TILE + WIDE, n): for `_copy_if_last`
+    y: np.ndarray  # (TILE + WIDE, n): for `copy_if_last`
     weights: np.ndarray  # likewise
 
 
@@ -48,127 +59,40 @@ class _Sums(NamedTuple):
     """What the pass adds up. A's lower triangle is in two parts."""
 
     scores: Floats  # (factors, dates)
-    steady: Floats  # (pairs, TILE): from complete series, the same on all dates
-    varying: Floats  # (pairs, dates)
+    complete: Floats  # (pairs, TILE): from complete series, the same on all dates
+    incomplete: Floats  # (pairs, dates)
     squares: Floats  # (p,)
 
 
-@inlined
-def _round_up(count: int, unit: int) -> int:
-    return -(-count // unit) * unit
-
-
-@internal
-def _rows(count: int, n: int) -> Floats:
-    """Zeros (count, n rounded up to whole lanes), each row starting on a cache line."""
-    width = _round_up(n, WIDE)
-    room = np.zeros(count * width + WIDE)
-    start = -np.int64(room.ctypes.data // 8) % WIDE
-    return room[start : start + count * width].reshape(count, width)
-
-
-@inlined
-def _subtract(
-    e: Floats, w: Floats, y: np.ndarray, offset: float, theta: Floats, path: Floats, masks: bool
-) -> float:
-    """e = y - offset - theta'path for four factors; returns e'e. y is read to the length of e.
-
-    If it `masks`, e and w are 0 where y is missing, and w is 1 elsewhere. If not, gaps give NaN.
-    """
-    a, b, c, d = theta[0], theta[1], theta[2], theta[3]
-    p, q, r, s = path[0], path[1], path[2], path[3]
-    total = value = 0.0
-    for t in range(0, len(e), WIDE):
-        prefetch(y, t + AHEAD)
-        total += value * value  # one turn late, so that the last lanes can be cut off first
-        value = load(y, t) - offset
-        value = value - a * load(p, t) - b * load(q, t) - c * load(r, t) - d * load(s, t)
-        if masks:
-            store(w, t, if_number(value, 1.0))
-            value = if_number(value, value)
-        store(e, t, value)
-    value = if_number(load(p, len(e) - WIDE), value)  # path is NaN beyond the last date
-    store(e, len(e) - WIDE, value)
-    return lane_sum(total + value * value)
-
-
-@inlined
-def _weigh(e: Floats, w: Floats, weights: np.ndarray) -> float:
-    """Set w to the weights, 0 where e is missing; scale e by w; return the weighted squares."""
-    total = 0.0
-    for t in range(0, len(e), WIDE):
-        weight = if_number(load(e, t), load(weights, t))
-        value = if_positive(weight, load(e, t), 0.0)
-        store(w, t, weight)
-        store(e, t, weight * value)
-        total += weight * value * value
-    return lane_sum(total)
-
-
 @in_place
-def _read(
-    E: Floats, W: Floats, squares: Floats, tile: Series, path: Floats, is_gappy: bool
+def _residuals(
+    E: Floats, W: Floats, squares: Floats, tile: Series, path: Floats, has_gaps: bool
 ) -> float:
-    """Fill E with a tile's weighted residuals, and W with its weights if it `is_gappy`.
+    """Fill E with a tile's weighted residuals, and W with its weights if it `has_gaps`.
 
     Returns the sum of the series' weighted squares. The tile's loadings have a column for each row
     of path, and its values may be read beyond their end.
     """
     y, weights, offset, theta = tile
-    last, masks, total = len(path) - 4, is_gappy and not len(weights), 0.0
+    last, masks, total = len(path) - 4, has_gaps and not len(weights), 0.0
     for row in range(len(y)):
         e, w = E[row], W[row]
-        squares[row] = _subtract(e, w, y[row], offset[row], theta[row], path, masks and not last)
+        squares[row] = subtract_fit(e, w, y[row], offset[row], theta[row], path, masks and not last)
     for i in range(4, len(path), 4):
         for row in range(len(y)):
             e, w = E[row], W[row]
-            squares[row] = _subtract(e, w, e, 0.0, theta[row, i:], path[i:], masks and i == last)
+            squares[row] = subtract_fit(e, w, e, 0.0, theta[row, i:], path[i:], masks and i == last)
     for row in range(len(weights)):
-        squares[row] = _weigh(E[row], W[row], weights[row])
+        squares[row] = weigh(E[row], W[row], weights[row])
     for row in range(len(y)):
         total += squares[row]
     return total
 
 
 @in_place
-def _accumulate(out: Floats, C: Floats, tile: Floats) -> None:
-    """out += C tile, for a tile of TILE rows. Four rows of out share each load of the tile."""
-    for i in range(0, len(out), 4):
-        p, q, r, s = out[i], out[i + 1], out[i + 2], out[i + 3]
-        for t in range(0, tile.shape[1], WIDE):
-            a, b, c, d = load(p, t), load(q, t), load(r, t), load(s, t)
-            for row in range(TILE):
-                x = load(tile[row], t)
-                a, b = a + C[i, row] * x, b + C[i + 1, row] * x
-                c, d = c + C[i + 2, row] * x, d + C[i + 3, row] * x
-            store(p, t, a), store(q, t, b), store(r, t, c), store(s, t, d)
-
-
-@inlined
-def _copy_if_last(Y: np.ndarray, first: int, stop: int, spare: np.ndarray) -> bool:
-    """Copy these rows into `spare` if reading them in whole lanes could run off the end of Y."""
-    is_last = (len(Y) - stop) * Y.shape[1] < WIDE
-    for row in range(len(Y[first:stop]) if is_last else 0):
-        for t in range(Y.shape[1]):
-            spare[row, t] = Y[first + row, t]
-    return is_last
-
-
-@inlined
-def _multiply(scaled: Floats, products: Floats, theta: Floats, precision: Floats) -> None:
-    """From a tile's loadings (k, TILE): those times the precision, and their pairs' products."""
-    pair = 0
-    for i in range(len(theta)):
-        store(scaled[i], 0, load(precision, 0) * load(theta[i], 0))
-        for other in range(i + 1):
-            store(products[pair], 0, load(scaled[i], 0) * load(theta[other], 0))
-            pair += 1
-
-
-@in_place
-def _add_tiles(
+def _reduce_tiles(
     sums: _Sums,
-    room: _Scratch,
+    scratch: _Scratch,
     series: Series,
     path: Floats,
     noise: Floats,
@@ -178,31 +102,34 @@ def _add_tiles(
 ) -> None:
     """Series are taken to be complete until one is not; then all the rest may have gaps."""
     Y, weights, offset, loadings = series
-    (p, k), is_gappy = loadings.shape, len(weights) > 0
+    (p, k), has_gaps = loadings.shape, len(weights) > 0
     for first in range(0, p, TILE):
         stop = min(first + TILE, p)
         for row in range(stop - first):
             for i in range(k):
-                room.loadings[row, i] = room.theta[i, row] = loadings[first + row, i]
+                scratch.loadings[row, i] = scratch.theta[i, row] = loadings[first + row, i]
         y, w = Y[first:stop], weights[first:stop]
-        y = room.y[: len(y)] if _copy_if_last(Y, first, stop, room.y) else y
-        w = room.weights[: len(w)] if _copy_if_last(weights, first, stop, room.weights) else w
-        tile, squares = Series(y, w, offset[first:], room.loadings), sums.squares[first:]
-        while math.isnan(_read(room.E, room.W, squares, tile, path, is_gappy)) and not is_gappy:
-            is_gappy = True
-        store(room.precision, 0, 0.0)
+        y = scratch.y[: len(y)] if copy_if_last(Y, first, stop, scratch.y) else y
+        w = scratch.weights[: len(w)] if copy_if_last(weights, first, stop, scratch.weights) else w
+        tile, squares = Series(y, w, offset[first:], scratch.loadings), sums.squares[first:]
+        total = _residuals(scratch.E, scratch.W, squares, tile, path, has_gaps)
+        if math.isnan(total) and not has_gaps:
+            has_gaps = np.bool_(True)
+            _residuals(scratch.E, scratch.W, squares, tile, path, has_gaps)
+        store(scratch.precision, 0, 0.0)
         for j in range(first, stop):
             if len(gammas):
                 noise[j] = math.sqrt((prior[j] + sums.squares[j]) / (2.0 * gammas[j]))
-            room.precision[j - first] = 1.0 / (noise[j] * noise[j])
+            scratch.precision[j - first] = 1.0 / (noise[j] * noise[j])
         if reduce:
-            _multiply(room.scaled, room.products, room.theta, room.precision)
-            _accumulate(sums.scores, room.scaled, room.E)
-            if is_gappy:
-                _accumulate(sums.varying, room.products, room.W)
-            for pair in range(0 if is_gappy else len(sums.steady)):
-                steady = sums.steady[pair]
-                store(steady, 0, load(steady, 0) + load(room.products[pair], 0))
+            scale_loadings(scratch.scaled, scratch.products, scratch.theta, scratch.precision)
+            add_product(sums.scores, scratch.scaled, scratch.E)
+            if has_gaps:
+                add_product(sums.incomplete, scratch.products, scratch.W)
+            else:
+                for pair in range(len(sums.complete)):
+                    row = sums.complete[pair]
+                    store(row, 0, load(row, 0) + load(scratch.products[pair], 0))
 
 
 @kernel
@@ -215,33 +142,35 @@ def data_pass(
     sqrt((prior + squares) / (2 gammas)). Without `reduce`, only the squares are worked out.
     """
     (p, n), k, size = series.y.shape, series.loadings.shape[1], np.int64(TILE)
-    padded, pairs = _round_up(k, 4), _round_up(k * (k + 1) // 2, 4)
-    path = _rows(padded, n)
+    padded, pairs = round_up(k, 4), round_up(k * (k + 1) // 2, 4)
+    path = padded_rows(padded, n)
     for i in range(padded):
         for t in range(path.shape[1]):
             path[i, t] = np.nan if t >= n else centre[t, i] if i < k else 0.0
-    room = _Scratch(
-        _rows(size, n),
-        _rows(size, n),
+    scratch = _Scratch(
+        padded_rows(size, n),
+        padded_rows(size, n),
         np.zeros((TILE, padded)),
-        _rows(k, size),
+        padded_rows(k, size),
         np.zeros(TILE),
-        _rows(padded, size),
-        _rows(pairs, size),
+        padded_rows(padded, size),
+        padded_rows(pairs, size),
         np.zeros((TILE + WIDE, n), series.y.dtype),
         np.zeros((TILE + WIDE, n), series.weights.dtype),
     )
-    sums = _Sums(_rows(padded, n), _rows(pairs, size), _rows(pairs, n), np.empty(p))
-    _add_tiles(sums, room, series, path, noise, prior, gammas, reduce)
-    scores, steady, varying, squares = sums
+    sums = _Sums(
+        padded_rows(padded, n), padded_rows(pairs, size), padded_rows(pairs, n), np.empty(p)
+    )
+    _reduce_tiles(sums, scratch, series, path, noise, prior, gammas, reduce)
+    scores, complete, incomplete, squares = sums
     A, b, pair = np.empty((n, k, k)), np.empty((n, k)), 0
     for i in range(k):
         for t in range(n):
             b[t, i] = scores[i, t]
         for other in range(i + 1):
-            complete = lane_sum(load(steady[pair], 0))
+            common = lane_sum(load(complete[pair], 0))
             for t in range(n):
-                A[t, i, other] = A[t, other, i] = complete + varying[pair, t]
+                A[t, i, other] = A[t, other, i] = common + incomplete[pair, t]
             pair += 1
     return A, b, squares
 

@@ -156,7 +156,7 @@ def add_events(Q: Floats, table: Floats, structure: Structure, regime: Ints) -> 
 
 
 @internal
-def turning_states(states: Ints, m: int) -> Ints:
+def cycle_states(states: Ints, m: int) -> Ints:
     """Those of m states, of factors side by side, whose transition has parameters."""
     found, count = np.empty(m, np.int64), 0
     for j in range(m):
@@ -215,7 +215,7 @@ def advance(out: Floats, T: Transition, t: int, x: Floats) -> None:
 
 
 @inlined
-def retreat(out: Floats, T: Transition, t: int, r: Floats) -> None:
+def transition_back(out: Floats, T: Transition, t: int, r: Floats) -> None:
     """out = T_t' r."""
     own, cross = T.own[T.gap[t]], T.cross[T.gap[t]]
     for c in range(len(r)):
@@ -237,7 +237,7 @@ def advance_matrix(out: Floats, T: Transition, t: int, P: Floats) -> None:
 
 
 @inlined
-def retreat_matrix(out: Floats, T: Transition, t: int, N: Floats) -> None:
+def transition_back_matrix(out: Floats, T: Transition, t: int, N: Floats) -> None:
     """out = T_t' N T_t, exactly symmetric."""
     own, cross = T.own[T.gap[t]], T.cross[T.gap[t]]
     for i in range(len(own)):

@@ -1,4 +1,4 @@
-"""Price any set of events in a window of dates, with the states integrated out.
+"""The likelihood of any set of events in a window of dates, with the states integrated out.
 
 An event adds Gaussian jumps to a few states at one date; call each (date, state) a slot. Hold the
 events outside the window and clear those inside. The data then have a score s and an information
@@ -17,7 +17,7 @@ import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints, in_place, inlined, internal
 from pymc_cgssm.kernels.factor.evidence import Rows
-from pymc_cgssm.kernels.factor.system import Transition, advance, retreat
+from pymc_cgssm.kernels.factor.system import Transition, advance, transition_back
 from pymc_cgssm.kernels.linalg import add_scaled, assign, clear, dot
 
 
@@ -80,7 +80,7 @@ def _fill_column(w: Window, slot: int) -> None:
     assign(x, w.N[date - start, state])
     for t in range(date, start - 1, -1):
         if t < date:
-            retreat(moved, w.T, t + 1, x)
+            transition_back(moved, w.T, t + 1, x)
             assign(x, moved)
             for j in range(w.rows.count[t] - 1, -1, -1):
                 add_scaled(x, -dot(w.K[t, j], x), H[t, j])
@@ -99,7 +99,7 @@ def _fill_column(w: Window, slot: int) -> None:
 
 
 @inlined
-def gain(w: Window, depth: int, t: int, g: int, option: int) -> float:
+def log_bayes_factor(w: Window, depth: int, t: int, g: int, option: int) -> float:
     """The log-likelihood that an option adds to the stack. It is written above the stack's top."""
     options, local = w.options, t - w.span[0]
     C, N, total = len(options.movable), w.N[local], 0.0
@@ -126,8 +126,8 @@ def gain(w: Window, depth: int, t: int, g: int, option: int) -> float:
 
 @in_place
 def stack_event(w: Window, depth: int, t: int, g: int, option: int) -> int:
-    """Add an event to the stack, for others to be priced upon; return the new depth."""
-    gain(w, depth, t, g, option)
+    """Add an event to the stack, for others to be conditioned on; return the new depth."""
+    log_bayes_factor(w, depth, t, g, option)
     top = depth + w.options.count[g, option]
     for i in range(depth, top):
         if not w.known[w.stack[i]]:
@@ -147,10 +147,10 @@ def stack_all(w: Window, regime: Ints) -> int:
 
 
 @in_place
-def price(out: Floats, w: Window, depth: int, t: int, g: int) -> None:
+def log_odds_of(out: Floats, w: Window, depth: int, t: int, g: int) -> None:
     """Posterior log odds (O,) of each option of an empty cell, given the stacked events."""
     out[0] = 0.0
     for option in range(1, len(out)):
         out[option] = w.options.log_odds[t, g, option]
         if out[option] > -np.inf:
-            out[option] += gain(w, depth, t, g, option)
+            out[option] += log_bayes_factor(w, depth, t, g, option)
