@@ -2,8 +2,8 @@
 
     y[j, t] = offset[j] + loadings[j]'f_t + N(0, noise[j]² / weights[j, t])
 
-With the precision w_jt = weights[j, t] / noise[j]², 0 where y is missing, and the residual e_jt about
-a centre, the pass adds up
+With the precision w_jt = weights[j, t] / noise[j]², 0 where y is missing, and the residual e_jt
+about a centre, the pass adds up
 
     A_t = Σ_j w_jt θ_j θ_j',    b_t = Σ_j w_jt θ_j e_jt,    squares_j = Σ_t weights[j, t] e_jt².
 

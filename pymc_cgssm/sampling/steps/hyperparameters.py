@@ -152,7 +152,11 @@ class InterleavedMetropolis(GibbsStep):
 
     name = "interleaved_metropolis"
     role = "hyperparameter"
-    stats_dtypes_shapes: ClassVar[dict[str, tuple]] = {"accepted_share": (float, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, tuple]] = {
+        "accepted_share": (float, []),
+        "diverging": (bool, []),
+    }
+    """Nothing here can diverge, but ArviZ and users' scripts look for that statistic."""
 
     def prepare(self, model: pm.Model) -> None:
         start = self.initial_point or model.initial_point()
@@ -164,4 +168,4 @@ class InterleavedMetropolis(GibbsStep):
 
     def step(self, point: Point) -> tuple[Point, StatsType]:
         point, accepted = self._update(point, self.rng, self.tune, self.begin_step())
-        return point, [{"accepted_share": accepted}]
+        return point, [{"accepted_share": accepted, "diverging": False}]
