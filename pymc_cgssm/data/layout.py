@@ -201,11 +201,20 @@ class Layout:
 
     def find(self, series: Selection) -> np.ndarray:
         """Flat indices in the input of a user's choice, whether those series were kept or not."""
+        series = self._joined(series)
         single = isinstance(series, str | Mapping) or not np.iterable(series)
         choices = [series] if single else list(series)  # type: ignore[arg-type]
         if not choices:
             raise ValueError("No series were chosen. Name at least one.")
-        return np.concatenate([self._find_one(choice) for choice in choices])
+        return np.concatenate([self._find_one(self._joined(choice)) for choice in choices])
+
+    def _joined(self, choice: Selection) -> Selection:
+        """The label of the column that a tuple names, if it names one; else the choice itself."""
+        names = self._names()
+        if isinstance(choice, tuple) and names is not None:
+            label = "/".join(map(str, choice))
+            return label if label in names else choice
+        return choice
 
     def _find_one(self, choice: object) -> np.ndarray:
         if isinstance(choice, Mapping):

@@ -218,3 +218,11 @@ def test_the_cure_for_other_spellings_of_numbers_works(negative):
     with pytest.raises(ValueError, match="'v' of `data` holds the text") as caught:
         as_panel(table)
     assert_read(eval(re.search(r"`(table.*?)`", str(caught.value))[1]))
+
+
+def test_tuple_names_can_be_asked_for():
+    table = pd.DataFrame({("date", ""): MONTHS, ("a", 1): V, ("a", 2): -V, ("b", 1): V**2})
+    layout = as_panel(table).layout
+    assert layout.find(("a", 2)).tolist() == [1]
+    assert layout.find([("b", 1), "a/1"]).tolist() == [2, 0]
+    assert layout.find((2, 1)).tolist() == [2, 1]
