@@ -1,10 +1,12 @@
 """The one-call entry: from data to a model, and to a fit."""
 
+import logging
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -17,13 +19,16 @@ from pymc_cgssm.data.panel import Data, Panel, TimeDim, as_panel
 from pymc_cgssm.data.regressors import align_regressors
 from pymc_cgssm.observation.estimate import default_estimate, paper_estimate
 from pymc_cgssm.observation.rank import Factors
-from pymc_cgssm.observation.reduction import FEW_SERIES
+from pymc_cgssm.observation.reduction import FEW_SERIES, Reduction
 from pymc_cgssm.observation.season import Period
 from pymc_cgssm.presets.default import default_model
 from pymc_cgssm.presets.options import Options, Prior, Priors
 from pymc_cgssm.presets.paper import paper_model
 from pymc_cgssm.results.diagnose import diagnose
+from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.results.own_stage import add_own_changes
 from pymc_cgssm.results.saved import InferenceData
+from pymc_cgssm.sampling.resources import usable_cores
 from pymc_cgssm.sampling.run import check_sampling, sample_model
 
 if TYPE_CHECKING:  # they need Dask
@@ -46,6 +51,7 @@ def build_model(
     time_dim: TimeDim = None,
     lags: int | Sequence[int] = 0,
     noise: str = "auto",
+    own: bool = True,
 ) -> pm.Model:
     """The model that `fit` samples.
 
@@ -76,12 +82,15 @@ def build_model(
     noise : {"auto", "sampled", "fixed"}
         "fixed" holds each series' noise at its estimate, so that sampling costs nothing per
         series. "auto" is "fixed" for data that Dask holds, and else "sampled".
+    own : bool
+        Whether each series has changes of its own, besides those of the factors. They are found
+        in a second stage, after sampling (docs/own-breaks.md). The paper's preset has none.
 
     Returns
     -------
     pymc.Model
     """
-    request = Request(factors, period, basis, regressors, priors, preset, lags, noise)
+    request = Request(factors, period, basis, regressors, priors, preset, lags, noise, own)
     request.check()
     with _open_blocks(data, time_dim, weights, request, keep=False) as (blocks, _):
         return _build(blocks, request)[0]
@@ -100,6 +109,7 @@ def fit(
     time_dim: TimeDim = None,
     lags: int | Sequence[int] = 0,
     noise: str = "auto",
+    own: bool = True,
     store: "Store | None" = None,
     **sampling: Any,
 ) -> InferenceData:
@@ -109,7 +119,7 @@ def fit(
 
     Parameters
     ----------
-    data, factors, period, basis, regressors, weights, priors, preset, time_dim, lags, noise
+    data, factors, period, basis, regressors, weights, priors, preset, time_dim, lags, noise, own
         As in `build_model`.
     store : path, URL or Zarr store, optional
         For data that Dask holds, an empty place to save the fit in. The workers then write each
@@ -123,23 +133,38 @@ def fit(
     DataTree or InferenceData
         Whichever `pm.sample` returns. docs/format.md describes it.
     """
-    request = Request(factors, period, basis, regressors, priors, preset, lags, noise)
+    request = Request(factors, period, basis, regressors, priors, preset, lags, noise, own)
     request.check()
     check_sampling(sampling)
     checks_convergence = sampling.pop("compute_convergence_checks", True)
     show = bool(sampling.get("progressbar", True)) and not sampling.get("quiet")
     with _open_blocks(data, time_dim, weights, request, store, show) as (blocks, claimed):
-        model, fields = _build(blocks, request)
+        model, reduction = _build(blocks, request)
         idata = sample_model(model, **sampling)
+        if not isinstance(blocks, Panel):  # whose model holds the fields itself
+            set_group(idata, SCENE, reduction.fields)
+        if own and preset == "default" and reduction.counts.series > 1:
+            _second_stage(idata, blocks, reduction.counts.series, sampling)
         if claimed is not None:
             for name in idata.children if isinstance(idata, xr.DataTree) else idata.groups():
-                if (group := get_group(idata, name)) is not None:
+                if name != SCENE and (group := get_group(idata, name)) is not None:
                     claimed.write(name, group)
-        if not isinstance(blocks, Panel):  # whose model holds the fields itself
-            set_group(idata, SCENE, fields)
     for problem in diagnose(idata).problems if checks_convergence else ():
         warnings.warn(problem, stacklevel=2)
     return idata
+
+
+def _second_stage(
+    idata: InferenceData, blocks: Blocks, count: int, sampling: Mapping[str, Any]
+) -> None:
+    """Add each series' own changes, and say so."""
+    threads = (sampling.get("cores") or usable_cores()) if isinstance(blocks, Panel) else 1
+    fitted = Fitted(idata)
+    if note := add_own_changes(fitted, blocks, count, threads):
+        choices = f"{fitted.posterior.attrs['cgssm_choices']} {note}"
+        set_group(idata, "posterior", fitted.posterior.assign_attrs(cgssm_choices=choices))
+        if not sampling.get("quiet"):
+            logging.getLogger("pymc.cgssm").info(note)
 
 
 class Request(NamedTuple):
@@ -153,6 +178,7 @@ class Request(NamedTuple):
     preset: str
     lags: int | Sequence[int]
     noise: str
+    own: bool
 
     def check(self) -> None:
         """Raise for what is wrong whatever the data."""
@@ -160,6 +186,11 @@ class Request(NamedTuple):
             raise ValueError(f"`preset` must be one of {PRESETS}, not {self.preset!r}")
         if self.noise not in ("auto", "sampled", "fixed"):
             raise ValueError(f'`noise` must be "auto", "sampled" or "fixed", not {self.noise!r}')
+        if not isinstance(self.own, bool | np.bool_):
+            raise ValueError(
+                f"`own` must be True or False, not {self.own!r}. For own dynamics of your "
+                "choice, write the model with DynamicFactor(own=...)"
+            )
         if self.regressors is None and self.lags != 0:
             raise ValueError("`lags` applies to `regressors`, and there are none")
 
@@ -178,8 +209,8 @@ class Request(NamedTuple):
             )
 
 
-def _build(blocks: Blocks, request: Request) -> tuple[pm.Model, xr.Dataset]:
-    """The model, and each series' estimates."""
+def _build(blocks: Blocks, request: Request) -> tuple[pm.Model, Reduction]:
+    """The model, and the reduced data."""
     regressors, priors = None, Priors(request.priors or {})
     if request.regressors is not None:
         regressors = align_regressors(request.regressors, blocks.calendar, request.lags)
@@ -190,12 +221,14 @@ def _build(blocks: Blocks, request: Request) -> tuple[pm.Model, xr.Dataset]:
             estimate = paper_estimate(blocks, request.basis, request.factors)
             description = paper_model(blocks, estimate, options, priors)
         else:
-            estimate = default_estimate(blocks, request.basis, request.factors, request.period)
+            estimate = default_estimate(
+                blocks, request.basis, request.factors, request.period, request.own
+            )
             description = default_model(blocks, estimate, options, priors)
     priors.check()
     notes = *blocks.notes_on(estimate.reduction.counts), *estimate.notes, description
     model.observed_RVs[0].tag.cgssm_notes = " ".join(notes)
-    return model, estimate.reduction.fields
+    return model, estimate.reduction
 
 
 @contextmanager

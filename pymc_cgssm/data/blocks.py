@@ -52,6 +52,8 @@ class Block(NamedTuple):
     batches: Callable[[], Iterable[Batch]]
     dtype: np.dtype
     """That of its fields."""
+    inner: Place | None = None
+    """Where the block lies without its halo, if it has one."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -68,8 +70,10 @@ class Block(NamedTuple):
     def read(self) -> Batch:
         """All batches as one, in Fortran order. It takes room for one copy of the values."""
         outputs: list[np.ndarray] = []
-        indices, fills, count = [], [], 0
-        for batch in self.batches():
+        indices, fills, count, batches = [], [], 0, self.batches()
+        if isinstance(batches, list) and len(batches) == 1:
+            return batches[0]
+        for batch in batches:
             parts = [x.T for x in (batch.values, batch.weights) if x is not None]
             outputs = outputs or [np.empty((self.size, x.shape[1]), x.dtype) for x in parts]
             rows = slice(count, count := count + len(batch.kept))
@@ -101,10 +105,12 @@ class Blocks(Protocol):
         label: str,
         function: Callable[[Block], tuple[T, Fields]],
         leading: Mapping[str, tuple[int, ...]],
+        halo: int = 0,
     ) -> tuple[T, xr.Dataset]:
         """The same for a function that also gives fields, which become a `scene_group`.
 
-        `leading` has each field's shape without its last axis.
+        `leading` has each field's shape without its last axis. With a `halo`, a block of an image
+        also holds so many pixels of its neighbours, and the fields are those of its `inner` part.
         """
 
     def notes_on(self, counts: "Counts") -> tuple[str, ...]:
@@ -129,3 +135,9 @@ def in_scene(scene: tuple[int, ...], place: Place, series: np.ndarray | int) -> 
     inside = np.unravel_index(series, [part.stop - part.start for part in place])
     index = [part.start + i for part, i in zip(place, inside, strict=True)]
     return np.asarray(np.ravel_multi_index(index, scene))
+
+
+def within(place: Place, part: Place) -> Place:
+    """Where a part of the scene lies in the block at `place`."""
+    pairs = zip(place, part, strict=True)
+    return tuple(slice(inner.start - at.start, inner.stop - at.start) for at, inner in pairs)

@@ -82,6 +82,7 @@ class Panel:
         label: str,
         function: Callable[[Block], tuple[T, Fields]],
         leading: Mapping[str, tuple[int, ...]],
+        halo: int = 0,
     ) -> tuple[T, xr.Dataset]:
         total, fields = self.sum(label, function)
         fields = {key: x.reshape(*leading[key], *self.layout.shape) for key, x in fields.items()}

@@ -12,7 +12,6 @@ from pymc_cgssm.data.panel import Panel
 from pymc_cgssm.observation.anchors import choose_anchors
 from pymc_cgssm.observation.eof import eof
 from pymc_cgssm.observation.noise import batch_scales
-from pymc_cgssm.observation.own_factors import reduce_table
 from pymc_cgssm.observation.rank import Factors, check_factors
 from pymc_cgssm.observation.reduction import Reduction, reduce_blocks
 from pymc_cgssm.observation.scales import Scales, standardise
@@ -41,16 +40,12 @@ class Estimate(NamedTuple):
 
 
 def default_estimate(
-    blocks: Blocks, basis: str | ArrayLike, factors: Factors, period: Period
+    blocks: Blocks, basis: str | ArrayLike, factors: Factors, period: Period, own: bool = False
 ) -> Estimate:
-    """Factors in units that the data set, with their season."""
+    """Factors in units that the data set, with their season. `own` leaves lone steps out."""
     if not (isinstance(period, str) and period == "auto"):
         periods_in_steps(period, blocks.calendar)  # refuse a bad one before the passes
-    is_free = isinstance(basis, str) and (basis, factors) == ("eof", "auto")
-    if isinstance(blocks, Panel) and blocks.is_table and is_free:
-        estimate = Estimate(reduce_table(blocks))
-    else:
-        estimate = Estimate(reduce_blocks(blocks, basis, factors))
+    estimate = Estimate(reduce_blocks(blocks, basis, factors, without_lone_steps=own))
     if isinstance(blocks, Panel) and isinstance(basis, str) and basis == "learned":
         estimate = _anchored(estimate, blocks, blocks.batch.once(batch_scales)[1])
     reduction, scales = standardise(estimate.reduction, blocks.calendar, period)

@@ -19,8 +19,10 @@ from pymc_cgssm.kernels.factor.evidence import Evidence, least_squares
 from pymc_cgssm.observation import passes
 from pymc_cgssm.observation.bases import fixed_basis
 from pymc_cgssm.observation.noise import FirstFit, batch_scales
+from pymc_cgssm.observation.own.stage import WHOLE, lone_steps
 from pymc_cgssm.observation.patterns import leading_patterns
 from pymc_cgssm.observation.rank import Eofs, Factors, check_factors
+from pymc_cgssm.observation.season import choose_season, waves
 
 FEW_SERIES = 8
 """Up to this many series, each is a factor of its own."""
@@ -43,8 +45,6 @@ class Reduction:
     description: str
     is_rotatable: bool = False
     """Whether any mixture of the factors would serve as well."""
-    own: tuple[object, ...] = ()
-    """The labels of the series that have a factor of their own. Those factors come last."""
 
     @property
     def offset(self) -> Floats:
@@ -81,14 +81,6 @@ class Reduction:
         evidence = Evidence(M.T @ A @ M, b @ M, centre @ np.linalg.inv(M).T)
         return replace(self, evidence=evidence, mixing=self.mixing @ M)
 
-    def shared(self) -> "Reduction":
-        """The same fit with the series' own factors integrated out."""
-        (A, b, centre), k = self.evidence, self.mixing.shape[1] - len(self.own)
-        gain = A[:, :k, k:] / np.einsum("tii->ti", A)[:, None, k:].clip(min=1e-300)
-        A, b = A[:, :k, :k] - gain @ A[:, k:, :k], b[:, :k] - (gain @ b[:, k:, None])[..., 0]
-        evidence = Evidence(A, b, centre[:, :k])
-        return replace(self, evidence=evidence, mixing=self.mixing[:, :k], own=())
-
     def record(self) -> dict[str, object]:
         """The part of a fit's record about series that are kept in the group `scene`."""
         M, p, cubes = self.mixing, self.counts.series, np.asarray(self.sums.cubes)
@@ -106,8 +98,13 @@ class Reduction:
         }
 
 
-def reduce_blocks(blocks: Blocks, basis: str | ArrayLike, factors: Factors) -> Reduction:
-    """The reduction by a basis. Any but the EOFs needs a `Panel`."""
+def reduce_blocks(
+    blocks: Blocks, basis: str | ArrayLike, factors: Factors, without_lone_steps: bool = False
+) -> Reduction:
+    """The reduction by a basis. Any but the EOFs needs a `Panel`.
+
+    Steps in single series bend the EOFs of a small data set, unless they are taken out first.
+    """
     n, layout, panel = len(blocks.calendar), blocks.layout, isinstance(blocks, Panel) and blocks
     if panel and not (isinstance(basis, str) and basis in ("eof", "learned")):
         loadings, description = fixed_basis(basis, factors, layout)
@@ -117,7 +114,7 @@ def reduce_blocks(blocks: Blocks, basis: str | ArrayLike, factors: Factors) -> R
     most = len(layout.kept) if panel else layout.size
     if factors != most:
         check_factors(factors, n, most)
-    counts, gram = blocks.sum("Pass 1 of 3: patterns", partial(passes.survey, products=most >= n))
+    counts, gram = blocks.sum("Factors: patterns    ", partial(passes.survey, products=most >= n))
     for text in counts.warnings(layout):
         warnings.warn(text, DataWarning, stacklevel=5)
     counts.check(layout)
@@ -132,7 +129,11 @@ def reduce_blocks(blocks: Blocks, basis: str | ArrayLike, factors: Factors) -> R
 
     check_factors(factors, counts.dates, p)
     count = Eofs.candidates(factors, n, p)
-    patterns, spectrum = gram.patterns(count) if gram and p >= n else _of_few(blocks, count)
+    is_cleaned = without_lone_steps and p <= WHOLE
+    if gram and p >= n and not is_cleaned:
+        patterns, spectrum = gram.patterns(count)
+    else:
+        patterns, spectrum = _of_few(blocks, count, is_cleaned)
     reduction = _reduce(blocks, Eofs.choose(patterns, spectrum, p, factors).design, counts, "EOFs")
     return replace(reduction, is_rotatable=True)
 
@@ -144,21 +145,28 @@ def reduce_by(
     return _reduce(panel, lambda _: (offset, loadings, scale), Counts.of(panel.batch), description)
 
 
-def _of_few(blocks: Blocks, count: int) -> tuple[Floats, Floats]:
-    """The patterns of fewer series than dates, from the products between series."""
+def _of_few(blocks: Blocks, count: int, is_cleaned: bool) -> tuple[Floats, Floats]:
+    """The patterns of series so few that they can be gathered here."""
     batches = blocks.sum("Gathering few series ", passes.gather)
     offset, scale = np.hstack([batch.once(batch_scales) for batch in batches])
     given = [batch.weights for batch in batches if batch.weights is not None]
     values, weights = np.hstack([x.values for x in batches]), np.hstack(given) if given else None
-    return leading_patterns(values, offset, scale, count, weights)
+    patterns, spectrum = leading_patterns(values, offset, scale, count, weights)
+    if is_cleaned:
+        calendar, is_seen = blocks.calendar, patterns.any(axis=1, keepdims=True)
+        season = choose_season(np.where(is_seen, patterns[:, :3], np.nan), calendar, "auto")
+        if (steps := lone_steps(values, weights, calendar, waves(calendar.position, season))).any():
+            offset = np.nanmean(values := values - steps, axis=0)
+            return leading_patterns(values, offset, scale, count, weights)
+    return patterns, spectrum
 
 
 def _reduce(blocks: Blocks, design: passes.Design, counts: Counts, description: str) -> Reduction:
-    normal = blocks.sum("Pass 2 of 3: scores  ", partial(passes.project, design=design))
+    normal = blocks.sum("Factors: scores      ", partial(passes.project, design=design))
     first, cubes = FirstFit.solve(*normal), not isinstance(blocks, Panel)
     k = len(first.metric)
     (A, b, constant, sums), fields = blocks.map(
-        "Pass 3 of 3: noise   ",
+        "Factors: noise       ",
         partial(passes.reduce, design=design, first=first, dates=counts.dates, cubes=cubes),
         {"offset": (), "noise": (), "coverage": (), "loadings": (k,)},
     )

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import ndimage
 
 from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm.data.calendar import Calendar
@@ -37,9 +37,8 @@ def standardise(
 ) -> tuple[Reduction, Scales]:
     """Choose the season and scale the factors. EOFs are first turned to be nearly independent."""
     season = choose_season(reduction.scores(), calendar, period)
-    if reduction.is_rotatable and (shared := reduction.shared()).mixing.shape[1] > 1:
-        mixture = rotation(shared, calendar, season)
-        reduction = reduction.mixed(linalg.block_diag(mixture, np.eye(len(reduction.own))))
+    if reduction.is_rotatable and reduction.mixing.shape[1] > 1:
+        reduction = reduction.mixed(rotation(reduction, calendar, season))
     scores = reduction.scores()
     anomalies = remove_season(scores, calendar.position, season)
     sd, step, spread, spike = np.array(list(map(_measure, scores.T, anomalies.T))).T

@@ -86,10 +86,8 @@ def describe(reduction: Reduction, scales: Scales, options: Options) -> str:
     season = " and ".join(f"{P:.4g} steps, {H} harmonics" for P, H in scales.season.items())
     changes = ", with breaks" if scales.season_changes else ""
     held = " Each series' noise is held at its estimate." * (not options.samples_noise)
-    own = ", ".join(map(repr, reduction.own))
-    own = own and f", then one for each series that steps on its own: {own}"
     return (
-        f"{p} series, {n} dates. Factors: {k} ({reduction.description}{own}). "
+        f"{p} series, {n} dates. Factors: {k} ({reduction.description}). "
         f"Season: {season or 'none'}{changes}.{held}"
     )
 

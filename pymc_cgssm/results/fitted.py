@@ -8,6 +8,7 @@ import pandas as pd
 from pymc_cgssm.data.layout import Layout
 from pymc_cgssm.kernels.factor.system import SEEN, Structure, harmonics_at
 from pymc_cgssm.results.estimates import read_estimates
+from pymc_cgssm.results.own import OwnChanges
 from pymc_cgssm.results.saved import InferenceData, Record, Saved, read_record
 
 
@@ -41,6 +42,11 @@ class Fitted(Saved):
 
     def mean_cube(self, change: np.ndarray) -> float:
         return self.series.mean_cube(change)
+
+    @cached_property
+    def own(self) -> OwnChanges | None:
+        """Each series' own changes, if a second stage has looked for them."""
+        return OwnChanges.read(self)
 
     @cached_property
     def regime(self) -> np.ndarray:

@@ -71,7 +71,7 @@ def test_a_later_format_and_a_foreign_object_are_refused():
     idata = flood_fit().copy()
     constants = get_group(idata, "constant_data")
     set_group(idata, "constant_data", constants.assign(y_format=constants["y_format"] + 1))
-    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
         cg.find_breaks(idata)
     for other in (get_group(idata, "posterior"), xr.DataTree(), "fit.nc"):
         with pytest.raises(ValueError, match="not a fit of a DynamicFactor"):

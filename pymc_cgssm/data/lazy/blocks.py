@@ -14,6 +14,7 @@ from pymc_cgssm._format import SCENE
 from pymc_cgssm.data.blocks import Block, Fields, Place, T
 from pymc_cgssm.data.cleaning import CellError
 from pymc_cgssm.data.fields import scene_group
+from pymc_cgssm.data.lazy.halo import with_halos
 from pymc_cgssm.data.lazy.run import compute, task, tree_sum
 from pymc_cgssm.data.lazy.source import Piece, Source
 from pymc_cgssm.data.reader import Counts, Reader, located
@@ -45,8 +46,9 @@ class DaskBlocks(ExitStack):
         label: str,
         function: Callable[[Block], tuple[T, Fields]],
         leading: Mapping[str, tuple[int, ...]],
+        halo: int = 0,
     ) -> tuple[T, xr.Dataset]:
-        steps = self._tasks(function)
+        steps = self._tasks(function, halo)
         sums = tree_sum([step[0] for step in steps])
         parts = [step[1] for step in steps] if self.keep else []
         if self.store is not None:
@@ -72,9 +74,12 @@ class DaskBlocks(ExitStack):
     def _pieces(self) -> list[Piece]:
         return self.enter_context(self.source.pieces(self.source.chunks(), self.show))
 
-    def _tasks(self, function: Callable[[Block], object]) -> list[Any]:
-        reader = self.source.reader
-        return [task(_run, function, reader, place)(*arrays) for place, *arrays in self._pieces]
+    def _tasks(self, function: Callable[[Block], object], halo: int = 0) -> list[Any]:
+        reader, wide = self.source.reader, with_halos(self._pieces, self.source.chunks(), halo)
+        return [
+            task(_run, function, reader, piece.place, place)(*arrays)
+            for piece, (place, *arrays) in zip(self._pieces, wide, strict=True)
+        ]
 
     def _compute(self, label: str, steps: list[Delayed], *results: Delayed) -> list[Any]:
         try:
@@ -106,8 +111,9 @@ class DaskBlocks(ExitStack):
 def _run(
     function: Callable[[Block], T],
     reader: Reader,
+    inner: Place,
     place: Place,
     stored: np.ndarray,
     weights: np.ndarray | None,
 ) -> T:
-    return function(reader.block(place, stored, weights))
+    return function(reader.block(place, stored, weights)._replace(inner=inner))

@@ -1,0 +1,98 @@
+"""The factors' events, as hints to the patterns and to every series."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_cgssm._backend.jit import Floats
+from pymc_cgssm.kernels.series.odds import Hints
+from pymc_cgssm.observation.own.changes import Changes, Search, SeriesHints
+from pymc_cgssm.observation.own.priors import RAMP, STEP, size_units
+
+NEAR = 2
+"""Changes so many dates apart may be one."""
+SMALLEST = 0.5
+"""The least that the series which share an event change on average, in units of their noise."""
+_SHAPES = {"level": [STEP, STEP - 2], "slope": [RAMP], "shock": [1, 3]}
+
+
+class SharedEvent(NamedTuple):
+    """An event of the factors. Dates are indices."""
+
+    date: int
+    first: int
+    last: int
+    kind: str
+    probability: float
+
+
+def _stacked(rows: list[tuple[SharedEvent, int, float, float, float]]) -> Hints:
+    """From each hint's event, shape, mean, sd and odds."""
+    dates = np.array([row[0][:3] for row in rows], np.int64).reshape(-1, 3)
+    numbers = np.array([(*row[2:], row[0].probability) for row in rows], float).reshape(-1, 4)
+    return Hints(dates, np.array([row[1] for row in rows], np.int64), *numbers.T.copy())
+
+
+def to_patterns(events: Sequence[SharedEvent], count: int, span: float) -> SeriesHints:
+    """Even odds, for each of `count` patterns, that it holds each event."""
+    unit = size_units(span)
+    rows = [
+        (event, shape, 0.0, 3 * unit[shape], 1 / len(_SHAPES[event.kind]))
+        for event in events
+        for shape in _SHAPES[event.kind]
+    ]
+    return SeriesHints(np.arange(count).repeat(len(rows)), _stacked(rows * count))
+
+
+def to_series(events: Sequence[SharedEvent], found: Search, span: float, least: float) -> Hints:
+    """For each event and sign: how many series share it, and by how much, as far as found.
+
+    It is as if a share `least` more of the series had changed by their noise.
+    """
+    changes, p, unit, rows = found.changes, len(found.scale), size_units(span), []
+    sizes = changes.size / found.scale[changes.series] / unit[changes.shape]
+    for event in events:
+        is_near = (event.first - NEAR <= changes.date) & (changes.date <= event.last + NEAR)
+        is_near &= (changes.shape == RAMP) == (event.kind == "slope")
+        for sign in (-1, 1):
+            chosen = is_near & (sign * sizes > 0)
+            weight = np.append(changes.probability[chosen], least * p + 0.5)
+            magnitude = np.append(sign * sizes[chosen], 1.0)
+            mean = max(np.average(magnitude, weights=weight), SMALLEST)
+            spread = np.sqrt(np.average((magnitude - mean) ** 2, weights=weight))
+            usual = np.append(changes.shape[chosen], _SHAPES[event.kind][0])
+            shape, share = (
+                int(np.bincount(usual, weight).argmax()),
+                min(weight.sum() / (p + 1), 0.9),
+            )
+            sd = np.clip(spread, 0.35 * mean, 0.5 * mean)
+            rows.append(
+                (event, shape, sign * mean * unit[shape], sd * unit[shape], share / (1 - share))
+            )
+    return _stacked(rows)
+
+
+def with_pattern_errors(changes: Changes, loadings: Floats, removed: Changes) -> Changes:
+    """Allow for the doubt in the changes that were taken out of the patterns.
+
+    A series with these loadings (p, k) gets a share of each as a change of its own. That share is
+    no better known, and no surer, than it was in the pattern.
+    """
+    borrowed, variance, doubt = np.zeros((3, len(changes)))
+    for row, (date, first, last) in enumerate(removed.dates()):
+        is_near = (min(first, date - NEAR) <= changes.date) & (
+            changes.date <= max(last, date + NEAR)
+        )
+        is_near &= (changes.shape == RAMP) == (removed.shape[row] == RAMP)
+        loading = np.where(is_near, loadings[changes.series, removed.series[row]], 0.0)
+        borrowed += loading * removed.size[row]
+        variance += (loading * removed.sd[row]) ** 2
+        doubt += loading * removed.size[row] * (1 - removed.probability[row])
+    is_borrowed = (np.abs(changes.size - borrowed) < 3 * changes.sd) & (borrowed != 0)
+    factor = 1 - np.divide(doubt, borrowed, out=np.zeros(len(doubt)), where=is_borrowed).clip(0, 1)
+    sd, cells = np.sqrt(changes.sd**2 + variance), changes.cells * factor[:, None, None]
+    probability = changes.probability * factor
+    return Changes(
+        changes.series, changes.date, changes.shape, probability, changes.size, sd, cells
+    )

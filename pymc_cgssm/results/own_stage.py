@@ -1,0 +1,41 @@
+"""Run the second stage for a fit, and add what it finds to the fit."""
+
+import numpy as np
+
+from pymc_cgssm._backend.compat import set_group
+from pymc_cgssm._format import LASTING, OWN, SCENE
+from pymc_cgssm.data.blocks import Blocks
+from pymc_cgssm.observation.own.priors import KINDS
+from pymc_cgssm.observation.own.shared import SharedEvent
+from pymc_cgssm.observation.own.stage import own_stage
+from pymc_cgssm.results.events import find_events
+from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.results.own import own_terms
+
+
+def add_own_changes(fit: Fitted, blocks: Blocks, count: int, threads: int) -> str:
+    """Give a fit of `count` series the group `own`, and its fields. Returns what to tell."""
+    is_few = count <= len(fit.factor_labels)
+    found = [] if is_few else find_events(fit, 0.5, kinds=(*LASTING, "shock"))
+    events = [
+        SharedEvent(x.date, int(x.dates[0]), int(x.dates[-1]), x.kind, x.probability)
+        for x in found
+        if x.kind in KINDS
+    ]
+    terms = own_terms(
+        fit, [fit.regressors(term)[0] for term in fit.record["terms"]], len(fit.calendar)
+    )
+    stage = own_stage(blocks, count, fit.is_observed, terms, events, _allowed(fit), threads)
+    if is_few and not stage.changes.sizes["pattern"]:
+        return ""  # the factors have said all there is
+    scene = fit.group(SCENE).assign({key: x.variable for key, x in stage.fields.items()})
+    set_group(fit.idata, SCENE, scene if fit.group(SCENE) else stage.fields)
+    set_group(fit.idata, OWN, stage.changes)
+    return stage.note
+
+
+def _allowed(fit: Fitted) -> dict[str, np.ndarray]:
+    """The dates on which the priors let each kind of event happen."""
+    is_possible = fit.value(fit.record["rates"]).any(axis=(0, 2))
+    kinds = np.array(fit.kinds)
+    return {kind: is_possible[:, kinds == kind].any(axis=1) for kind in KINDS}
