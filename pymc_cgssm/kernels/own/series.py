@@ -47,13 +47,20 @@ def _blocks(
         yield part, (table, system.structure, regime, evidence)
 
 
-def log_likelihood(system: System, data: Residuals, with_gradient: bool) -> tuple[float, Floats]:
-    """Up to a constant, with the states integrated out; and its gradient for the table."""
-    total, gradient = 0.0, np.empty(system.table.shape)
+def log_likelihood(system: System, data: Residuals, depth: int) -> tuple[float, Floats, Floats]:
+    """The log of E exp(-Σ precision (values - u)² / 2) over the states, and its gradients.
+
+    They are for the table and, at the depth `factors.EVERYTHING`, for the precision.
+    """
+    total, d_table, d_precision = 0.0, np.empty(system.table.shape), np.zeros(data.values.shape)
     for part, arguments in _blocks(system, data):
-        value, gradient[part] = abreast.log_likelihood(*arguments, with_gradient)
+        if depth == factors.EVERYTHING:
+            value, d_table[part], d_A, _, _ = factors.log_likelihood(*arguments, depth)
+            d_precision[:, part] = d_A.diagonal(axis1=1, axis2=2)
+        else:
+            value, d_table[part] = abreast.log_likelihood(*arguments, bool(depth))
         total += value
-    return total, gradient
+    return total, d_table, d_precision
 
 
 def draw_states(system: System, data: Residuals, rng: np.random.Generator) -> Floats:

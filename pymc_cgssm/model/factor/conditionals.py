@@ -12,6 +12,7 @@ from pytensor.tensor.random.basic import GammaRV
 from pytensor.tensor.shape import SpecifyShape
 
 from pymc_cgssm._backend.random_variables import inputs_of
+from pymc_cgssm.kernels.factor.system import FRESH, ROLE, SCALE, ZERO
 from pymc_cgssm.model.factor.loadings import Triangular
 from pymc_cgssm.model.graphs import children, depends_on, free_parents, shape_of, unwrap
 from pymc_cgssm.model.roles import marginal_variables
@@ -75,15 +76,17 @@ def own_conjugate_terms(y: TensorVariable, model: pm.Model) -> list[NormalTerm]:
 
 
 def own_hyperparameters(y: TensorVariable, model: pm.Model) -> list[TensorVariable]:
-    """The continuous variables that reach our likelihoods only through y's own states."""
-    own = inputs_of(y).own.dynamics
+    """The continuous variables that reach our likelihoods only through y's own states.
+
+    If those wander, they trade off against the noise, whose variables then belong here too.
+    """
+    x = inputs_of(y)
+    own, states = x.own.dynamics, x.own.dynamics.structure.states.data
+    wanders = ((states[:, SCALE] != ZERO) & (states[:, ROLE] != FRESH)).any()
+    uses = [own.table, x.noise] if wanders else [own.table]
     others = [other for other in marginal_variables(model) if other is not y]
-    elsewhere = set(
-        ancestors(
-            [*others, *(i for i in y.owner.inputs if i is not own.table)], [own.state, own.regime]
-        )
-    )
-    above = set(ancestors([own.state])) - elsewhere
+    others += [use for use in y.owner.inputs if use not in uses]
+    above = set(ancestors([own.state, *uses])) - set(ancestors(others, [own.state, own.regime]))
     return [rv for rv in model.free_RVs if rv in above and rv.dtype.startswith("float")]
 
 

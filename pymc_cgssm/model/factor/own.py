@@ -18,8 +18,10 @@ from pytensor.tensor.random.basic import NormalRV
 from pymc_cgssm._backend.jit import Floats, Ints, kernel
 from pymc_cgssm._backend.likelihood_op import LikelihoodOp
 from pymc_cgssm._backend.random_variables import JointRV
+from pymc_cgssm.kernels.factor import factors
 from pymc_cgssm.kernels.factor.system import Structure
 from pymc_cgssm.kernels.own import paths, series
+from pymc_cgssm.kernels.own.series import Residuals, System
 from pymc_cgssm.model.factor.builder import SystemBuilder
 from pymc_cgssm.model.factor.components import Component
 from pymc_cgssm.model.factor.distribution import Factors, Own
@@ -62,29 +64,26 @@ class PathDensity(LikelihoodOp):
 
 
 def _likelihood(
-    table: Floats, values: Floats, precision: Floats, regime: Ints, *rest: np.ndarray
-) -> tuple[Floats, Floats]:
+    table: Floats, precision: Floats, values: Floats, regime: Ints, *rest: np.ndarray
+) -> tuple[Floats, Floats, Floats]:
     *structure, depth = (np.array(x, order="C") for x in rest)
-    system = series.System(table, Structure(*structure), regime)
-    value, gradient = series.log_likelihood(
-        system, series.Residuals(values, precision), bool(depth)
-    )
-    return np.array(value), gradient
+    system, data = System(table, Structure(*structure), regime), Residuals(values, precision)
+    value, d_table, d_precision = series.log_likelihood(system, data, int(depth))
+    return np.array(value), d_table, d_precision
 
 
 class OwnLikelihood(LikelihoodOp):
-    """(table, *residuals, regime, *structure, depth) -> the value and its gradient for the table.
+    """(table, precision, values, regime, *structure, depth) -> the value and its two gradients.
 
-    It is the likelihood given the factors, with the own states integrated out. It runs in Python
-    only, one block of series after the other.
+    It is `series.log_likelihood`, and runs in Python only, one block of series after the other.
     """
 
     function = _likelihood
     input_dtypes = ("float64",) * 3 + ("int64", *_STRUCTURE, "int64")
-    output_ndims = (0, 2)
+    output_ndims = (0, 2, 2)
 
     def depth_for(self, gradients: int) -> int:
-        return gradients
+        return (factors.VALUE, factors.PARAMETERS, factors.EVERYTHING)[gradients]
 
 
 class OwnStateRV(JointRV):

@@ -29,8 +29,7 @@ from pymc_cgssm.sampling.engines.factor import SeriesEngine
 class OwnEngine:
     """What the updates of one model's own dynamics share.
 
-    To a `Target` it is an engine whose observed variable is the own state: that variable's density
-    is the term which the reduced likelihood replaces.
+    To a `Target` it is an engine whose state is the own state.
     """
 
     def __init__(self, shared: SeriesEngine, model: pm.Model) -> None:
@@ -41,8 +40,13 @@ class OwnEngine:
         self.structure = Structure(*(np.array(array.data) for array in own.structure))
         self.has_states = len(self.structure.states) > 0
         self.draws_regimes = own.regime in model.free_RVs
-        self.regime_name, self.observed_name = own.regime.name, own.state.name
-        self.state_name, self.inputs = shared.state_name, shared.inputs
+        self.observed_name, self.regime_name, self.state_name = (
+            y.name,
+            own.regime.name,
+            own.state.name,
+        )
+        self.inputs: set[str] = set()
+        """None, for `check_order`: the own states are in logp, so any step may follow ours."""
         if self.has_states and own.state not in model.free_RVs:
             raise ValueError(f"the own states of {y.name} cannot be fixed; use `offset` for that")
         if self.has_states:
@@ -83,7 +87,7 @@ class OwnEngine:
     ) -> Point:
         """Draw the own states, and keep the factors: those of `state`, or else the last drawn."""
         if self.has_states:
-            point = point | {self.observed_name: series.draw_states(self.system(point), data, rng)}
+            point = point | {self.state_name: series.draw_states(self.system(point), data, rng)}
         self.shared.evidence(point)
         return self.shared.keep_factors(point, state)
 
@@ -91,20 +95,22 @@ class OwnEngine:
 
     def reduced_logp(self, moving: Collection[str], model: pm.Model) -> ReducedLogp:
         x = inputs_of(model[self.observed_name])
-        data = [pt.matrix(dtype="float64") for _ in Residuals._fields]
-        logp = OwnLikelihood().value(x.table, *data, x.regime, *x.structure)
-        return model.replace_rvs_by_values([logp])[0], data
+        own, (values, weights) = x.own.dynamics, pt.dmatrices(2)
+        precision = weights / x.noise**2
+        logp = OwnLikelihood().value(own.table, precision, values, own.regime, *own.structure)
+        logp -= ((weights > 0).sum(axis=0) * pt.log(x.noise)).sum()
+        return model.replace_rvs_by_values([logp])[0], [values, weights]
 
     def draw_statistics(self, point: Point, rng: np.random.Generator) -> list[np.ndarray]:
-        self._statistics = self.residuals(point, self.shared.factors(point, rng))
-        return list(self._statistics)
+        self._factors = self.shared.factors(point, rng)
+        values, precision = self.residuals(point, self._factors)
+        return [values, precision * self.shared.noise(point)[0] ** 2]
 
     def draw_state_given_statistics(self, point: Point, rng: np.random.Generator) -> Point:
-        return self.finish(point, self._statistics, None, rng)
+        return self.finish(point, self.residuals(point, self._factors), None, rng)
 
     def update_state(self, point: Point, rng: np.random.Generator) -> Point:
-        self.draw_statistics(point, rng)
-        return self.draw_state_given_statistics(point, rng)
+        return self.finish(point, self.residuals(point, self.shared.factors(point, rng)), None, rng)
 
     shortcut, lend, settle = reduced_logp, draw_statistics, draw_state_given_statistics
 

@@ -141,7 +141,7 @@ class OwnUpdate:
         starts = np.flatnonzero(np.isin(states[:, ROLE], (LEVEL, WALK)))
         responses = [_response(engine.structure, state, 0) for state in starts]
         shapes = [np.empty((n, 0))] + [r @ _seen(engine.structure)[:, None] for r in responses]
-        values = point[engine.observed_name][0][:, starts] if len(starts) else np.empty((p, 0))
+        values = point[engine.state_name][0][:, starts] if len(starts) else np.empty((p, 0))
         X, sd = np.hstack(shapes), system.table[:, states[starts, START]]
         if self._coefficients.columns:
             regressors, coefficients, mean, spread = self._coefficients.now(point)
@@ -165,8 +165,8 @@ class OwnUpdate:
 
         point = self._coefficients.shifted(point, change[:, len(starts) :])
         for response, amount in zip(responses, change.T, strict=False):
-            state = point[engine.observed_name] + response[:, None] * amount[:, None]
-            point[engine.observed_name] = state
+            state = point[engine.state_name] + response[:, None] * amount[:, None]
+            point[engine.state_name] = state
         return shared.update_state(point, rng)
 
 

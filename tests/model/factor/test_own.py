@@ -8,8 +8,11 @@ import pytest
 from scipy import stats
 
 import pymc_cgssm as cg
+from pymc_cgssm.kernels.factor import factors
+from pymc_cgssm.kernels.own import series
 from pymc_cgssm.model.graphs import INTERPRETED
 from pymc_cgssm.model.roles import roles
+from pymc_cgssm.sampling.engines.own import own_engines
 
 Y = np.random.default_rng(0).normal(size=(6, 4))
 LOADINGS = np.array([[1.0], [2.0], [-1.0], [0.5]])
@@ -81,6 +84,35 @@ def test_the_density_of_the_own_states_and_its_gradient():
     assert function(**point | {"y_own_regime": 0 * regime})[0] == -np.inf
 
 
+def test_the_likelihood_given_the_factors_over_several_blocks_of_series():
+    rng, p = np.random.default_rng(3), series.WIDTH + 3
+    values, precision = rng.normal(size=(6, p)), rng.uniform(0.5, 2, (6, p))
+    scale, lags = rng.uniform(0.5, 2, p), np.abs(np.subtract.outer(range(6), range(6)))
+
+    def exact(scale, precision):
+        V = [
+            s**2 / 0.75 * 0.5**lags + np.diag(1 / w)
+            for s, w in zip(scale, precision.T, strict=True)
+        ]
+        logs = map(stats.multivariate_normal.logpdf, values.T, [None] * p, V)
+        return sum(logs) - np.log(precision / (2 * np.pi)).sum() / 2
+
+    with pm.Model() as model:
+        add(own=cg.Cycle(0.5, 0, scale), loadings=np.ones((p, 1)), observed=values)
+    system, data = (
+        own_engines(model)[0].system(model.initial_point()),
+        series.Residuals(values, precision),
+    )
+    for depth in factors.PARAMETERS, factors.EVERYTHING:
+        value, d_table, d_precision = series.log_likelihood(system, data, depth)
+        assert value == pytest.approx(exact(scale, precision))
+        h = 1e-6 * rng.normal(size=p)
+        slope = (exact(scale + h, precision) - exact(scale - h, precision)) / 2
+        assert d_table[:, -1] @ h == pytest.approx(slope, rel=1e-5)
+    slope = (exact(scale, precision + h) - exact(scale, precision - h)) / 2
+    assert (d_precision * h).sum() == pytest.approx(slope, rel=1e-5)
+
+
 def test_prior_draws_follow_each_series_parameters():
     rates, sizes = np.array([0, 0.1, 0.2, 0.4]), np.array([[1.0], [1.0], [2.0], [3.0]])
     with pm.Model() as model:
@@ -101,8 +133,8 @@ def test_roles():
         own += cg.Seasonal(3, 1) + cg.Regression(Y[:, 0], pm.Laplace("heavy", 0, 1, shape=(4, 1)))
         add(noise=noise, own=own, own_break_rate=pm.Beta("rate", 1, 9))
     assert {rv.name: role for rv, role in roles(model).items()} == {
-        **dict.fromkeys(["noise", "heavy"], "hyperparameter"),
-        **dict.fromkeys(["typical", "scale", "rate"], "own_hyperparameter"),
+        **dict.fromkeys(["heavy"], "hyperparameter"),
+        **dict.fromkeys(["noise", "typical", "scale", "rate"], "own_hyperparameter"),
         **dict.fromkeys(["y_own_seasonal", "y_own_regime", "y_own_state"], "own"),
         "y_regime": "regime",
         "y_state": "state",

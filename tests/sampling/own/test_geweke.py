@@ -61,6 +61,7 @@ def statistics(v):
         "own and data": u[-1].T @ v["y"][-1],
         "shared and data": f[-1] * v["y"][-1, 0],
         "cycle and scale": np.abs(u[..., 2]).mean(0) * np.log(v["scale"]),
+        "noise and misfit": np.log(v["noise"]) * np.abs(u[0, :, 2] - v["y"][0]),
         "cycle and damping": v["damping"] * np.tanh(u[1, :, 2] * u[0, :, 2]).sum(),
         "jump and regime": (np.abs(u[1, :, 0] - u[0, :, 0] - u[0, :, 1]) * (own[1] == 1)).sum(),
     }
