@@ -12,7 +12,7 @@ WEIGHTS = np.ones((5, 3))
 WEIGHTS[2], WEIGHTS[1, 0], WEIGHTS[3, 2] = 0, 0, 2
 
 
-def build(tied):
+def build(tied, wanders):
     """With `tied`, the damping serves the factor too, the loadings are drawn, and β selected."""
     with pm.Model() as model:
         damping, scale = pm.Beta("damping", 4, 4), pm.LogNormal("scale", -0.7, 0.4, shape=3)
@@ -21,7 +21,9 @@ def build(tied):
             if tied
             else pm.Normal("beta", 0.5, 0.7, shape=(3, 1))
         )
-        own = cg.Trend([1.0], [0.3], 0.7, 0.2) + cg.Cycle(damping, 0, scale, [1.0])
+        own = cg.Trend([1.0], [0.3], 0.7, 0.2) + cg.Cycle(
+            damping, 0, scale if wanders else None, [1.0]
+        )
         own += cg.Irregular(0.0, [1.0]) + cg.Regression(X, beta)
         shared = cg.Trend([1.0], [0.3], 0.7, 0.2) + cg.Cycle(damping if tied else 0.5, 0, 0.4)
         loadings = [[1.0], [0.7], [-0.5]]
@@ -67,11 +69,19 @@ def statistics(v):
     }
 
 
-@pytest.mark.parametrize("tied", [False, pytest.param(True, marks=pytest.mark.study)])
-def test_all_steps_together(tied):
-    model = build(tied)
+@pytest.mark.parametrize(
+    ("tied", "wanders"),
+    [
+        (False, False),
+        pytest.param(False, True, marks=pytest.mark.study),
+        pytest.param(True, True, marks=pytest.mark.study),
+    ],
+)
+def test_all_steps_together(tied, wanders):
+    model = build(tied, wanders)
     steps = cg.steps(model, step_scale=0.5)
     found = {var.name: type(step).__name__ for step in steps for var in step.vars}
     assert found["damping_logodds__"] == ("NUTS" if tied else "OwnNUTS")
     assert found["beta_slab" if tied else "beta"] == "OwnDynamics"
-    assert_passes(geweke(model, steps, statistics, draws=2400 if tied else 1600))
+    assert found["noise_log__"] == ("OwnNUTS" if wanders else "Noise")
+    assert_passes(geweke(model, steps, statistics, draws=2400 if wanders else 1200))
