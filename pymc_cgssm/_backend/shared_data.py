@@ -8,7 +8,7 @@ from pytensor.link.basic import Container
 class _Unmasked(Container):
     def _store(self, value: np.ndarray) -> None:
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(self.type.dtype).filled(np.nan)
+            value = np.ma.filled(value.astype(self.type.dtype), np.nan)
         Container.__set__(self, value)
 
     data = value = property(Container.__get__, _store)

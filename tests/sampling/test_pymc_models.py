@@ -1,4 +1,7 @@
-"""Ordinary PyMC idioms around our models give the right posterior, or an error with the cure."""
+"""Ordinary PyMC idioms around our models give the right posterior, or an error with the cure.
+
+`pytest -m study tests/sampling/test_pymc_models.py` also runs every step in single precision.
+"""
 
 import logging
 import warnings
@@ -118,6 +121,7 @@ def test_single_precision(add):
         assert_right_given_the_date(fix(pm.do, model))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("prior", [pm.HalfNormal, lambda *x, **y: cg.RootInverseGamma(*x, 4, **y)])
 def test_every_step_in_single_precision(prior):
     rng = np.random.default_rng(1)

@@ -154,7 +154,10 @@ class OwnCoefficients:
                 place = slice(len(self.columns), len(self.columns) + stop - first)
                 self._parts.append((place, normal, included if included in moving else None))
                 self.columns += range(first, stop)
-                rv, chance = model[normal], 1.0 if included is None else model[included]
+                rv, chance = (
+                    model[normal],
+                    pt.constant(1.0) if included is None else model[included],
+                )
                 if included in moving:
                     chance = chance.owner.op.dist_params(chance.owner)[0]
                 prior = [*rv.owner.op.dist_params(rv.owner), chance]

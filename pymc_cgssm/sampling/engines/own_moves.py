@@ -139,7 +139,7 @@ class OwnUpdate:
         engine, shared, (n, p) = self.engine, self.engine.shared, self.engine.shared.shape
         system, states = engine.system(point), engine.structure.states
         starts = np.flatnonzero(np.isin(states[:, ROLE], (LEVEL, WALK)))
-        responses = [_response(engine.structure, state, 0) for state in starts]
+        responses = [_response(engine.structure, state, 0) for state in starts.tolist()]
         shapes = [np.empty((n, 0))] + [r @ _seen(engine.structure)[:, None] for r in responses]
         values = point[engine.state_name][0][:, starts] if len(starts) else np.empty((p, 0))
         X, sd = np.hstack(shapes), system.table[:, states[starts, START]]
