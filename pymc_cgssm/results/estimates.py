@@ -19,6 +19,8 @@ from pymc_cgssm.results.saved import Saved, at, broadcast_draws
 CHUNK_VALUES = 2**22
 """The most values in a chunk of a lazy result."""
 PARTS = ("loadings", "offset", "noise")
+INDEX = "index"
+"""The field that no fit stores: each series' flat index in the input, as an integer."""
 Summarise = Callable[[Equation], Summary]
 
 
@@ -89,6 +91,8 @@ class Estimates:
     def field(self, name: str) -> np.ndarray:
         """A field (..., p). `coverage` is each series' mean weight over the observed dates."""
         fit, observed, p = self.fit, self.fit.group("observed_data"), len(self.layout.kept)
+        if name == INDEX:
+            return self.layout.kept
         if name != "coverage" or name in fit.group(SCENE).data_vars:
             return _flat(self.scene[name].values, name)[..., self.layout.kept].astype(float)
         if fit.name not in observed:
@@ -208,7 +212,8 @@ class SceneEstimates(Estimates):
         found = {
             key: np.stack([self.scene[key].variable[..., *place].values for place in places], -1)
             for key in (*PARTS, *fields)
-        }
+            if key != INDEX
+        } | {INDEX: flat}
         for index in np.flatnonzero(~(found["noise"] > 0)):
             raise self.grid.not_fitted(flat[index], found["noise"][index] == 0)
         return _equation(found, self.sums["mixing"]), flat
@@ -235,16 +240,29 @@ class SceneEstimates(Estimates):
         time: pd.Index | None,
         fields: Sequence[str],
     ) -> Summary:
-        names, dates = (*PARTS, *fields), {} if time is None else {"cgssm_time": len(time)}
-        inputs = [self.scene[key].variable for key in names]
+        names = [key for key in (*PARTS, *fields) if key != INDEX]
+        dates = {} if time is None else {"cgssm_time": len(time)}
+        inputs, box = [self.scene[key].variable for key in names], np.empty((), object)
+        axes = [xr.Variable([dim], np.arange(size)) for dim, size in inputs[1].sizes.items()]
+        box[()] = partial(
+            _summarise_chunk, summarise, constant, tuple(dates.values()), self.sums["mixing"]
+        )
         if find_spec("dask"):
+            import dask.array
+
             chunks = _even_chunks(inputs[1], CHUNK_VALUES // max([16, *dates.values()]))
-            inputs = [x.chunk({dim: chunks.get(dim, -1) for dim in x.dims}) for x in inputs]
-        along = tuple(dates.values())
+            inputs, axes = (
+                [x.chunk({dim: chunks.get(dim, -1) for dim in x.dims}) for x in group]
+                for group in (inputs, axes)
+            )
+            # As one key, whatever `summarise` holds is sent to each worker once.
+            box = dask.array.from_array(box, chunks=(), name=False)
         outputs = xr.apply_ufunc(
-            partial(_summarise_chunk, summarise, constant, along, names, self.sums["mixing"]),
+            partial(_unbox, names, inputs[1].shape),
+            xr.Variable((), box),
             *inputs,
-            input_core_dims=[FIELDS[key] for key in names],
+            *axes,
+            input_core_dims=[(), *(FIELDS[key] for key in names), *[()] * len(axes)],
             output_core_dims=[list(dates)] * len(constant),
             dask="parallelized",
             output_dtypes=[inputs[0].dtype] * len(constant),
@@ -268,7 +286,9 @@ def _classified(grid: Layout, noise: np.ndarray, offset: np.ndarray) -> Layout:
 def _equation(fields: Mapping[str, np.ndarray], mixing: list[list[float]]) -> Equation:
     """That of stored fields (..., b)."""
     loadings, offset, noise = (fields[key].astype(float) for key in PARTS)
-    others = {key: x.astype(float) for key, x in fields.items() if key not in PARTS}
+    others = {
+        key: x if key == INDEX else x.astype(float) for key, x in fields.items() if key not in PARTS
+    }
     return Equation((loadings.T @ mixing)[None], offset[None], noise[None], others)
 
 
@@ -282,19 +302,27 @@ def _even_chunks(field: xr.Variable, most: int) -> dict[Hashable, int]:
     return chunks
 
 
+def _unbox(
+    names: Sequence[str], shape: tuple[int, ...], box: np.ndarray, *arrays: np.ndarray
+) -> tuple[np.ndarray, ...] | np.ndarray:
+    """Call the boxed function on a chunk's fields. Its positions along each axis follow them."""
+    fields = dict(zip(names, arrays, strict=False))
+    fields[INDEX] = np.ravel_multi_index(np.ix_(*map(np.ravel, arrays[len(names) :])), shape)
+    return np.asarray(box).item()(fields)
+
+
 def _summarise_chunk(
     summarise: Summarise,
     constant: Mapping[str, Fill],
     dates: tuple[int, ...],
-    names: Sequence[str],
     mixing: list[list[float]],
-    *arrays: np.ndarray,
+    chunk: Mapping[str, np.ndarray],
 ) -> tuple[np.ndarray, ...] | np.ndarray:
     """The summaries (*pixels, *dates) of a chunk's fields, which are (*pixels, ...)."""
-    offset, noise = arrays[1:3]
+    offset, noise = chunk["offset"], chunk["noise"]
     layout = _classified(Layout((), (noise.size,), {}, None, {}), noise, offset)
-    flat = (x.reshape(noise.size, *x.shape[noise.ndim :])[layout.kept] for x in arrays)
-    fields = {key: np.moveaxis(x, 0, -1) for key, x in zip(names, flat, strict=True)}
+    flat = (x.reshape(noise.size, *x.shape[noise.ndim :])[layout.kept] for x in chunk.values())
+    fields = {key: np.moveaxis(x, 0, -1) for key, x in zip(chunk, flat, strict=True)}
     summary, outputs = _equation(fields, mixing).summary(summarise), []
     for key, fill in constant.items():
         values = summary.pop(key, np.empty((*dates, 0))).astype(noise.dtype)

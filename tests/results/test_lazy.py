@@ -1,6 +1,7 @@
 """The results of a lazy fit: lazy themselves, equal to those in memory, and fit to be saved."""
 
 import arviz as az
+import cloudpickle
 import dask
 import numpy as np
 import pymc as pm
@@ -140,3 +141,24 @@ def test_the_model_is_plain_pymc(capsys):
     squares = np.einsum("sti,tij,stj->st", errors, x.information.data, errors)
     squares = squares[:, x.information.data.any(axis=(1, 2))]
     assert squares.mean() == pytest.approx(3, abs=4 * np.sqrt(6 / squares.size))
+
+
+def test_a_summary_gets_the_flat_index_and_travels_once(fit, twin, monkeypatch):
+    monkeypatch.setattr(estimates, "CHUNK_VALUES", 500)
+    table = np.random.default_rng(0).normal(size=100_000)
+
+    def summarise(equation):
+        return {"x": table[equation.fields["index"]]}
+
+    ours, theirs = (Fitted(x).series for x in (fit, twin))
+    expected = np.where(Y.std("time") > 1e-9, table[: Y[0].size].reshape(Y[0].shape), np.nan)
+    for reader in (ours, theirs):
+        np.testing.assert_array_equal(
+            reader.map(summarise, {"x": np.nan}, fields=["index"])["x"], expected
+        )
+        chosen = reader.map(summarise, {"x": np.nan}, fields=["index"], series=[77, 40])
+        np.testing.assert_array_equal(chosen["x"], table[[77, 40]])
+    (lazy,) = dask.optimize(ours.map(summarise, {"x": np.nan}, fields=["index"])["x"].data)
+    sizes = [len(cloudpickle.dumps(task)) for task in dict(lazy.dask).values()]
+    assert lazy.npartitions > 4
+    assert sum(size > table.nbytes for size in sizes) == 1
