@@ -42,8 +42,24 @@ local_matrix = _zeros(2)
 
 
 def aligned_zeros(*shape: int) -> np.ndarray:
-    """Zeros (*shape, NARROW), placed so that a kernel may view them with `as_lanes`."""
+    """Zeros (*shape, NARROW), placed so that a kernel may view them with `borrow_lanes`."""
     size = math.prod(shape) * NARROW
     room = np.zeros(size + NARROW)
     start = -(room.ctypes.data // 8) % NARROW
     return room[start : start + size].reshape(*shape, NARROW)
+
+
+@intrinsic
+def borrow_lanes(_: Context, array: types.Array) -> Intrinsic:
+    """`as_lanes` for helpers that count no references. The array must outlive the view."""
+    result = types.Array(Lanes(NARROW), array.ndim - 1, "C")
+
+    def emit(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> ir.Value:
+        source = context.make_array(array)(context, builder, args[0])
+        view = context.make_array(result)(context, builder)
+        shape, strides = (cgutils.unpack_tuple(builder, x) for x in (source.shape, source.strides))
+        data = builder.bitcast(source.data, view.data.type)
+        populate_array(view, data, shape[:-1], strides[:-1], cgutils.intp_t(8 * NARROW), None)
+        return view._getvalue()
+
+    return (result(array), emit) if array.dtype == types.float64 and array.layout == "C" else None

@@ -25,6 +25,7 @@ from pymc_cgssm.sampling.resources import check_memory, state_shape, usable_core
 from pymc_cgssm.sampling.steps.assign import steps
 from pymc_cgssm.sampling.steps.hyperparameters import InterleavedMetropolis
 from pymc_cgssm.sampling.steps.noise import Noise
+from pymc_cgssm.sampling.steps.regimes import GCK
 from pymc_cgssm.sampling.trace import LeanTrace
 
 __all__ = ["SAMPLING", "check_sampling", "sample_model"]
@@ -101,6 +102,8 @@ def _choose_steps(
     except UnsuitableModelError:
         found = steps(model, initial_point=start)
     for step in found:
+        if isinstance(step, GCK) and any(isinstance(x, InterleavedMetropolis) for x in found):
+            step.every = 2  # only its block moves are needed
         # A pass over a thousand series costs little beside the rest of an iteration.
         if isinstance(step, Noise) and trace is not None and trace.summarised:
             step.every = min(math.ceil(engines(model)[0].shape[1] / 1000), 10)

@@ -65,7 +65,7 @@ class CachedFunction:
         return self._contents(point) == self._seen
 
     def _contents(self, point: Point) -> list[bytes]:
-        return [x.tobytes() for x in self._inputs(point)]
+        return [np.asarray(point[name]).tobytes() for name in self.names]
 
     def _inputs(self, point: Point) -> list[np.ndarray]:
         return list(map(np.asarray, map(point.__getitem__, self.names), self._dtypes))

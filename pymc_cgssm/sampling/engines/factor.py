@@ -127,9 +127,8 @@ class FactorEngine(Engine):
         self._drawn = self._key(point)
         return point | {self.state_name: self._state.copy()}
 
-    def check_point(self, point: Point) -> None:
-        """Raise for a point that the kernels cannot take."""
-        table, regime = self.table(point), self.regime(point)
+    def check(self, table: Floats, regime: Ints) -> None:
+        """Raise for values that the kernels cannot take."""
         count = len(self.structure.events)
         if not (is_possible(table, self.structure) and 0 <= regime.min() <= regime.max() < count):
             raise ValueError(
@@ -140,7 +139,7 @@ class FactorEngine(Engine):
 
     def _draw(self, point: Point, rng: np.random.Generator, evidence: Evidence) -> Point:
         table, regime, shift = self.table(point), self.regime(point), self.shift(point)
-        self.check_point(point)
+        self.check(table, regime)
         normals = rng.standard_normal(regime.size * (len(self.structure.states) + 1))
         evidence = evidence._replace(centre=evidence.centre - shift)
         self._state, sums = factors.draw_states(table, self.structure, regime, evidence, normals)

@@ -13,7 +13,8 @@ from pymc_cgssm._backend.stack import aligned_zeros
 from pymc_cgssm._backend.tape import Function
 from pymc_cgssm._backend.tape.program import Tape
 from pymc_cgssm.kernels.factor.evidence import Evidence
-from pymc_cgssm.kernels.factor.interleave import SHRINKS, Factors, Priors, Randomness, interleave
+from pymc_cgssm.kernels.factor.interleave import SHRINKS, Randomness, interleave
+from pymc_cgssm.kernels.factor.posterior import Factors, Priors
 from pymc_cgssm.kernels.factor.proposals import (
     EXCHANGE,
     FITTED,
@@ -32,7 +33,9 @@ from pymc_cgssm.sampling.engines.target import hoist, terms_of
 
 ROUNDS = np.array([[FITTED, EXCHANGE, SINGLE, last] for last in [WALK, EXCHANGE, LEAP] * 3])
 """The kinds of proposal in each round of a step."""
-FIRST_ROUNDS = np.array([[LEAP, SINGLE, LEAP, EXCHANGE]] * 100)
+LONG_ROUNDS = np.tile(ROUNDS[:3].ravel(), (4, 1))
+"""For one or two factors, whose spare lanes make proposals cheaper than sweeps."""
+FIRST_ROUNDS = np.array([[LEAP, SINGLE, LEAP, EXCHANGE] * 4] * 25)
 """A chain starts with these, without events, so that events do not take over the scales' work."""
 MOST_STATES = 8
 LONGEST = 20_000
@@ -101,7 +104,10 @@ class Interleaved:
             self._priors.registers[entries],
         )
         self._proposals = Proposals(entries, size, scales, mean, unit, unit.copy(), 0 * size)
-        return Factors(structure, target, classes, np.r_[U, structure.gap[1:]], *lanes)
+        counts, columns = (len(self._priors.probability), k, R), self._priors.table.shape[1]
+        slots = groups * NARROW
+        scratch = map(np.zeros, [slots, counts, columns, (slots + 1, entries.shape[1] + 2)])
+        return Factors(structure, target, classes, np.r_[U, structure.gap[1:]], *lanes, *scratch)
 
     def __call__(
         self, point: Point, rng: np.random.Generator, tune: bool, is_first: bool
@@ -115,11 +121,13 @@ class Interleaved:
         if self._factors is None:
             self._factors = self._begin(point)
         f, regime = self._factors, engine.regime(point)
-        engine.check_point(point)
+        engine.check(engine.table(point), regime)
         for lanes, array in zip((f.root, f.y, f.regime), (*_whiten(evidence), regime), strict=True):
+            columns = np.tile(array, max(1, NARROW // engine.k))
             for g, first in enumerate(range(0, engine.k, NARROW)):
-                lanes[g, :, : engine.k - first] = array[:, first : first + NARROW]
-        numbers = self._draw_numbers(f, rng, FIRST_ROUNDS if is_first else ROUNDS, not is_first)
+                lanes[g, :, : columns.shape[1] - first] = columns[:, first : first + NARROW]
+        kinds = FIRST_ROUNDS if is_first else LONG_ROUNDS if engine.k <= 2 else ROUNDS
+        numbers = self._draw_numbers(f, rng, kinds, not is_first)
         accepted = interleave(self._priors, f, self._seen, self._proposals, numbers, tune)
         moved = {
             name: np.array(registers[x]) for name, x in zip(self.names, self._cells, strict=True)

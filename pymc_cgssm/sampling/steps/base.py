@@ -91,6 +91,8 @@ class GibbsStep(EngineStep, BlockedStep):
     """An `EngineStep` for variables of one role, which runs its `updates` one after the other."""
 
     _state_class = StepMethodState
+    every = 1
+    """Update only in every so many iterations. That is still exact, and saves a costly step."""
 
     def __init__(
         self,
@@ -106,7 +108,7 @@ class GibbsStep(EngineStep, BlockedStep):
         self.vars = self.attach(vars, model)
         self.var_names = [var.name for var in self.vars]
         self.rng, self.tune = get_random_generator(rng), True
-        self.initial_point = initial_point
+        self.initial_point, self._iteration = initial_point, 0
         self.updates: list[Update] = []
         self._singles = [var.name for var in model.value_vars if var.dtype == "float32"]
         self.prepare(model)
@@ -119,11 +121,23 @@ class GibbsStep(EngineStep, BlockedStep):
 
     def begin_chain(self) -> None:
         super().begin_chain()
+        self._iteration = 0
         for update in self.updates:
             update.reset()
 
+    def skip(self, point: Point) -> Point | None:
+        """The point to hand on, if this is an iteration in which the step rests."""
+        self._iteration += 1
+        if (self._iteration - 1) % self.every == 0:
+            return None
+        for engine in self.engines:
+            point = engine.keep_state(point, self.rng)
+        return point
+
     def step(self, point: Point) -> tuple[Point, list[Stats]]:
         self.begin_step()
+        if (kept := self.skip(point)) is not None:
+            return kept, [{}]
         for update in self.updates:
             point = update(point, self.rng, self.tune)
         return point | {name: np.asarray(point[name], np.float32) for name in self._singles}, [{}]

@@ -1,15 +1,11 @@
 """The step for each series' noise."""
 
-from typing import Any
-
 import pymc as pm
 
-from pymc_cgssm._backend.step_methods import Stats
 from pymc_cgssm.model.factor.conditionals import noise_variable
-from pymc_cgssm.sampling.engines.cached import Point
 from pymc_cgssm.sampling.engines.factor import SeriesEngine
 from pymc_cgssm.sampling.engines.noise import noise_update
-from pymc_cgssm.sampling.steps.base import GibbsStep, Variables, register
+from pymc_cgssm.sampling.steps.base import GibbsStep, register
 
 
 @register(place=20)
@@ -23,28 +19,10 @@ class Noise(GibbsStep):
     ----------
     vars : list of TensorVariable, optional
         The noise variables; by default all in the model.
-    every : int, default 1
-        Draw only in every so many iterations. That is still exact, and saves passes over the data.
     """
 
     name = "noise"
     role = "noise"
-
-    def __init__(self, vars: Variables = None, *, every: int = 1, **kwargs: Any) -> None:
-        super().__init__(vars, **kwargs)
-        self.every, self._turns = every, 0
-
-    def begin_chain(self) -> None:
-        super().begin_chain()
-        self._turns = 0
-
-    def step(self, point: Point) -> tuple[Point, list[Stats]]:
-        is_due, self._turns = self._turns % self.every == 0, self._turns + 1
-        if is_due:
-            return super().step(point)
-        for engine in self.engines:
-            point = engine.keep_state(point, self.rng)
-        return point, [{}]
 
     def prepare(self, model: pm.Model) -> None:
         engines = [engine for engine in self.engines if isinstance(engine, SeriesEngine)]

@@ -5,6 +5,7 @@ import pymc as pm
 import pytest
 
 import pymc_cgssm as cg
+from pymc_cgssm.sampling.engines import interleaved
 from pymc_cgssm.sampling.engines.interleaved import Interleaved
 from tests.geweke import assert_passes, geweke
 
@@ -67,6 +68,7 @@ def test_geweke(monkeypatch):
     monkeypatch.setattr(Interleaved, "_begin", as_if_tuned)
     model = build()
     steps = cg.steps(model, hyperparameters="interleaved")
+    steps[1].every = 2
     assert [len(block) for block in steps[0]._update._blocks] == [3] * K + [1] * 4
     assert_passes(geweke(model, steps, statistics, draws=3000))
 
@@ -86,3 +88,23 @@ def test_other_models_are_refused():
         pm.Potential("odd", pm.math.erf(model["jump"]))
     with pytest.raises(ValueError, match="elementary functions"):
         cg.steps(model, hyperparameters="interleaved")
+
+
+@pytest.mark.parametrize("k", [1, 2])
+def test_trying_proposals_ahead_changes_no_draw(k, monkeypatch):
+    y = np.random.default_rng(0).standard_t(2, size=(40, k))
+    model, interleave, found = cg.build_model(y, period=None), interleaved.interleave, []
+
+    def one_at_a_time(priors, f, *rest):
+        return interleave(priors, f._replace(values=np.zeros(k)), *rest)
+
+    for kernel in (interleave, one_at_a_time):
+        monkeypatch.setattr(interleaved, "interleave", kernel)
+        step, point = cg.steps(model, hyperparameters="interleaved")[0], model.initial_point()
+        step.rng, step.tune = np.random.default_rng(0), False
+        step.begin_chain()
+        for _ in range(10):
+            point, _ = step.step(point)
+        found.append(np.concatenate(list(point.values()), axis=None))
+    assert point["y_regime"].any()
+    np.testing.assert_allclose(*found, atol=1e-9)

@@ -1,0 +1,116 @@
+"""The priors and likelihoods that `interleave` works on: a tape, and factors on SIMD lanes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_cgssm._backend.jit import Floats, Ints, in_place
+from pymc_cgssm._backend.lanes import NARROW, lane_of
+from pymc_cgssm._backend.stack import borrow_lanes
+from pymc_cgssm.kernels.factor.banded import (
+    ABOVE,
+    BELOW,
+    DIAGONAL,
+    QUIET,
+    Dynamics,
+    Record,
+    Seen,
+    run_filter,
+)
+from pymc_cgssm.kernels.factor.system import (
+    PARTNER,
+    Structure,
+    is_possible_row,
+    over_span,
+    start_of,
+)
+
+
+class Priors(NamedTuple):
+    """The model above the likelihood. All but the instructions and flags are register numbers."""
+
+    registers: Floats
+    instructions: Ints
+    own: Ints  # those that depend on a factor's own parameters
+    shared: Ints  # and on shared ones
+    table: Ints  # (k, columns)
+    probability: Ints  # (classes, k, R - 1): of each event
+    terms: Ints  # (k + 1, any): of the log prior, by the factor whose own parameters they hold
+    is_in_table: Ints  # (B,): whether a block of the proposals can change the likelihood
+
+
+class Factors(NamedTuple):
+    """The factors in G groups of four. Arrays of lanes have a last axis of NARROW.
+
+    A slot is one lane of one group. One or two factors are repeated to fill their group.
+    """
+
+    structure: Structure
+    target: Ints  # (R,): see `banded.sweep`
+    classes: Ints  # (n,)
+    row: Ints  # (n,): see `Dynamics.gap`
+    root: Floats  # (G, n) lanes
+    y: Floats  # (G, n) lanes
+    regime: Floats  # (G, n) lanes
+    bands: Floats  # (G, U + 1, 4, m) lanes; this and the rest are scratch
+    jumps: Floats  # (G, R, m) lanes
+    odds: Floats  # (G, classes, R) lanes
+    gains: Floats  # (G, n, m + 2) lanes
+    work: Floats  # (4, max(R, m)) lanes
+    values: Floats  # (4 G,): each slot's log-density
+    counts: Floats  # (classes, k, R): of the regimes
+    parameters: Floats  # (columns,): a row of the table
+    blocks: Floats  # (4 G + 1, L + 2)
+
+
+@in_place
+def set_dynamics(priors: Priors, f: Factors, i: int, slot: int) -> None:
+    """Put factor i, as the registers have it, in a slot. Its value starts at 0, or at -inf."""
+    (states, events, _, spans), row = f.structure, f.parameters
+    for column in range(len(row)):
+        row[column] = priors.registers[priors.table[i, column]]
+    f.values[slot] = 0.0 if is_possible_row(row, f.structure) else -np.inf
+    bands, jumps, lane = f.bands[slot // NARROW], f.jumps[slot // NARROW], slot % NARROW
+    for c in range(len(states) if f.values[slot] == 0.0 else 0):
+        for u in range(len(spans)):
+            own, cross, variance = over_span(row, states[c], spans[u])
+            bands[u, DIAGONAL, c, lane], bands[u, QUIET, c, lane] = own, variance
+            if states[c, PARTNER] > c:
+                bands[u, ABOVE, c, lane] = cross
+            elif states[c, PARTNER] < c:
+                bands[u, BELOW, c - 1, lane] = cross
+        bands[len(spans), QUIET, c, lane] = start_of(row, states[c])
+        for option in range(len(events)):
+            jumps[option, c, lane] = row[events[option, c]] ** 2
+
+
+@in_place
+def group(f: Factors, g: int) -> tuple[Dynamics, Record]:
+    record = Record(borrow_lanes(f.root[g]), borrow_lanes(f.y[g]), borrow_lanes(f.regime[g]))
+    return Dynamics(borrow_lanes(f.bands[g]), borrow_lanes(f.jumps[g]), f.row), record
+
+
+@in_place
+def add_likelihoods(f: Factors, seen: Seen, dates: int) -> None:
+    """Add to each slot's value, and keep the gains of so many dates: none or all."""
+    for g in range(len(f.y)):
+        dynamics, record = group(f, g)
+        values = run_filter(dynamics, record, seen, borrow_lanes(f.gains[g])[:dates])
+        for lane in range(min(NARROW, len(f.values) - g * NARROW)):
+            f.values[g * NARROW + lane] += lane_of(values, lane)
+
+
+@in_place
+def filter_factors(priors: Priors, f: Factors, seen: Seen, dates: int) -> None:
+    """Set each factor's value to its log-likelihood, for what the registers hold."""
+    for i in range(len(priors.table)):
+        set_dynamics(priors, f, i, i)
+    add_likelihoods(f, seen, dates)
+
+
+@in_place
+def log_prior(priors: Priors, i: int) -> float:
+    total = 0.0
+    for term in priors.terms[i]:
+        total += priors.registers[term]
+    return total
