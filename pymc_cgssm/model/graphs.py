@@ -18,7 +18,6 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import SpecifyShape
-from pytensor.xtensor.type import XTensorVariable
 
 Numeric: TypeAlias = ArrayLike | TensorVariable
 """Numbers, or any expression of PyMC variables."""
@@ -27,12 +26,17 @@ INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 """For graphs so small, or run so seldom, that compiling them would cost more than it saves."""
 
 
+def has_named_dims(x: object) -> bool:
+    """Whether x comes from `pymc.dims`. Under PyTensor 2, importing its class would warn."""
+    return isinstance(x, Variable) and hasattr(x.type, "dims")
+
+
 def as_float(value: Numeric, argument: str, first: str | None = None) -> TensorVariable:
     """A float64 tensor. Constants must be finite numbers.
 
     A `pymc.dims` variable that has the dimension `first` becomes a matrix with that axis in front.
     """
-    if isinstance(value, XTensorVariable):
+    if isinstance(value, Variable) and has_named_dims(value):
         has_first = first in value.dims
         value = (value.transpose(first, ...) if has_first else value).values
         value = value[:, None] if has_first and value.ndim == 1 else value

@@ -15,12 +15,12 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
-from pytensor.xtensor.type import XTensorVariable
 
 from pymc_cgssm._backend.shared_data import keep_gaps_as_nan
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.layout import Layout
 from pymc_cgssm.data.panel import Panel
+from pymc_cgssm.model.graphs import has_named_dims
 from pymc_cgssm.model.record import add_dim
 
 
@@ -96,7 +96,7 @@ def read_observed(
     )
     if isinstance(observed, SharedVariable):
         keep_gaps_as_nan(observed)
-        tensor = observed.values if isinstance(observed, XTensorVariable) else observed
+        tensor = observed.values if has_named_dims(observed) else observed
         values = (tensor if tensor.ndim == 2 else tensor[:, None]).astype(str(values.dtype))
     elif pytensor.config.floatX == "float32":
         values = values.astype(np.float32, copy=False)
