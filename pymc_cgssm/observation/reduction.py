@@ -134,8 +134,8 @@ def reduce_blocks(
         patterns, spectrum = gram.patterns(count)
     else:
         patterns, spectrum = _of_few(blocks, count, is_cleaned)
-    reduction = _reduce(blocks, Eofs.choose(patterns, spectrum, p, factors).design, counts, "EOFs")
-    return replace(reduction, is_rotatable=True)
+    eofs = Eofs.choose(patterns, spectrum, p, factors)
+    return replace(_reduce(blocks, eofs.design, counts, "EOFs"), is_rotatable=not eofs.pinned)
 
 
 def reduce_by(

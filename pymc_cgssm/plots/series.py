@@ -6,15 +6,20 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from pymc_cgssm.data.layout import Selection
 from pymc_cgssm.data.tables import Data
-from pymc_cgssm.plots import drawing
+from pymc_cgssm.plots import drawing, statespace
+from pymc_cgssm.results.breaks import find_breaks
 from pymc_cgssm.results.events import find_events
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.forecast import forecast
+from pymc_cgssm.results.own_draws import OwnDraws
+from pymc_cgssm.results.own_part import FIELDS, SecondStage
 from pymc_cgssm.results.predict import predict
-from pymc_cgssm.results.series import load, moments, read_series, tails
+from pymc_cgssm.results.saved import is_state_space
+from pymc_cgssm.results.series import load, moments, tails
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,18 +57,26 @@ def plot_series(
     axes : array_like of Axes, optional
         One for each series.
     name : str, optional
-        Which `DynamicFactor`, if the model has several.
+        Which `DynamicFactor` or `StateSpace`, if the model has several.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
+    if is_state_space(idata, name):
+        return statespace.plot_series(
+            idata,
+            series,
+            steps=steps,
+            regressors=regressors,
+            interval=interval,
+            axes=axes,
+            name=name,
+        )
     fit = Fitted(idata, name)
     layout, time = fit.layout, fit.calendar.plot_values
-    draws, block = read_series(fit)
-    trend = fit.path("trend")[draws].transpose(1, 0, 2)
     if series is None and len(layout.kept) > MOST_SERIES:
-        movement = moments(block.loadings.mean(axis=0)[None], trend.mean(axis=1)[None])[1][0]
+        movement = _movement(fit)
         if (spread := drawing.unlike_spreads(fit)) is not None:
             movement /= spread**2
         chosen = np.argsort(movement)[[-1, len(movement) // 2, 0]]
@@ -79,10 +92,8 @@ def plot_series(
     if steps:
         ahead = forecast(idata, steps, series, regressors, interval=interval, name=name)
         future = fit.calendar.future(steps).plot_values
-    block = block.of_series(chosen)
-    trends = np.array([load(block.loadings, date) for date in trend]) + block.offset.T
-    trends = np.array([trends.mean(axis=2), *np.quantile(trends, tails(interval), axis=2)])
-    data, events = fit.group("observed_data").get(fit.name), find_events(fit, 0.5)
+    trends, data = _trends(fit, chosen, interval), fit.group("observed_data").get(fit.name)
+    events = _event_dates(idata, fit, chosen)
     for j, ax in enumerate(axes):
         if data is not None:
             ax.plot(time, data[:, chosen[j]], ".", color="#222222", ms=3, label="data", zorder=3)
@@ -92,11 +103,46 @@ def plot_series(
             drawing.band(ax, time, trends[..., j], drawing.ORANGE, "trend", on_top=True)
         if steps:
             drawing.band(ax, future, [ahead[key][:, j] for key in BAND], drawing.PURPLE, "forecast")
-        for event in events:
-            mark = "event" if event is events[0] else None
-            ax.axvline(time[event.date], color=drawing.GREY, ls="--", lw=1, label=mark)
+        for date in events[j]:
+            ax.axvline(time[date], color=drawing.GREY, ls="--", lw=1)
         ax.set_title(drawing.series_title(fit, chosen[j]), loc="left")
         ax.set_ylabel(drawing.value_label(fit))
         drawing.time_axis(ax, time)
+    if any(events):
+        axes[0].plot([], [], color=drawing.GREY, ls="--", lw=1, label="event")
     axes[0].legend(ncols=5, **drawing.LEGEND_ABOVE)
     return drawing.finish(axes)
+
+
+def _movement(fit: Fitted) -> np.ndarray:
+    """How much each series' trend moves, as a variance."""
+    if (stage := SecondStage.of(fit)) is not None:
+        rows, movement = stage.own.rows, np.zeros(len(fit.layout.kept))
+        square = rows["probability"][:, stage.own.kinds.index("level")] * rows["size"] ** 2
+        np.add.at(movement, np.searchsorted(fit.layout.kept, rows["series"]), square)
+        return movement
+    trend, loadings = fit.path("trend").mean(axis=0), fit.loadings.mean(axis=0)
+    return moments(loadings[None], trend[None])[1][0]
+
+
+def _trends(fit: Fitted, chosen: np.ndarray, interval: float) -> np.ndarray:
+    """The mean, lower and upper bound (3, dates, series) of the chosen series' trends."""
+    if (stage := SecondStage.of(fit)) is not None:
+        equation = fit.series.read(FIELDS).of_series(chosen)
+        reach = special.ndtri(tails(interval)[1]) * equation.fields["own_step_sd"] / np.sqrt(2)
+        return stage.trend(equation).T + np.multiply.outer([0, -1, 1], reach)[:, None]
+    draws, equation = fit.series.draws, fit.series.read().of_series(chosen)
+    factors = fit.path("trend")[draws].transpose(1, 0, 2)
+    trends = np.array([load(equation.loadings, date) for date in factors]) + equation.offset.T
+    if "own" in fit.record:
+        trends += OwnDraws(fit).path(chosen, "trend")[draws].transpose(1, 2, 0)
+    return np.array([trends.mean(axis=2), *np.quantile(trends, tails(interval), axis=2)])
+
+
+def _event_dates(idata: xr.DataTree, fit: Fitted, chosen: np.ndarray) -> list[list[int]]:
+    """The dates of each chosen series' own changes if it can have any, or else the fit's."""
+    if fit.own is None and "own" not in fit.record:
+        return [[event.date for event in find_events(fit, 0.5)]] * len(chosen)
+    table = find_breaks(idata, by="series", name=fit.name)
+    times = (table["time"][table["series"] == label] for label in fit.layout.labels[chosen])
+    return [fit.calendar.labels.get_indexer(some).tolist() for some in times]

@@ -12,8 +12,11 @@ from pymc_cgssm.kernels.factor.system import SEEN, Structure, discretise
 from pymc_cgssm.results.equation import Equation, Summary
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.future import future_regressors
-from pymc_cgssm.results.saved import InferenceData, at
+from pymc_cgssm.results.own_draws import OwnDraws
+from pymc_cgssm.results.own_part import FIELDS, SecondStage, drawn_summary
+from pymc_cgssm.results.saved import InferenceData, at, is_state_space
 from pymc_cgssm.results.series import OF_CONSTANT, even_normals, mixture_summary, tails
+from pymc_cgssm.results.statespace.forecast import forecast as forecast_states
 
 
 def forecast(
@@ -40,25 +43,44 @@ def forecast(
         As in `predict`. Intervals are quantiles of the paths, not normal ones.
     regressors : DataFrame or array_like, optional
         Their future values, if the model has any: a dated table, or an array with one row per
-        step. They are lagged and centred as those of the fit were.
+        step. They are lagged and centred as those of the fit were. For a `StateSpace`, a mapping
+        from the name of each `by_time` argument to its future values.
     paths : int
         The least number of futures to simulate. Every posterior draw gets at least two.
     random_seed : int, Generator or None
         That of the simulation.
     name : str, optional
-        Which `DynamicFactor`, if the model has several.
+        Which `DynamicFactor` or `StateSpace`, if the model has several.
 
     Returns
     -------
     Dataset
         `mean`, `sd`, `lower` and `upper` at the future dates, shaped as in `predict`.
     """
+    if is_state_space(idata, name):
+        return forecast_states(
+            idata,
+            steps,
+            series,
+            regressors,
+            interval=interval,
+            noise=noise,
+            paths=paths,
+            random_seed=random_seed,
+            name=name,
+        )
     fit, rng = Fitted(idata, name), np.random.default_rng(random_seed)
     tails(interval)
     if not isinstance(paths, int | np.integer) or paths < 1:
         raise ValueError(f"`paths` must be a whole number of at least 1, not {paths!r}")
     future = fit.calendar.future(steps)
     designs = future_regressors(fit, future, regressors)
+    designs, own_designs = designs[: len(fit.record["terms"])], designs[len(fit.record["terms"]) :]
+    if "dated_offset" in fit.record:
+        raise ValueError(
+            "this fit's offset varies by date, and its future is not known. Give it to the model "
+            "as a regressor, or pad the data with NaN and use `predict`"
+        )
     draws = fit.series.draws
     rows = np.tile(np.arange(len(draws)), -(-paths // (2 * len(draws))))
     factors = np.array(list(_simulate(fit, draws[rows], steps, rng)))
@@ -68,13 +90,24 @@ def forecast(
         factors += at(shift, draws[rows]).transpose(1, 0, 2)
     normals = even_normals(rng, len(rows), 1)
 
-    def summarise(equation: Equation) -> Summary:
-        equation = equation if noise else equation.without_noise()
-        return mixture_summary(equation.of_draws(rows), factors, normals, interval)
+    stage = SecondStage.of(fit, future.position, designs)
 
-    result = fit.series.map(
-        summarise, OF_CONSTANT, time=future.labels.rename("time"), series=series
-    )
+    def own_futures(series: np.ndarray) -> np.ndarray:
+        pairs = zip(own_designs, fit.record["own"]["terms"], strict=True)
+        given = [X for X, term in pairs if not term["frequencies"]]
+        return OwnDraws(fit).futures(series, future, draws[rows], rng, given)
+
+    def summarise(equation: Equation) -> Summary:
+        equation = (equation if noise and stage is None else equation.without_noise()).of_draws(
+            rows
+        )
+        if "own" in fit.record:
+            return drawn_summary(fit, equation, own_futures, factors, normals, interval)
+        summary = mixture_summary(equation, factors, normals, interval)
+        return summary if stage is None else stage.summary(equation, summary, noise, interval)
+
+    time, fields = future.labels.rename("time"), ["index"] if stage is None else FIELDS
+    result = fit.series.map(summarise, OF_CONSTANT, time=time, series=series, fields=fields)
     return result.load().assign_attrs(interval=interval)
 
 

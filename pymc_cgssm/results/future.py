@@ -12,8 +12,8 @@ from pymc_cgssm.results.fitted import Fitted
 
 
 def future_regressors(fit: Fitted, future: Calendar, given: Data | None) -> list[np.ndarray]:
-    """The regressors (S or 1, steps, q) of each term of the fit, at the future dates."""
-    terms = fit.record["terms"]
+    """The regressors (S or 1, steps, q) of the factors' terms and then the series', in future."""
+    terms = fit.record["terms"] + fit.record.get("own", {}).get("terms", [])
     sources = [list(dict.fromkeys(source for source, _ in term["lags"] or ())) for term in terms]
     needed = [source for names in sources for source in names]
     if needed and given is None:

@@ -7,9 +7,12 @@ from pymc_cgssm._backend.compat import set_group
 from pymc_cgssm.kernels.factor.deletion import leave_one_out
 from pymc_cgssm.kernels.factor.evidence import Evidence
 from pymc_cgssm.kernels.factor.projection import Series, project
-from pymc_cgssm.results.equation import BATCH
+from pymc_cgssm.observation.own.patterns import regress_rows
+from pymc_cgssm.results.equation import BATCH, Equation
 from pymc_cgssm.results.fitted import Fitted
-from pymc_cgssm.results.saved import InferenceData, at
+from pymc_cgssm.results.own_part import SecondStage, drawn_paths
+from pymc_cgssm.results.saved import InferenceData, at, is_state_space
+from pymc_cgssm.results.statespace import likelihood
 
 
 def log_likelihood(idata: InferenceData, *, name: str | None = None) -> InferenceData:
@@ -17,20 +20,23 @@ def log_likelihood(idata: InferenceData, *, name: str | None = None) -> Inferenc
 
     It holds log p(y_t | y_-t, parameters, regimes) for each draw and each date with data: all the
     series of a date are left out together, and the states are integrated out. Where `fit`
-    summarised the noise, it has only the draws that `fit` kept.
+    summarised the noise, it has only the draws that `fit` kept. The series' own dynamics are held
+    at their draws, or their changes at the estimates of the second stage.
 
     Parameters
     ----------
     idata : DataTree or InferenceData
         A fit.
     name : str, optional
-        Which `DynamicFactor`, if the model has several.
+        Which `DynamicFactor` or `StateSpace`, if the model has several.
 
     Returns
     -------
     DataTree or InferenceData
         `idata` itself.
     """
+    if is_state_space(idata, name):
+        return likelihood.log_likelihood(idata, name=name)
     fit = Fitted(idata, name)
     observed, time = fit.group("observed_data"), fit.record["dims"]["time"]
     if fit.name not in observed:
@@ -40,14 +46,17 @@ def log_likelihood(idata: InferenceData, *, name: str | None = None) -> Inferenc
     weights = np.empty((1, 0, 0))
     if fit.record["weights"]:
         weights = at(fit.shaped(fit.record["weights"], *y.T.shape), draws)
-    varies = any(len(part) > 1 for part in (weights, *equation[:3]))
+    y, equation = _without_own_changes(fit, y, equation)
+    paths = drawn_paths(fit, draws)
+    own = np.zeros((1, 1, 1)) if paths is None else paths(np.arange(len(y)))
+    varies = any(len(part) > 1 for part in (weights, own, *equation[:3]))
 
     shift, values = fit.shift(), np.empty((len(draws), y.shape[1]))
     for row, draw in enumerate(draws):
         if varies or row == 0:
             given = (weights.transpose(0, 2, 1), equation.offset, equation.loadings, equation.noise)
             *parts, noise = (np.require(x[row % len(x)], float, ["C", "W"]) for x in given)
-            series = Series(y, *parts)
+            series = Series(y if paths is None else y - own[row % len(own)].T.copy(), *parts)
             (A, b, centre), _ = project(series, noise)
             fitted, has_data = _log_density_at(series, noise, centre)
         evidence = Evidence(A, b, centre - shift[draw])
@@ -64,6 +73,23 @@ def log_likelihood(idata: InferenceData, *, name: str | None = None) -> Inferenc
     group = xr.Dataset({fit.name: (tuple(coords), kept)}, coords)
     set_group(idata, "log_likelihood", others.merge(group, join="outer") if others else group)
     return idata
+
+
+def _without_own_changes(
+    fit: Fitted, y: np.ndarray, equation: Equation
+) -> tuple[np.ndarray, Equation]:
+    """The data (p, n) less what the second stage's changes add to the factors, and their noise."""
+    if (stage := SecondStage.of(fit)) is None:
+        return y, equation
+    factors = fit.path().mean(axis=0)
+    residual = (
+        y - equation.offset.mean(axis=0)[:, None] - equation.loadings.mean(axis=0) @ factors.T
+    )
+    changes = stage.own.path(fit.layout.kept, fit.calendar.position)
+    X, is_seen = np.column_stack([np.ones(len(factors)), factors]), ~np.isnan(y)
+    changes -= regress_rows(is_seen * 1.0, changes, X, 1e-9)[0] @ X.T
+    before, after = (np.nanmean(x**2, axis=1) + 1e-300 for x in (residual, residual - changes))
+    return y - changes, equation._replace(noise=equation.noise * np.sqrt(after / before))
 
 
 def _log_density_at(

@@ -21,8 +21,11 @@ from pymc_cgssm.kernels.factor.system import (
 from pymc_cgssm.kernels.own.paths import innovations
 from pymc_cgssm.results.saved import Record, Saved, at
 
+Some = slice | Ints
+"""Some series, by their places among those fitted."""
 
-def dated_offset(fit: Saved, series: slice) -> Floats:
+
+def dated_offset(fit: Saved, series: Some) -> Floats:
     """The offset (S or 1, n, b) if it varies by date. If not, zeros (1, 1, 1)."""
     if "dated_offset" not in fit.record:
         return np.zeros((1, 1, 1))
@@ -49,7 +52,7 @@ class OwnDraws:
         events = np.array(self.record["events"], dtype=np.int64)
         self._structure = Structure.on(states, events, fit.calendar.position)
 
-    def _draws(self, key: str, series: slice, *shape: int) -> np.ndarray:
+    def _draws(self, key: str, series: Some, *shape: int) -> np.ndarray:
         """The regimes or states (S, n, b, ...). Those fixed by `pm.do` or `pm.observe` repeat."""
         name, fit = self.record[key], self._fit
         if name is None:
@@ -63,19 +66,19 @@ class OwnDraws:
             raise ValueError(f"the fit lacks {name}; sample again without leaving it out")
         return np.broadcast_to(values, (self._S, self._n, *values.shape[2:]))
 
-    def regime(self, series: slice) -> Ints:
+    def regime(self, series: Some) -> Ints:
         """(S, n, b); 0 is no event."""
         return self._draws("regime", series)
 
-    def happened(self, series: slice, *kinds: str) -> np.ndarray:
+    def happened(self, series: Some, *kinds: str) -> np.ndarray:
         """(S, n, b): where there is an event of one of these kinds."""
         return np.array([False] + [kind in kinds for kind in self.kinds])[self.regime(series)]
 
-    def state(self, series: slice) -> Floats:
+    def state(self, series: Some) -> Floats:
         """(S, n, b, d)."""
         return self._draws("state", series, len(self._structure.states))
 
-    def table(self, series: slice) -> Floats:
+    def table(self, series: Some) -> Floats:
         """The parameter table of each draw, (S, b, columns)."""
         blocks = [np.broadcast_to([0.0, 1.0], (self._S, self._p, 2))]
         for column in self.record["columns"]:
@@ -84,7 +87,7 @@ class OwnDraws:
             blocks.append(np.broadcast_to(value, (self._S, self._p, width)))
         return np.concatenate([block[:, series] for block in blocks], axis=2)
 
-    def jumps(self, series: slice) -> Floats:
+    def jumps(self, series: Some) -> Floats:
         """(S, n, b): the size of each event, and 0 where there is none.
 
         It is the innovation of the state that the event moves: per step for a slope, and at its
@@ -100,7 +103,7 @@ class OwnDraws:
         counted = moved & (structure.states[:, SEEN].astype(bool) | (moved.sum(1) == 1)[:, None])
         return (e.reshape(n, S, b, d).transpose(1, 0, 2, 3) * counted[regime]).sum(axis=3)
 
-    def half_life(self, series: slice, regime: int) -> Floats:
+    def half_life(self, series: Some, regime: int) -> Floats:
         """(S, b): the steps in which the envelope of a shock of this regime halves."""
         if not 0 < regime <= len(self.kinds) or self.kinds[regime - 1] != "shock":
             raise ValueError(f"regime {regime} is no shock; the kinds from 1 on are {self.kinds}")
@@ -108,12 +111,12 @@ class OwnDraws:
         with np.errstate(divide="ignore"):
             return np.log(0.5) / np.log(np.abs(self.table(series)[..., state[DAMPING]]))
 
-    def _coefficients(self, term: Record, series: slice) -> Floats:
+    def _coefficients(self, term: Record, series: Some) -> Floats:
         """(S or 1, q, b)."""
         values = self._fit.shaped(term["coefficients"], self._p, len(term["labels"]))
         return values[:, series].transpose(0, 2, 1)
 
-    def path(self, series: slice, component: str | None = None) -> Floats:
+    def path(self, series: Some, component: str | None = None) -> Floats:
         """u (S, n, b), regressions and seasons included; or one component of it."""
         is_wanted = [component in (None, owner) for owner in self.record["state_components"]]
         total = self.state(series) @ (self._structure.states[:, SEEN] * np.array(is_wanted, float))
@@ -130,7 +133,7 @@ class OwnDraws:
 
     def futures(
         self,
-        series: slice,
+        series: Some,
         future: Calendar,
         draws: Ints,
         rng: np.random.Generator,
@@ -153,7 +156,7 @@ class OwnDraws:
         return total
 
     def _carry_forward(
-        self, series: slice, steps: int, draws: Ints, rng: np.random.Generator
+        self, series: Some, steps: int, draws: Ints, rng: np.random.Generator
     ) -> Floats:
         table, (states, events, *_) = self.table(series)[draws], self._structure
         (M, b, _), x = table.shape, self.state(series)[draws, -1].astype(float).ravel()

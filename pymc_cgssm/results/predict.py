@@ -8,7 +8,8 @@ import xarray as xr
 from pymc_cgssm.data.layout import Selection
 from pymc_cgssm.results.equation import Equation, Summary
 from pymc_cgssm.results.fitted import Fitted
-from pymc_cgssm.results.saved import InferenceData
+from pymc_cgssm.results.own_part import FIELDS, SecondStage, drawn_paths, drawn_summary
+from pymc_cgssm.results.saved import InferenceData, is_state_space
 from pymc_cgssm.results.series import (
     OF_CONSTANT,
     condense,
@@ -17,6 +18,7 @@ from pymc_cgssm.results.series import (
     normal_summary,
     tails,
 )
+from pymc_cgssm.results.statespace import smoothed
 
 SIMULATED = 2000
 """The least number of values behind an interval that is not normal."""
@@ -49,7 +51,7 @@ def predict(
         Whether `sd` and the interval are those of a new observation of weight 1, or else of the
         signal under it.
     name : str, optional
-        Which `DynamicFactor`, if the model has several.
+        Which `DynamicFactor` or `StateSpace`, if the model has several.
 
     Returns
     -------
@@ -57,10 +59,30 @@ def predict(
         `mean`, `sd`, `lower` and `upper`, in the data's units. Constant series keep their value,
         and series without data are NaN. The result for all pixels of a lazy scene is lazy too.
     """
+    if is_state_space(idata, name):
+        return smoothed.predict(idata, series, interval=interval, noise=noise, name=name)
     fit = Fitted(idata, name)
     tails(interval)
-    summarise = _summariser(fit.path()[fit.series.draws], fit.series.is_fixed, noise, interval)
-    result = fit.series.map(summarise, OF_CONSTANT, time=fit.time, series=series)
+    path, stage = fit.path()[fit.series.draws], SecondStage.of(fit)
+    shared = _summariser(path, fit.series.is_fixed, noise and stage is None, interval)
+    paths = drawn_paths(fit, fit.series.draws)
+    normals = even_normals(np.random.default_rng(0), len(path), SIMULATED if noise else 1)
+
+    def with_own_draws(equation: Equation) -> Summary:
+        equation = equation if noise else equation.without_noise()
+        return drawn_summary(fit, equation, paths, path.transpose(1, 0, 2), normals, interval)
+
+    def summarise(equation: Equation) -> Summary:
+        summary = shared(equation)
+        return summary if stage is None else stage.summary(equation, summary, noise, interval)
+
+    result = fit.series.map(
+        summarise if paths is None else with_own_draws,
+        OF_CONSTANT,
+        time=fit.time,
+        series=series,
+        fields=["index"] if stage is None else FIELDS,
+    )
     return result.assign_attrs(interval=interval)
 
 

@@ -16,8 +16,7 @@ Record = dict[str, Any]
 """A fit's record, or a part of it, as JSON gives it."""
 
 
-def read_record(idata: InferenceData, model: str, name: str | None = None) -> Record:
-    """The record of the one variable made by `model` ("DynamicFactor"), or of the one named."""
+def _records(idata: InferenceData) -> dict[str, Record]:
     constants, records = get_group(idata, "constant_data"), {}
     for key, version in ({} if constants is None else constants).items():
         if str(key).endswith("_format") and str(version.dims[0]).endswith("_record"):
@@ -27,8 +26,19 @@ def read_record(idata: InferenceData, model: str, name: str | None = None) -> Re
                     f"to {FORMAT_VERSION}. Upgrade pymc_cgssm"
                 )
             record = json.loads(str(version[version.dims[0]].item()))
-            if record["model"] == model:
-                records[record["name"]] = record
+            records[record["name"]] = record
+    return records
+
+
+def is_state_space(idata: InferenceData, name: str | None = None) -> bool:
+    """Whether the variable named, or else every one in the fit, was made by `StateSpace`."""
+    models = {x["model"] for key, x in _records(idata).items() if name in (None, key)}
+    return models == {"StateSpace"}
+
+
+def read_record(idata: InferenceData, model: str, name: str | None = None) -> Record:
+    """The record of the one variable made by `model` ("DynamicFactor"), or of the one named."""
+    records = {key: x for key, x in _records(idata).items() if x["model"] == model}
     if not records or get_group(idata, "posterior") is None:
         raise ValueError(
             f"this is not a fit of a {model}. Pass the whole result of cg.fit or pm.sample, with "

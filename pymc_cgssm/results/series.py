@@ -65,11 +65,16 @@ def normal_summary(equation: Equation, factors: np.ndarray, interval: float) -> 
 
 
 def mixture_summary(
-    equation: Equation, factors: np.ndarray, normals: np.ndarray, interval: float
+    equation: Equation,
+    factors: np.ndarray,
+    normals: np.ndarray,
+    interval: float,
+    own: np.ndarray | None = None,
 ) -> Summary:
     """The same for any equation and any law of the factors, from the draws themselves.
 
     normals (repeats, S) stand for the noise. All series share them, so that maps are smooth.
+    `own` (S or 1, dates, b) is added to the series.
     """
     out = np.empty((4, len(factors), equation.loadings.shape[1]))
     errors = (equation.noise.T[:, None] * normals).astype(np.float32)
@@ -78,6 +83,7 @@ def mixture_summary(
     noise_variance = equation.noise_variance
     for date, draws in enumerate(factors):
         signal = load(equation.loadings, draws) + equation.offset.T
+        signal += 0.0 if own is None else own[:, date].T
         mean = signal.mean(axis=1)
         signal -= mean[:, None]
         variance = np.einsum("bs,bs->b", signal, signal) / len(draws) + noise_variance

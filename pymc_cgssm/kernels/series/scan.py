@@ -41,9 +41,9 @@ def _add_signature(y: Floats, shapes: Shapes, date: int, shape: int, size: float
 
 
 @internal
-def with_changes(X: Floats, y: Floats, shapes: Shapes, changes: Ints) -> Floats:
-    """The design: X (n, q), the signature of each change (date, shape), and y."""
-    (n, q), m = X.shape, len(changes)
+def with_changes(X: Floats, q: int, y: Floats, shapes: Shapes, changes: Ints) -> Floats:
+    """The design: the first q columns of X, the signature of each change (date, shape), and y."""
+    n, m = len(X), len(changes)
     design = np.zeros((n, q + m + 1))
     for t in range(n):
         for i in range(q):

@@ -36,6 +36,8 @@ A step that is not yet in the model looks like wandering, so the prior must coun
 """
 FLAT = 1e-10
 """The prior precision of a change's size while others are sought."""
+WANDERS = 0.02
+"""A noise model wanders if its AR part has a greater variance."""
 FIELDS = ("series", "date", "shape", "probability", "size", "sd")
 
 
@@ -111,27 +113,52 @@ def _share_free(s: _Series) -> float:
 
 
 @internal
+def _levelled(s: _Series, model: Model, residual: Floats, m: int, left_out: int) -> Floats:
+    """The residual with the constant, the line and the changes fitted again under white noise."""
+    changes, count = np.empty((m, 2), np.int64), 0
+    for e in range(m):
+        if e != left_out:
+            changes[count, 0], changes[count, 1] = s.changes[e, 0], s.changes[e, 1]
+            count += 1
+    precision = np.full(2 + count, FLAT)
+    precision[1] = s.precision[1]
+    design = with_changes(s.X, np.int64(2), residual, model.shapes, changes[:count])
+    gains = kalman_gains(model.noise, np.argmin(model.noise.stationary), s.weight, s.extra)
+    return regress(design, gains, precision).residual
+
+
+@internal
 def _noise_posterior(
-    s: _Series, model: Model, residual: Floats, m: int, left_out: int, scales: Floats
+    s: _Series, model: Model, residual: Floats, g: int, m: int, left_out: int, scales: Floats
 ) -> Floats:
-    """The log posterior (G,) of the noise models, with the changes' sizes integrated out."""
+    """The log posterior (G,) of the noise models, for the residual of a fit under model g.
+
+    The coefficients and the changes' sizes are integrated out by Laplace's method. A fit under a
+    model that wanders leaves levels far from where the others would put them, so it is redone.
+    """
     result = log_likelihoods(model.noise, residual, s.weight, s.floor, scales)
+    if model.noise.stationary[g] > WANDERS:
+        others, levelled = scales.copy(), _levelled(s, model, residual, m, left_out)
+        better = log_likelihoods(model.noise, levelled, s.weight, s.floor, others)
+        for i in range(len(result)):
+            if better[i] > result[i]:
+                result[i], scales[i] = better[i], others[i]
     lost = (1 - _share_free(s)) * np.count_nonzero(s.weight)
-    for g in range(len(result)):
-        result[g] += model.noise.log_prior[g] + model.log_volume[g] + lost * math.log(scales[g])
+    for i in range(len(result)):
+        result[i] += model.noise.log_prior[i] + model.log_volume[i] + lost * math.log(scales[i])
         for e in range(m):
-            result[g] -= 0.5 * model.log_information[s.changes[e, 1], g] * (e != left_out)
+            result[i] -= 0.5 * model.log_information[s.changes[e, 1], i] * (e != left_out)
     return result
 
 
 @internal
 def _refit(s: _Series, model: Model, m: int, g: int, lenience: float) -> _Fit:
     """Alternate between the coefficients, the noise model and the outliers."""
-    design = with_changes(s.X, s.y, model.shapes, s.changes[:m])
+    design = with_changes(s.X, s.X.shape[1], s.y, model.shapes, s.changes[:m])
     gains, log_posterior = kalman_gains(model.noise, g, s.weight, s.extra), model.noise.log_prior
     fit = regress(design, gains, s.precision)
     for _ in range(1 if m else 2):
-        log_posterior = _noise_posterior(s, model, fit.residual, m, m, s.scales)
+        log_posterior = _noise_posterior(s, model, fit.residual, g, m, m, s.scales)
         best = -np.inf
         for i in range(len(log_posterior)):
             value = lenience * log_posterior[i] + (1 - lenience) * model.noise.log_prior[i]
@@ -224,8 +251,8 @@ def _price(s: _Series, model: Model, fit: _Fit, x: Evidence, e: int) -> tuple[Po
     for t in range(len(residual)):
         residual[t] += regression.residual[t]
         normal_gain += shift[t] * (errors[t] + 0.5 * shift[t]) / x.variance
-    there = _noise_posterior(s, model, regression.residual, fit.m, fit.m, s.scales.copy())
-    absent = _noise_posterior(s, model, residual, fit.m, e, s.scales.copy())
+    there = _noise_posterior(s, model, regression.residual, fit.g, fit.m, fit.m, s.scales.copy())
+    absent = _noise_posterior(s, model, residual, fit.g, fit.m, e, s.scales.copy())
     gain = _log_sum(there) - _log_sum(absent) + 0.5 * model.log_information[s.changes[e, 1], fit.g]
     return post, gain - normal_gain
 
@@ -344,7 +371,7 @@ def occam_factors(
 ) -> tuple[Floats, Floats]:
     """A `Model`'s log_information and log_volume, for a complete series."""
     (n, q), K, G = X.shape, shapes.decay.shape[1] + 1, len(grid.white)
-    design = with_changes(X, np.zeros(n), shapes, np.empty((0, 2), np.int64))
+    design = with_changes(X, q, np.zeros(n), shapes, np.empty((0, 2), np.int64))
     log_information, log_volume = np.empty((K, G)), np.zeros(G)
     for g in range(G):
         gains = kalman_gains(grid, g, np.ones(n), np.zeros(n))

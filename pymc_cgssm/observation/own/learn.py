@@ -73,7 +73,7 @@ def learn(
         windows = windows and windows.with_patterns(q, X.shape[2] - q)
         learned = Learned(dates, X.mean(axis=0), X, group.index, series, windows, hints, most)
         found = find(group, learned, threads)
-        series, windows = _updated(learned, found, group, calm)
+        series, windows = _updated(learned, found, group, calm, events)
         changes, chance = found.series.changes, np.zeros(p)
         own = _strongest(changes, strength, n).path(dates.shapes, p)
         np.maximum.at(chance, changes.series, changes.probability)
@@ -82,18 +82,25 @@ def learn(
         learned = replace(learned, shared=shared.to_series(events, found.series, dates.span, least))
         if least:
             found = find(group, learned, threads)
-            series, windows = _updated(learned, found, group, calm)
+            series, windows = _updated(learned, found, group, calm, events)
             learned = replace(learned, series=series, windows=windows)
     return Lesson(learned, patterns, found)
 
 
 def _updated(
-    learned: Learned, found: Found, group: Group, calm: np.ndarray
+    learned: Learned, found: Found, group: Group, calm: np.ndarray, events: Sequence[SharedEvent]
 ) -> tuple[Priors, Priors | None]:
-    series = learned.series.updated(found.series, calm)
+    """The priors of series and of windows. The factors' events add nothing to the rates."""
+    is_own = ~shared.near(events, len(learned.dates.position))
+
+    def updated(priors: Priors, search: Search, calm: np.ndarray) -> Priors:
+        counts = search.counts * is_own[search.changes.date, None, None]
+        return priors.updated(replace(search, counts=counts), calm)
+
+    series = updated(learned.series, found.series, calm)
     if learned.windows is None or found.windows is None:
         return series, None
-    return series, learned.windows.updated(found.windows, calm[group.neighbours.centres])
+    return series, updated(learned.windows, found.windows, calm[group.neighbours.centres])
 
 
 def _calm(group: Group, residual: Floats, chance: Floats) -> np.ndarray:
@@ -123,9 +130,7 @@ def _patterns(
     model = Priors.default(n, fixed.shape[1]).model(dates, fixed, most)
     hints = shared.to_patterns(events, k, dates.span)
     fit = search_series(whole.T, np.tile(cover / cover.max(), (k, 1)), fixed[None], model, hints)
-    is_known = np.zeros(n, bool)
-    for event in events:
-        is_known[max(event.first - shared.NEAR, 0) : event.last + shared.NEAR + 1] = True
+    is_known = shared.near(events, n)
     removed = fit.changes[
         fit.changes.probability >= np.where(is_known[fit.changes.date], 0.5, SURE)
     ]

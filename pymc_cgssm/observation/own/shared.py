@@ -27,6 +27,14 @@ class SharedEvent(NamedTuple):
     probability: float
 
 
+def near(events: Sequence[SharedEvent], n: int) -> np.ndarray:
+    """Which of n dates lie at or near an event."""
+    is_near = np.zeros(n, bool)
+    for event in events:
+        is_near[max(event.first - NEAR, 0) : event.last + NEAR + 1] = True
+    return is_near
+
+
 def _stacked(rows: list[tuple[SharedEvent, int, float, float, float]]) -> Hints:
     """From each hint's event, shape, mean, sd and odds."""
     dates = np.array([row[0][:3] for row in rows], np.int64).reshape(-1, 3)
