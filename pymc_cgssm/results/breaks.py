@@ -1,14 +1,17 @@
 """When things changed: the probability of each event, and the table of events."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pymc_cgssm._format import LASTING, PASSING
+from pymc_cgssm.results.by_series import SeriesChanges
 from pymc_cgssm.results.events import FAMILIES, Event, event_sizes, find_events
 from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.results.rows import KINDS, Rows, Z
 
 __all__ = ["Event", "break_probability", "find_breaks", "find_events"]
 
@@ -82,11 +85,13 @@ def find_breaks(
         half_life
             The steps in which a shock fades to half. Only if shocks or outliers are asked for.
     """
-    if by not in ("event", "factor"):
-        raise ValueError(f'`by` must be "event" or "factor", not {by!r}')
+    if by not in ("event", "factor", "series"):
+        raise ValueError(f'`by` must be "event", "factor" or "series", not {by!r}')
     if not 0 <= threshold <= 1:
         raise ValueError(f"`threshold` is a probability, from 0 to 1, not {threshold}")
     kinds, fit = _check_kinds(kinds), Fitted(idata, name)
+    if by == "series":
+        return _series_table(fit, SeriesChanges.find(fit, threshold, kinds).everywhere(fit))
     factors = range(len(fit.factor_labels)) if by == "factor" else [None]
     found = [(event, i) for i in factors for event in find_events(fit, threshold, i, kinds)]
     found.sort(key=lambda pair: pair[0].date)
@@ -107,6 +112,39 @@ def find_breaks(
     if by == "factor":
         table.insert(3, "factor", fit.factor_labels[np.array([i for _, i in found], dtype=int)])
     return table
+
+
+def _series_table(fit: Fitted, rows: Rows) -> pd.DataFrame:
+    rows, labels = rows[np.argsort(rows["date"], kind="stable")], fit.calendar.labels
+    table = pd.DataFrame(
+        {
+            "time": labels[rows["date"]],
+            "earliest": labels[rows["earliest"]],
+            "latest": labels[rows["latest"]],
+            "kind": pd.Series(np.array(KINDS, object)[rows["kind"]], dtype=str),
+            "probability": rows["probability"],
+            "size": rows["size"],
+            "size_lower": rows["size"] - Z * rows["sd"],
+            "size_upper": rows["size"] + Z * rows["sd"],
+            "half_life": rows["half_life"],
+        }
+    )
+    for number, column in enumerate(series_columns(fit, rows["series"], *table, "factor").items()):
+        table.insert(3 + number, *column)
+    return table
+
+
+def series_columns(fit: Fitted, flat: np.ndarray, *taken: str) -> dict[str, np.ndarray]:
+    """The labels `series` of these flat indices, and in an image their place on each dimension."""
+    layout = replace(fit.series.grid, kept=flat)
+    if len(layout.dims) == 1:
+        return {"series": layout.labels}
+    layout = layout.beside("series", *taken)
+    places = zip(layout.dims, np.unravel_index(flat, layout.shape), strict=True)
+    return {"series": flat} | {
+        dim: layout.coords[dim].values[index] if dim in layout.coords else index
+        for dim, index in places
+    }
 
 
 def _check_kinds(kinds: str | Sequence[str] | None) -> Sequence[str]:
