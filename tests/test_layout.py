@@ -1,4 +1,4 @@
-"""Every library that the package imports is declared."""
+"""Imports between the rooms run one way, and every library that they import is declared."""
 
 import ast
 import re
@@ -7,6 +7,9 @@ import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
+ROOMS = "quickstart tiles fit presets plots results sampling model observation data kernels"
+ROOMS = [*ROOMS.split(), "_backend", "_format"]
+"""Each may import those after it."""
 
 
 def imports():
@@ -27,3 +30,15 @@ def test_every_library_is_declared():
     assert {module[0] for _, module in imports()} - sys.stdlib_module_names - declared == {
         "pymc_cgssm"
     }
+
+
+def test_imports_point_down():
+    upward = [
+        f"{path} imports {'.'.join(module)}"
+        for path, module in imports()
+        if module[0] == "pymc_cgssm"
+        and (room := path.parts[1].removesuffix(".py")) != "__init__"
+        and len(module) > 1
+        and ROOMS.index(module[1]) < ROOMS.index(room)
+    ]
+    assert upward == []

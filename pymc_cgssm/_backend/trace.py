@@ -72,10 +72,9 @@ class ArrayTrace(NDArray):
 def to_inference_data(
     traces: Sequence[ArrayTrace], tune: int, seconds: float, **options: object
 ) -> InferenceData:
-    """What `pm.sample` would return for traces that hold no tuning draws. They can go on."""
+    """What `pm.sample` would return for traces that hold no tuning draws."""
     if not any(map(len, traces)):
         raise KeyboardInterrupt("stopped while tuning, before the first draw")
-    traces[0].kept_chains.clear()
     kept, length = _choose_chains(traces, 0)
     draws = MultiTrace(kept)[:length]
     draws.report._n_tune, draws.report._n_draws, draws.report._t_sampling = tune, length, seconds

@@ -58,7 +58,7 @@ def lasting_directions(
 def _missed_step(scores: Floats, chosen: Floats) -> Floats | None:
     """The mixture (K,) for a step that is no chance, and that the chosen mixtures hardly show."""
     (n, K), count = scores.shape, chosen.shape[1]
-    if K <= count or n < 40:
+    if count >= K or n < 40:
         return None
     trials = [_clearest_step(scores[:, :size]) for size in {min(K, size) for size in (8, 16, 32)}]
     evidence, step = min(trials, key=lambda trial: special.chdtrc(len(trial[1]), trial[0]))

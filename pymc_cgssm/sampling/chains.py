@@ -20,15 +20,19 @@ from rich.progress import Progress
 from pymc_cgssm._backend.compat import InferenceData, start_chain
 from pymc_cgssm._backend.copies import copy_for_chain
 from pymc_cgssm._backend.trace import to_inference_data
-from pymc_cgssm.model.roles import roles
-from pymc_cgssm.results.convergence import convergence
-from pymc_cgssm.results.diagnose import diagnose
+from pymc_cgssm.model.graphs import role_of
+from pymc_cgssm.sampling.convergence import break_probabilities, convergence
 from pymc_cgssm.sampling.engines.cached import Point
+from pymc_cgssm.sampling.engines.factor import FactorEngine
 from pymc_cgssm.sampling.trace import LeanTrace
 
 LEAST_ESS, MOST_R_HAT = 400, 1.02
 MARGIN = 1.03
 """On the ESS, since estimators of it differ by a few percent."""
+WINDOW, MOST_DISAGREEMENT = 5, 0.25
+"""The chains' probabilities of a lasting break within so many dates may differ by so much."""
+SHORT, SHORT_PER_SERIES = 200, 20
+"""Variables with more entries are not checked."""
 LIMITS = {"first": 304, "most": 6000}
 """Iterations of each chain after tuning: before the first check, and at most."""
 
@@ -98,20 +102,19 @@ class Run:
                 while True:
                     progress.update(task, total=len(self.chains) * (self.tune + until))
                     list(pool.map(advance, self.chains))
-                    idata, shortfall = None, self._shortfall(self._hyperparameters())
-                    if shortfall <= 1:
-                        idata = self._result(outputs)
-                        found = diagnose(idata)
-                        shortfall = self._shortfall(found.hyperparameters, found.chains_agree)
+                    shortfall = self._shortfall()
                     if shortfall <= 1 or until >= LIMITS["most"]:
                         self._ending = "until converged" if shortfall <= 1 else "up to the limit"
-                        return self._result(outputs) if idata is None else idata
-                    idata, until = None, self._extend(until, shortfall)
+                        break
+                    until = self._extend(until, shortfall)
             except KeyboardInterrupt:
                 pass
             finally:
                 stop.set()
-        return self._result(outputs)
+        traces = [chain.trace for chain in self.chains]
+        idata = to_inference_data(traces, self.tune, time.time() - self._began, **outputs)
+        idata.posterior.attrs["thinning"] = self.thin
+        return idata
 
     def describe(self) -> str:
         """How long the chains ran, and why they stopped."""
@@ -122,21 +125,39 @@ class Run:
             f"{time.time() - self._began:.1f} s.{thinned}"
         )
 
-    def _hyperparameters(self) -> dict[str, np.ndarray]:
-        """A first look, which spares making the result while it has no chance."""
-        traces = [chain.trace for chain in self.chains]
-        names = [rv.name for rv, role in roles(self.model).items() if role == "hyperparameter"]
-        blocks = [np.empty((len(traces), len(traces[0]), 0))]
-        for name in (name for name in names if name in traces[0].samples):
-            blocks.append(np.array([x.samples[name][: len(x)].reshape(len(x), -1) for x in traces]))
-        return convergence(np.moveaxis(np.concatenate(blocks, axis=2), 2, 0))
-
-    @staticmethod
-    def _shortfall(table: dict[str, np.ndarray], chains_agree: bool = True) -> float:
+    def _shortfall(self) -> float:
         """About how many times as long the chains need to be. Constants have NaN, and pass."""
+        table = convergence(self._parameters())
         ess = MARGIN * LEAST_ESS / np.nanmin([*table["ess_bulk"], np.inf])
         r_hat = (np.nanmax([*table["r_hat"], 1.0]) - 1) / (MOST_R_HAT - 1)
-        return max(ess, r_hat, 0 if chains_agree else 1.5)
+        if max(ess, r_hat) > 1 or self._disagreement() <= MOST_DISAGREEMENT:
+            return max(ess, r_hat)
+        return 1.5
+
+    def _parameters(self) -> np.ndarray:
+        """The draws (entry, chain, draw) of the short continuous variables."""
+        traces = [chain.trace for chain in self.chains]
+        blocks = [np.empty((len(traces), len(traces[0]), 0))]
+        for rv in self.model.free_RVs:
+            if rv.name in traces[0].samples and rv.dtype.startswith("float") and not role_of(rv):
+                most = SHORT_PER_SERIES if traces[0].is_per_series(rv.name) else SHORT
+                draws = [x.samples[rv.name][: len(x)].reshape(len(x), -1) for x in traces]
+                blocks += [np.array(draws)] * (draws[0].shape[1] <= most)
+        return np.moveaxis(np.concatenate(blocks, axis=2), 2, 0)
+
+    def _disagreement(self) -> float:
+        """The largest difference between the chains, or between the halves of a single one."""
+        first, largest = self.chains[0], 0.0
+        for engine in {x for step in first.step.methods for x in getattr(step, "engines", ())}:
+            if isinstance(engine, FactorEngine) and engine.draws_regimes:
+                observed = np.asarray(engine.evidence(first.point).A.any(axis=(1, 2)))
+                parts = [x.trace.samples[engine.regime_name][: len(x.trace)] for x in self.chains]
+                found = [
+                    break_probabilities(engine.is_lasting[part].any(axis=2), observed, WINDOW)
+                    for part in (parts if len(parts) > 1 else np.array_split(parts[0], 2))
+                ]
+                largest = max(largest, np.ptp(found, axis=0).max())
+        return largest
 
     def _extend(self, until: int, shortfall: float) -> int:
         """When to check next, having made room for the draws until then."""
@@ -146,9 +167,3 @@ class Run:
                 chain.trace.halve()
         wanted = 8 * math.ceil(until * np.clip(1.05 * shortfall, 1.15, 2) / 8)
         return min(wanted, self.room * self.thin, LIMITS["most"])
-
-    def _result(self, outputs: dict[str, object]) -> InferenceData:
-        traces = [chain.trace for chain in self.chains]
-        idata = to_inference_data(traces, self.tune, time.time() - self._began, **outputs)
-        idata.posterior.attrs["thinning"] = self.thin
-        return idata

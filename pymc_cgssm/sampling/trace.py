@@ -65,18 +65,21 @@ class LeanTrace(ArrayTrace):
         self._derived = [name for name in named if name not in self._copied]
         self._function = Function(model.value_vars, [named[name] for name in self._derived])
 
-        series = {model.named_vars_to_dims[rv.name][-1] for rv in model.observed_RVs}
+        self._series = {model.named_vars_to_dims[rv.name][-1] for rv in model.observed_RVs}
         compact, first = {"state": np.float32, "regime": np.int8}, self._values(start)
         kept = {
             x: np.asarray(first[x.name], compact.get(role_of(x) or "", x.dtype))
             for x in variables
-            if first[x.name].size <= LONG or series.isdisjoint(self._dims[x.name])
+            if first[x.name].size <= LONG or not self.is_per_series(x.name)
         }
         super().__init__(model, kept)
         self.summarised = [x.name for x in variables if x not in kept]
         self.bytes_per_draw = sum(value.nbytes for value in kept.values())
         self._every, self._with_tuning = max(1, draws // KEPT), with_tuning
         self._summaries: dict[str, dict[int, _Summary]] = {x: {} for x in self.summarised}
+
+    def is_per_series(self, name: str) -> bool:
+        return not self._series.isdisjoint(self._dims[name])
 
     def _values(self, point: Point) -> Point:
         derived = self._function(*[point[name] for name in self._inputs])

@@ -11,6 +11,7 @@ import pytest
 import pymc_cgssm as cg
 from pymc_cgssm._backend.compat import get_group
 from pymc_cgssm.sampling import chains, resources, run
+from pymc_cgssm.sampling.convergence import break_probabilities
 from pymc_cgssm.sampling.trace import LeanTrace
 from tests.fits import flood_scene
 
@@ -73,3 +74,25 @@ def test_a_long_wait_is_announced_before_sampling(monkeypatch):
         warnings.catch_warnings(action="error"),
     ):
         cg.fit(Y, **SILENT)
+
+
+def test_break_probabilities_count_a_break_in_a_gap_at_the_next_observed_date():
+    has_break = np.zeros((4, 6), bool)
+    has_break[0, 1] = has_break[1:, 3] = has_break[3, 4] = True
+    observed = np.array([1, 1, 1, 0, 1, 1], bool)
+    assert break_probabilities(has_break, observed, 2).tolist() == [0.25, 0.75, 0.75]
+
+
+def test_chains_that_disagree_on_a_break_run_on(monkeypatch):
+    for name, value in {
+        "LIMITS": {"first": 16, "most": 32},
+        "LEAST_ESS": 1,
+        "MOST_R_HAT": 9,
+    }.items():
+        monkeypatch.setattr(chains, name, value)
+    lengths = []
+    for most in (1, -1):
+        monkeypatch.setattr(chains, "MOST_DISAGREEMENT", most)
+        idata = cg.fit(Y, tune=5, compute_convergence_checks=False, **SILENT)
+        lengths.append(idata.posterior.sizes["draw"])
+    assert lengths == [16, 32]

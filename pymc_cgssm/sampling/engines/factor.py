@@ -50,7 +50,7 @@ class FactorEngine(Engine):
         super().__init__(observed, x.regime, x.state, model)
         self.kinds, self.simultaneous, self.k = op.kinds, op.simultaneous, x.table.type.shape[0]
         self.structure = Structure(*(np.array(array.data) for array in x.structure))
-        self._is_lasting = np.array([False] + [kind in LASTING for kind in self.kinds])
+        self.is_lasting = np.array([False] + [kind in LASTING for kind in self.kinds])
         self._table = CachedFunction([x.table], model)
         prior = inputs_of(x.regime) if self.draws_regimes else []
         self._regime_prior = CachedFunction(prior, model)
@@ -228,7 +228,7 @@ class FactorEngine(Engine):
         return point | {self.regime_name: regime}
 
     def count_breaks(self, point: Point) -> int:
-        return int(self._is_lasting[point[self.regime_name]].sum())
+        return int(self.is_lasting[point[self.regime_name]].sum())
 
 
 class SeriesEngine(FactorEngine):
