@@ -112,8 +112,6 @@ class OwnEngine:
     def update_state(self, point: Point, rng: np.random.Generator) -> Point:
         return self.finish(point, self.residuals(point, self.shared.factors(point, rng)), None, rng)
 
-    shortcut, lend, settle = reduced_logp, draw_statistics, draw_state_given_statistics
-
 
 @once_per_model
 def own_engines(model: pm.Model) -> list[OwnEngine]:

@@ -92,7 +92,7 @@ def test_a_state_that_is_not_redrawn_fails(monkeypatch):
 
 
 def test_ignoring_the_tie_between_factors_fails(monkeypatch):
-    def diagonal_only(engine, point, rng):
+    def diagonal_only(engine, point, *_):
         evidence = engine.evidence(point)
         engine._statistics = evidence._replace(A=4 * evidence.A * np.eye(2))
         return list(engine._statistics)
