@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy.special import logit
 
+from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm.kernels.factor.factors import regression_evidence
 from pymc_cgssm.kernels.factor.selection import draw_coefficients
 from pymc_cgssm.model.factor.conditionals import conjugate_terms
@@ -57,12 +58,43 @@ class CoefficientUpdate:
         grouped = (np.ascontiguousarray(a).reshape(s.shape) for a in (sd, logit(chance), included))
         drawn = map(draw_coefficients, M, s, *grouped, uniforms, normals)
         included, normals = (np.reshape(part, sd.shape) for part in zip(*drawn, strict=True))
+        point = engine.draw_state_given_statistics(self._write(point, normals, included), rng)
+        if len(M) > 1 and engine.is_tied:
+            point = self._draw_given_state(point, rng, sd, included)
+        return point
+
+    def _write(self, point: Point, normals: Floats, included: Ints) -> Point:
         point = point.copy()
         for own, *names in self._parts:
             for name, values in zip(names, (normals, included), strict=True):
                 if name:
                     point[name] = values[:, own].reshape(point[name].shape).copy()
-        return engine.draw_state_given_statistics(point, rng)
+        return point
+
+    def _draw_given_state(
+        self, point: Point, rng: np.random.Generator, sd: Floats, included: Ints
+    ) -> Point:
+        """Draw all factors' coefficients together, given the states and the inclusion.
+
+        Where the states have little noise, the variable that splits the factors holds the
+        coefficients back. That is just where the states themselves do not.
+        """
+        engine = self.engine
+        (A, b, centre), f = engine.evidence(point), engine.factors(point, rng)
+        X, coefficients = (array[:, self._columns] for array in engine.terms(point))
+        score = b - np.einsum("tij,tj->ti", A, f - X @ coefficients.T - centre)
+        rows = [X.T @ (A[:, i, :, None] * X[:, None]).reshape(len(X), -1) for i in range(engine.k)]
+        normals = draw_coefficients(
+            np.vstack(rows),
+            (score.T @ X).ravel(),
+            sd.flatten(),
+            np.full(sd.size, np.inf),
+            included.flatten(),
+            np.zeros((sd.size, 3)),
+            rng.standard_normal(sd.size),
+        )[1]
+        point = self._write(point, normals.reshape(sd.shape), included)
+        return engine.keep_factors(point, point[engine.state_name].astype(float))
 
 
 def _parameter(rv: TensorVariable, shape: tuple[int, int]) -> TensorVariable:

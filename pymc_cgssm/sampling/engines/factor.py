@@ -92,9 +92,9 @@ class FactorEngine(Engine):
         mean = evidence.A.sum(axis=0)
         sd = np.sqrt(np.diag(mean))
         self._decoupling: tuple[Floats, Floats] | None = None
-        self._is_tied = group_size(evidence.A) > 1
-        self.is_loose = not self._is_tied
-        if self._is_tied and self.simultaneous and (sd > 0).all():
+        self.is_tied = group_size(evidence.A) > 1
+        self.is_loose = not self.is_tied
+        if self.is_tied and self.simultaneous and (sd > 0).all():
             self.is_loose = np.linalg.eigvalsh(mean / np.outer(sd, sd))[0] > LOOSE / len(sd)
 
     def _observation_key(self) -> tuple[int, ...]:
@@ -151,7 +151,7 @@ class FactorEngine(Engine):
     ) -> list[np.ndarray]:
         """With `independent`, the factors are made so however tight their tie is."""
         self._statistics = self.evidence(point)
-        if self._is_tied and (self.is_loose or independent):
+        if self.is_tied and (self.is_loose or independent):
             self._decoupling = self._decoupling or decoupling(self._statistics.A)
             f = self.factors(point, rng)
             self._statistics = separate(
