@@ -8,7 +8,7 @@ import numpy as np
 from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm.data.blocks import Batch, Block, Fields, add_up, in_scene
 from pymc_cgssm.data.reader import Counts
-from pymc_cgssm.kernels.factor.projection import count_observed
+from pymc_cgssm.kernels.factor.projection import Series, count_observed
 from pymc_cgssm.observation.noise import (
     FirstFit,
     as_series,
@@ -17,6 +17,7 @@ from pymc_cgssm.observation.noise import (
     first_projection,
 )
 from pymc_cgssm.observation.patterns import Products
+from pymc_cgssm.observation.volatility import SMALL
 
 SAMPLE = 20_000
 """About the most series that the shape of a pattern is judged from."""
@@ -60,8 +61,8 @@ class LoadingSums(NamedTuple):
     """The loadings over the noise, of the series that `is_sampled`."""
 
 
-Statistics = tuple[Floats, Floats, float, LoadingSums]
-"""A and b about a centre, the log-likelihood there, and the sums of the loadings."""
+Statistics = tuple[Floats, Floats, float, LoadingSums, Floats]
+"""A and b about a centre, the log-likelihood there, the loadings' sums, and the residuals'."""
 
 
 def reduce(
@@ -92,11 +93,23 @@ def reduce(
             np.array([(loadings.T * x) @ loadings for x in loadings.T]) if cubes else None,
             [loadings[chosen] / noise[chosen, None]],
         )
-        return A, b, 0.5 * (log_weights - misfit), sums
+        by_date = _residuals_by_date(series, first.centre, noise)
+        return A, b, 0.5 * (log_weights - misfit), sums, by_date
 
     total = add_up(map(of, block.batches()))
     named = {"offset": fields[0], "noise": fields[1], "coverage": fields[2], "loadings": fields[3:]}
     return total, named  # type: ignore[return-value]
+
+
+def _residuals_by_date(series: Series, centre: Floats, noise: Floats) -> Floats:
+    """(3, n): their count, their squares in units of the noise, and the count of small ones."""
+    total, width = np.zeros((3, len(centre))), 1 + 2**16 // len(centre)  # to stay in the cache
+    for first in range(0, len(noise), width):
+        y, weights, offset, loadings, sd = (x[first : first + width] for x in (*series, noise))
+        squares = np.square((y - offset[:, None] - loadings @ centre.T) / sd[:, None])
+        squares = np.where(weights > 0, weights * squares, np.nan) if len(weights) else squares
+        total += [x.sum(axis=0) for x in (squares >= 0, np.fmax(squares, 0), squares < SMALL**2)]
+    return total
 
 
 def is_sampled(index: np.ndarray, size: int | np.integer) -> np.ndarray:

@@ -43,6 +43,8 @@ class Reduction:
     mixing: Floats
     """From the loadings in `fields` and `sums` to those of the factors."""
     description: str
+    residuals: Floats
+    """(3, n): their count, their squares in units of the noise, and the count of small ones."""
     is_rotatable: bool = False
     """Whether any mixture of the factors would serve as well."""
 
@@ -165,10 +167,12 @@ def _reduce(blocks: Blocks, design: passes.Design, counts: Counts, description: 
     normal = blocks.sum("Factors: scores      ", partial(passes.project, design=design))
     first, cubes = FirstFit.solve(*normal), not isinstance(blocks, Panel)
     k = len(first.metric)
-    (A, b, constant, sums), fields = blocks.map(
+    (A, b, constant, sums, residuals), fields = blocks.map(
         "Factors: noise       ",
         partial(passes.reduce, design=design, first=first, dates=counts.dates, cubes=cubes),
         {"offset": (), "noise": (), "coverage": (), "loadings": (k,)},
     )
     evidence, layout = Evidence(A, b, first.centre), blocks.layout
-    return Reduction(evidence, constant, counts, layout, fields, sums, np.eye(k), description)
+    return Reduction(
+        evidence, constant, counts, layout, fields, sums, np.eye(k), description, residuals
+    )

@@ -1,11 +1,13 @@
 """Put the factors in units that the data set, so that the default priors need none."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
 from pymc_cgssm._backend.jit import Floats
+from pymc_cgssm.data import DataWarning
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.observation.reduction import Reduction
 from pymc_cgssm.observation.rotation import rotation
@@ -15,7 +17,10 @@ from pymc_cgssm.observation.season import (
     choose_season,
     pattern_changes,
     remove_season,
+    swing_grows,
 )
+from pymc_cgssm.observation.treatment import least_noise, stuck_values
+from pymc_cgssm.observation.volatility import NoiseChange, noise_change, shared_noise_change
 
 
 @dataclass(frozen=True)
@@ -30,20 +35,91 @@ class Scales:
     """The largest spike."""
     season: Season
     season_changes: bool
+    wanders: bool
+    """Whether some factor looks like a random walk."""
+    floor: Floats
+    """The least noise of a factor that is a discrete series; 0 for any other."""
+    stuck: np.ndarray
+    """(n, k): where a factor that is a series only repeats its last value."""
+    noise_changes: list[NoiseChange | None]
+    """One for each factor if each is a series, and else one for all the series."""
 
 
 def standardise(
     reduction: Reduction, calendar: Calendar, period: Period
 ) -> tuple[Reduction, Scales]:
     """Choose the season and scale the factors. EOFs are first turned to be nearly independent."""
-    season = choose_season(reduction.scores(), calendar, period)
+    scores, position, are_series = reduction.scores(), calendar.position, is_one_each(reduction)
+    stuck = np.column_stack([stuck_values(y) & are_series for y in scores.T])
+    season = choose_season(np.where(stuck, np.nan, scores), calendar, period)
     if reduction.is_rotatable and reduction.mixing.shape[1] > 1:
         reduction = reduction.mixed(rotation(reduction, calendar, season))
-    scores = reduction.scores()
-    anomalies = remove_season(scores, calendar.position, season)
+    scores = np.where(stuck, np.nan, reduction.scores())
+    anomalies = remove_season(scores, position, season)
     sd, step, spread, spike = np.array(list(map(_measure, scores.T, anomalies.T))).T
-    changes = pattern_changes(scores, calendar.position, season)
-    return reduction.mixed(np.diag(sd)), Scales(step / sd, spread / sd, spike / sd, season, changes)
+    changes = pattern_changes(scores, position, season)
+    periods = [] if period is None else sorted({*season, *calendar.natural_periods})
+    if are_series:
+        floor = np.array(list(map(least_noise, scores.T, anomalies.T)))
+        noise = [
+            None if least else noise_change(y, position, periods)
+            for y, least in zip(anomalies.T, floor, strict=True)
+        ]
+        _warn(reduction, scores, stuck, calendar, season)
+    else:
+        counts, _, small = reduction.residuals
+        is_told = reduction.counts.series >= 2 * len(sd)
+        floor = np.zeros(len(sd))
+        noise = [shared_noise_change(small, counts, position, periods) if is_told else None]
+    wanders = any(0.25 < _lasting_share(y[np.isfinite(y)]) < 4 for y in anomalies.T)
+    sizes = step / sd, spread / sd, spike / sd
+    scales = Scales(*sizes, season, changes, wanders, floor / sd, stuck, noise)
+    return reduction.mixed(np.diag(sd)), scales
+
+
+def is_one_each(reduction: Reduction) -> bool:
+    """Whether factor j is series j, for all j."""
+    if reduction.counts.series != (k := reduction.mixing.shape[1]):
+        return False
+    return np.array_equal(reduction.loadings != 0, np.eye(k, dtype=bool))
+
+
+def _warn(
+    reduction: Reduction, scores: Floats, stuck: np.ndarray, calendar: Calendar, season: Season
+) -> None:
+    """Say which series are stuck, and which would be better as logarithms."""
+    values = reduction.offset + scores * reduction.loadings.diagonal()
+    for label, y, is_stuck in zip(reduction.layout.labels, values.T, stuck.T, strict=True):
+        series = f"Series {label}" if len(values.T) > 1 else "The series"
+        if len(dates := np.flatnonzero(is_stuck)):
+            warnings.warn(
+                f"{series} seems stuck: {len(dates)} values from {calendar.describe(dates[0])} to "
+                f"{calendar.describe(dates[-1])} only repeat the one before. They are treated as "
+                "missing. Set them to NaN to silence this.",
+                DataWarning,
+                stacklevel=6,
+            )
+        if swing_grows(y, calendar.position, season):
+            warnings.warn(
+                f"{series} has a seasonal swing that grows with its level. The model adds a fixed "
+                "season, and may take the growth for breaks. Fit logarithms instead: np.log(data).",
+                DataWarning,
+                stacklevel=6,
+            )
+
+
+def _lasting_share(y: Floats) -> float:
+    """How much of an ordinary change lasts, by a variance ratio over a sixteenth of the record.
+
+    It is 0 for noise about steps, 1 for a random walk, and far more for a smooth curve.
+    """
+    if len(y) < 20:
+        return 0.0
+    changes, lag = np.diff(y) - np.median(np.diff(y)), max(len(y) // 16, 4)
+    limit = 3.5 * np.sqrt(np.pi / 2) * np.abs(changes).mean()
+    changes = changes.clip(-limit, limit)
+    path = (changes - changes.mean()).cumsum()
+    return float((np.var(path[lag:] - path[:-lag]) / (changes.var() + 1e-300) - 1) / (lag - 1))
 
 
 def _measure(scores: Floats, anomalies: Floats) -> tuple[float, float, float, float]:

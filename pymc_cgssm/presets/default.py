@@ -17,15 +17,16 @@ from pymc_cgssm.model.factor.components import (
 )
 from pymc_cgssm.model.factor.dynamic_factor import DynamicFactor
 from pymc_cgssm.model.factor.reduced import ReducedFactor
-from pymc_cgssm.model.priors import RootInverseGamma, SpikeSlab
+from pymc_cgssm.model.priors import SpikeSlab
 from pymc_cgssm.observation.estimate import Estimate
 from pymc_cgssm.observation.reduction import Reduction
 from pymc_cgssm.observation.scales import Scales
+from pymc_cgssm.presets.noise import Noise, default_noise, is_zero, lasting_rate
 from pymc_cgssm.presets.options import FACTOR, Options, Prior, Priors
 
 
 def default_dynamics(
-    scales: Scales, span: float, options: Options, priors: Priors, has_irregular: bool = True
+    scales: Scales, span: float, options: Options, priors: Priors, noise: Noise
 ) -> tuple[Component, dict[str, Prior]]:
     """The components with their priors, and the rate of each kind of event.
 
@@ -39,9 +40,17 @@ def default_dynamics(
     def size(name: str, default: ArrayLike) -> Variable:
         return priors.variable(f"{name}_size", default, FACTOR)[:, None]
 
-    def rate(kind: str, one_in: float) -> Prior:
-        return priors.rate(f"{kind}_rate", pm.Beta.dist(1, one_in))
+    def passing_rate(name: str) -> Prior:
+        rate = priors.rate(name, pm.Beta.dist(1, 50))
+        if name in priors.given or not scales.floor.any():
+            return rate
+        # Were such events common, they would take the place of a discrete series' rarer values.
+        return rate * np.where(scales.floor > 0, 1 / span, 1)[None]
 
+    # With `drift` at 0 the user has asked for straight lines.
+    wanders = scales.wanders and not is_zero(priors.given.get("drift", 1))
+    typical = pm.LogNormal.dist(np.log(0.1 / span**0.5), 2.0) if wanders else 0.0
+    wander = priors.variable("wander", typical, FACTOR)
     # What fades within a twentieth of the record is passing; anything slower is for the trend.
     longest = np.exp(-1 / max(span / 20, 1.5))
     damping = priors.variable("damping", pm.Uniform.dist(0, longest), FACTOR)
@@ -52,23 +61,28 @@ def default_dynamics(
             slope_breaks=size("slope", 20 / span),
             init_level_sd=3.0,
             init_slope_sd=40 / span,
+            level_drift=wander,
             slope_drift=scale("drift", 0.3 / span**1.5, 1.5),
         )
-        + Cycle(damping, 0.0, scale("cycle_scale", 0.5 * step), size("shock", 4 * step))
+        + Cycle(damping, 0.0, scale("cycle_scale", noise.cycle * step), size("shock", 4 * step))
         + Irregular(
-            scale("irregular_scale", 0.3 * step) if has_irregular else 0.0,
+            scale("irregular_scale", noise.irregular * step) if noise.has_irregular else 0.0,
             pm.math.concatenate([size("outlier", 4 * step), size("spike", spike)], axis=1),
             init_sd=spike,
         )
     )
-    rates = {kind: rate(kind, span * k) for kind in ("level", "slope")}
-    rates |= {kind: rate(kind, 50) for kind in ("shock", "outlier")}
+    # Many bends are a curve, which is for the drift. So only the level's rate is quick to learn.
+    rates = {
+        "level": priors.rate("level_rate", lasting_rate(span * k)),
+        "slope": priors.rate("slope_rate", pm.Beta.dist(1, span * k)),
+    }
+    rates |= {kind: passing_rate(f"{kind}_rate") for kind in ("shock", "outlier")}
     if scales.season:
         dynamics += Seasonal(list(scales.season), list(scales.season.values()), scales.spread)
     if scales.season_changes:
         # It starts free, so that a break can come or go without the fixed pattern having to move.
         dynamics += Seasonal(max(scales.season), 1, scales.spread, size("seasonal", 1.0))
-        rates["seasonal"] = rate("seasonal", span * k)
+        rates["seasonal"] = priors.rate("seasonal_rate", pm.Beta.dist(1, span * k))
     if options.regressors is not None:
         table = options.regressors
         pm.modelcontext(None).add_coord("regressor", [str(label) for label in table.columns])
@@ -103,20 +117,21 @@ def default_model(blocks: Blocks, estimate: Estimate, options: Options, priors: 
     span = blocks.calendar.position[-1] + 1
     if isinstance(blocks, Panel):
         model.add_coord("series", blocks.layout.labels)
-        noise, has_irregular = _noise(blocks, reduction, scales, options, priors)
-        dynamics, rates = default_dynamics(scales, span, options, priors, has_irregular)
+    noise = default_noise(blocks, reduction, scales, options, priors)
+    dynamics, rates = default_dynamics(scales, span, options, priors, noise)
+    if isinstance(blocks, Panel):
         DynamicFactor(
             "y",
             dynamics,
             loadings=priors.loadings(estimate),
-            noise=noise,
+            noise=noise.sd,
             break_rate=rates,
             observed=blocks,
             offset=reduction.offset,
-            weights=blocks.weights,
+            weights=noise.weights,
+            volatility=noise.volatility,
         )
     else:
-        dynamics, rates = default_dynamics(scales, span, options, priors)
         ReducedFactor(
             "y",
             dynamics,
@@ -125,26 +140,7 @@ def default_model(blocks: Blocks, estimate: Estimate, options: Options, priors: 
             calendar=blocks.calendar,
             break_rate=rates,
             series=reduction.record(),
+            volatility=noise.volatility,
+            residuals=reduction.residuals[:2],
         )
-    return describe(reduction, scales, options)
-
-
-def _noise(
-    panel: Panel, reduction: Reduction, scales: Scales, options: Options, priors: Priors
-) -> tuple[Prior, bool]:
-    """Each series' noise, and whether the factors have an irregular besides."""
-    if reduction.counts.series > len(scales.step):
-        if not options.samples_noise:
-            return reduction.noise, True
-        prior = RootInverseGamma.dist(4, 4 * reduction.noise**2)
-        return priors.variable("noise", prior, ("series",)), True
-    # The noise and the irregular are then one thing. The first is kept as a floor, unless there
-    # are weights, which act on it alone.
-    noise = np.abs(reduction.loadings) @ (0.2 * scales.step)
-    if panel.weights is not None:
-        noise *= np.sqrt(panel.weights.sum(axis=0) / np.count_nonzero(panel.weights, axis=0))
-        if options.samples_noise:
-            prior = pm.LogNormal.dist(np.log(1.5 * noise), 1.0)
-            extra = priors.variable("extra_noise", prior, ("series",))
-            return pm.math.sqrt(noise**2 + extra**2), False
-    return noise, True
+    return " ".join([describe(reduction, scales, options), *noise.notes])

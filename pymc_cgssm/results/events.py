@@ -9,9 +9,12 @@ from pymc_cgssm._format import LASTING, PASSING
 from pymc_cgssm.kernels.factor.system import DAMPING, discretise
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.intervals import ALIGNED, LIKELY, Gathered, Jumps, gather
+from pymc_cgssm.results.volatility import VARIANCE, change_in_sd, variance_jumps
 
-FAMILIES = (LASTING, PASSING)
+FAMILIES = (LASTING, VARIANCE, PASSING)
 """Kinds of one family are rival accounts of one event, and their probabilities are pooled."""
+CHANGES = LASTING + VARIANCE
+"""The kinds that last, in the mean or in the noise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,8 @@ class Event:
     """(draws, k, parts): the sum of those breaks. Only a season has several parts."""
     half_life: float = np.nan
     """The steps in which a shock fades to half its size."""
+    sd_change: np.ndarray | None = None
+    """(draws,): the size of a change in the noise, which moves no factor."""
 
 
 def find_events(
@@ -42,8 +47,33 @@ def find_events(
         if set(family) & set(kinds) & set(fit.kinds)
         for where in _gathered(fit, min(threshold, LIKELY), factor, family)
     ]
+    found += _variance_events(fit, threshold, factor) if "variance" in kinds else []
     found = _join_onsets(fit, sorted(found, key=lambda event: event.date))
     return [event for event in found if event.kind in kinds and event.probability >= threshold]
+
+
+def _variance_events(fit: Fitted, threshold: float, factor: int | None) -> list[Event]:
+    """The lasting changes in the noise."""
+    jumps, k, events = variance_jumps(fit, factor), len(fit.factor_labels), []
+    if not jumps.any():
+        return []
+    mean = Jumps(jumps.mean(axis=0), np.ones(jumps.shape[1], dtype=bool))
+    for dates, cells in gather(jumps != 0, fit.is_observed, threshold, mean):
+        happened = (jumps[:, dates] * cells[dates]).any(axis=(1, 2))
+        draws = np.flatnonzero(happened)
+        date = _likeliest(fit, dates, np.abs(jumps[:, dates] * cells[dates]).sum(axis=(0, 2)))
+        sizes = change_in_sd(fit, draws, cells)
+        still, before = np.zeros((len(draws), k, 1)), np.full(k, dates[0] - 1)
+        probability = float(happened.mean())
+        events += [Event(dates, date, before, "variance", probability, draws, still, np.nan, sizes)]
+    return events
+
+
+def _likeliest(fit: Fitted, dates: np.ndarray, weight: np.ndarray) -> int:
+    """The observed date of most weight. An empty date passes its weight to the next."""
+    observed = np.flatnonzero(fit.is_observed)
+    shown = observed[np.searchsorted(observed, dates).clip(max=len(observed) - 1)]
+    return int(np.bincount(shown, weight + 1e-300).argmax())
 
 
 def _join_onsets(fit: Fitted, events: list[Event]) -> list[Event]:
@@ -124,11 +154,9 @@ def _describe(
     half_life = _half_life(fit, draws, jumps.sum(axis=1)) if kind == "shock" else np.nan
     if kind != "seasonal":
         jumps = jumps.sum(axis=-1, keepdims=True)
-    # Each date weighs in by the change it carries; one on an empty date passes it to the next.
+    # Each date weighs in by the change it carries.
     weight = np.sqrt(_mean_squares(fit, draws, jumps.transpose(1, 0, 2, 3))).sum(axis=1)
-    observed = np.flatnonzero(fit.is_observed)
-    shown = observed[np.searchsorted(observed, dates).clip(max=len(observed) - 1)]
-    date = int(np.bincount(shown[is_inside], weight[is_inside] + 1e-300).argmax())
+    date = _likeliest(fit, dates[is_inside], weight[is_inside])
     before = np.where(where.cells.any(axis=0), where.cells.argmax(axis=0), where.dates[0]) - 1
     return Event(where.dates, date, before, kind, probability, draws, jumps.sum(axis=1), half_life)
 
@@ -178,6 +206,8 @@ def _mean_squares(fit: Fitted, draws: np.ndarray, jump: np.ndarray) -> np.ndarra
 
 def event_sizes(fit: Fitted, event: Event) -> np.ndarray:
     """The root mean square change over the series in each of the event's draws."""
+    if event.sd_change is not None:
+        return event.sd_change
     squares = _mean_squares(fit, event.draws, event.jump)
     if event.kind == "seasonal":  # averaged over the season too, which leaves it no sign
         return np.sqrt(squares / 2)

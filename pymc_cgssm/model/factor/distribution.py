@@ -14,6 +14,7 @@ from pymc_cgssm.kernels.factor.evidence import Evidence
 from pymc_cgssm.kernels.factor.system import SEEN, Structure
 from pymc_cgssm.model.factor import conditionals
 from pymc_cgssm.model.factor.ops import Likelihood, Project
+from pymc_cgssm.model.factor.volatility import NoiseScale
 from pymc_cgssm.model.roles import MarginalRV
 
 
@@ -73,12 +74,15 @@ class FactorInputs(NamedTuple):
     noise: TensorVariable  # (p,)
     dates: TensorVariable  # n: see `Observed.dates`
     own: Own | tuple[()] = ()
+    volatility: NoiseScale | tuple[()] = ()
 
     def sample(self, rng: Variable, dtype: str) -> Draw:
         """Data given the states. A value of weight 0 is drawn as if its weight were 1."""
         sd, size = self.noise, (self.dates, *self.noise.type.shape)
         if self.weights.type.shape != (0, 0):
             sd = sd / pt.sqrt(pt.switch(self.weights > 0, self.weights, 1.0))
+        if self.volatility:
+            sd = sd * pt.exp(self.volatility.log_sd())
         rng, normals = draw(pt.random.normal, rng=rng, size=size)
         y = self.offset + self.factors.path() @ self.loadings.T + sd * normals
         return rng, pt.specify_shape(y, (self.factors.state.type.shape[0], size[1])).astype(dtype)
@@ -113,3 +117,15 @@ class FactorRV(FactorModelRV):
             found |= dict.fromkeys(conditionals.own_hyperparameters(y, model), "own_hyperparameter")
             found |= dict.fromkeys([own.dynamics.regime, own.dynamics.state, *drawn], "own")
         return found
+
+
+class VolatileFactorRV(FactorRV):
+    """The data, when their noise changes."""
+
+    def logp(self, value: TensorVariable, x: FactorInputs) -> TensorVariable:
+        assert x.volatility
+        steady = pt.ones(value.shape) if x.weights.type.shape == (0, 0) else x.weights
+        return super().logp(value, x._replace(weights=steady * pt.exp(-2 * x.volatility.log_sd())))
+
+    def exact_roles(self, y: TensorVariable, model: pm.Model) -> dict[TensorVariable, str]:
+        return super().exact_roles(y, model) | inputs_of(y).volatility.exact_roles(model)

@@ -21,11 +21,12 @@ from pymc_cgssm.data.cube import as_cube
 from pymc_cgssm.data.panel import Panel
 from pymc_cgssm.data.weights import align_weights
 from pymc_cgssm.model.factor.components import Component
-from pymc_cgssm.model.factor.distribution import FactorInputs, FactorRV, Own
+from pymc_cgssm.model.factor.distribution import FactorInputs, FactorRV, Own, VolatileFactorRV
 from pymc_cgssm.model.factor.latents import add_factors
 from pymc_cgssm.model.factor.loadings import check_anchors
 from pymc_cgssm.model.factor.own import add_own
 from pymc_cgssm.model.factor.regimes import BreakRate
+from pymc_cgssm.model.factor.volatility import Volatility, add_volatility
 from pymc_cgssm.model.graphs import LABELLED, Numeric, as_float, broadcast, require, shape_of
 from pymc_cgssm.model.observed import Observed, read_observed
 from pymc_cgssm.model.record import Record, store, write_record
@@ -43,6 +44,7 @@ def DynamicFactor(
     weights: Numeric | None = None,
     own: Component | None = None,
     own_break_rate: BreakRate | None = None,
+    volatility: Volatility | None = None,
     simultaneous: bool = True,
     dims: str | Sequence[str] | None = None,
     time: ArrayLike | Calendar | None = None,
@@ -79,6 +81,8 @@ def DynamicFactor(
     own_break_rate : tensor_like or mapping of str to tensor_like, optional
         As `break_rate`, for the events of `own` in each series. A rate is one value, (series,) or
         (time, series or 1).
+    volatility : Volatility, optional
+        How the noise changes with time. The model then gains `name_volatility`.
     simultaneous : bool, default True
         If True each factor has its own events at `break_rate`. If False `break_rate` is shared out
         over the factors, and at most one has an event per date, as in the paper.
@@ -141,7 +145,13 @@ def DynamicFactor(
     elif own_break_rate is not None:
         raise ValueError("`own_break_rate` is for the events of `own`; give that too")
     inputs = FactorInputs(latents.factors, **equation, dates=data.dates(name), own=own_inputs)
-    y = FactorRV.build(inputs, lambda x, rng: x.sample(rng, str(data.values.dtype)), **attributes)
+    if volatility is not None:
+        if own is not None:
+            raise ValueError("a model cannot have both `own` and `volatility`; leave one out")
+        scale, record["volatility"] = add_volatility(name, volatility, data)
+        inputs = inputs._replace(volatility=scale)
+    kind = FactorRV if volatility is None else VolatileFactorRV
+    y = kind.build(inputs, lambda x, rng: x.sample(rng, str(data.values.dtype)), **attributes)
     values = data.tensor(name, constant=all(isinstance(x, Constant) for x in equation.values()))
     y = model.register_rv(y, name, observed=values, dims=data.dims)
     write_record(name, record | latents.describe(data))

@@ -123,7 +123,9 @@ def regime_variable(
     classes, spans = structure.gap, structure.spans
     if dates > 1:
         classes, spans = np.arange(n), spans[classes]
-    if R and (spans != 1).any():
+    if not R:
+        rates = pt.constant(np.zeros((len(spans), k, 0)))
+    elif (spans != 1).any():
         rates = over_spans(pt, rates, spans, kinds, simultaneous)
 
     def sample(x: RegimePrior, rng: Variable) -> Draw:

@@ -1,0 +1,75 @@
+"""Series that repeat their values: stuck sensors, coarse readings, zeros and ones, small counts.
+
+Left alone, the model would take the commonest value for the level, with no noise around it, and
+every other value for an event.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from pymc_cgssm._backend.jit import Floats
+
+LONG = 8
+"""So many repeats in a row make a run."""
+TIES = 0.15
+"""The share of repeats from which a series counts as discrete."""
+STRETCH = 30
+"""The fewest values from which a noise level is judged."""
+
+
+def _changes(y: Floats) -> Floats:
+    """The differences of a series without gaps, exactly 0 where a value repeats."""
+    changes = np.diff(y)
+    return changes * (np.abs(changes) > 1e-9 * np.ptp(y))
+
+
+def stuck_values(y: Floats) -> np.ndarray:
+    """Where (n,) a series that otherwise moves at every date goes on repeating its last value.
+
+    A run at the series' lowest or highest value, or one reached by a jump, is taken to be real:
+    something was switched off, or ran at its limit.
+    """
+    seen, stuck = np.flatnonzero(np.isfinite(y)), np.zeros(len(y), dtype=bool)
+    if len(y := y[seen]) < STRETCH:
+        return stuck
+    changes = _changes(y)
+    runs = [run for (run,) in ndimage.find_objects(ndimage.label(changes == 0)[0])]
+    runs, is_outside = [x for x in runs if x.stop - x.start >= LONG], np.ones(len(changes), bool)
+    for run in runs:
+        is_outside[run] = False
+    others = changes[is_outside]
+    if len(others) < 20 or np.mean(others == 0) > TIES:
+        return stuck
+    for run in runs:
+        before, after = changes[max(run.start - 5, 0) : run.start], changes[run.stop :][:5]
+        is_amid_noise = max(np.count_nonzero(before), np.count_nonzero(after)) >= 4
+        is_limit = min(y.max() - y[run.start], y[run.start] - y.min()) <= 1e-9 * np.ptp(y)
+        has_jumped = (np.abs(before[-1:]) > 5 * np.median(np.abs(others))).any()
+        stuck[seen[1:][run]] = is_amid_noise and not (is_limit or has_jumped)
+    return stuck
+
+
+def least_noise(y: Floats, anomalies: Floats) -> float:
+    """The sd below which a discrete series' noise must not fall; 0 for any other series.
+
+    It is that of the series' white part where it is noisiest, and at least that of its rounding.
+    """
+    y, anomalies = y[np.isfinite(y)], anomalies[np.isfinite(y)]
+    if len(y) < 2 * LONG:
+        return 0.0
+    changes = _changes(y)
+    sizes = np.abs(changes[changes != 0])
+    if np.mean(changes == 0) < TIES or len(sizes) < 4:
+        return 0.0
+    limit = 5 * np.median(sizes)
+    white = min(_white_variance(x.clip(-limit, limit)) for x in (changes, np.diff(anomalies)))
+    is_rounded = len(sizes) >= LONG and np.mean(sizes < 1.01 * sizes.min()) > 0.75
+    floor = np.sqrt(max(0.8 * white, is_rounded * sizes.min() ** 2 / 12))
+    return float(floor) if floor > 0.4 * np.abs(changes).mean() else 0.0
+
+
+def _white_variance(changes: Floats) -> float:
+    """White noise makes each change undo the one before, which steps and drift do not."""
+    products = -changes[1:] * changes[:-1]
+    stretches = np.array_split(products, np.clip(len(products) // STRETCH, 1, 3))
+    return max(0.0, *(float(stretch.mean()) for stretch in stretches))

@@ -1,0 +1,108 @@
+"""A quick look at whether the noise changes. It only offers that to the model, which decides."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, special, stats
+
+from pymc_cgssm._backend.jit import Floats
+from pymc_cgssm.kernels.factor.system import harmonics_at
+
+SIDE = 15
+"""The fewest values on each side of a change in the noise."""
+CLEAR = 3.5
+"""A z-score that is worth following up."""
+MATERIAL = np.log(1.4)
+"""Many series show the slightest change in their noise clearly. It must be so large in log sd."""
+SMALL = 0.5
+"""The noise of many series is judged by the share of residuals below so many sd. Unlike their
+squares, that hardly moves when a part of a scene changes."""
+
+
+class NoiseChange(NamedTuple):
+    """What was seen of noise that changes."""
+
+    periods: tuple[float, ...]
+    """Those that it follows."""
+    has_clusters: bool = True
+    """Whether it may vary in spells too, beyond its season and one lasting change."""
+    calm: float = 1.0
+    """Its size where it is least, as a share of its usual size."""
+
+
+def split_scores(x: Floats) -> Floats:
+    """The z-score of a difference in mean after each of the first n - 1 values, by their ranks."""
+    n, left = len(x), np.arange(1, len(x))
+    scores = _size_scores(x).cumsum()[:-1] / np.sqrt(left * (n - left) / n)
+    return scores * (np.minimum(left, n - left) >= SIDE)
+
+
+def cluster_score(x: Floats) -> float:
+    """The z-score of large values of x following large ones, within ten dates."""
+    scores, lags = _size_scores(x), range(1, 11)
+    return float(sum(scores[lag:] @ scores[:-lag] for lag in lags) / np.sqrt(len(lags) * len(x)))
+
+
+def _size_scores(x: Floats) -> Floats:
+    """x by rank, as the sizes of normal values would be, with mean 0 and sd 1."""
+    scores = special.ndtri(0.5 + stats.rankdata(x) / (2 * len(x) + 2))
+    return (scores - scores.mean()) / (scores.std() or 1.0)
+
+
+def _swing(x: Floats, position: Floats, period: float) -> float:
+    """The amplitude of x's wave at a period; 0 unless it is clear."""
+    if period <= 2 or np.ptp(position) < 3 * period:
+        return 0.0
+    X = harmonics_at(position, [2 * np.pi / period])
+    X -= X.mean(axis=0)
+    waves = np.linalg.lstsq(X, np.column_stack([x, _size_scores(x)]))[0]
+    is_clear = np.sum((X @ waves[:, 1]) ** 2) > (CLEAR + 0.5) ** 2
+    return float(is_clear * np.sqrt(2) * (X @ waves[:, 0]).std())
+
+
+def noise_change(y: Floats, position: Floats, periods: Sequence[float]) -> NoiseChange | None:
+    """How the noise of one series without its season changes, if it seems to.
+
+    A smooth series has too little noise to tell: what varies there is the size of its moves.
+    """
+    at, y = position[np.isfinite(y)][1:], y[np.isfinite(y)]
+    if len(y) < 3 * SIDE:
+        return None
+    changes = special.ndtri(stats.rankdata(np.diff(y)) / len(y))
+    if changes[1:] @ changes[:-1] > -0.2 * changes @ changes:
+        return None
+    e = y - ndimage.median_filter(y, 21, mode="mirror")
+    e = e.clip(*np.quantile(e, [0.01, 0.99]))
+    sizes = np.abs(e[1:] - e[:-1] * (e[1:] @ e[:-1]) / (e @ e + 1e-300))
+    followed = tuple(period for period in periods if _swing(sizes, at, period))
+    splits = np.abs(split_scores(sizes))
+    if not followed and max(splits.max(), cluster_score(sizes)) < CLEAR:
+        return None
+    X = harmonics_at(at, [2 * np.pi / period for period in followed])
+    X = np.column_stack([X, np.ones(len(at)), at > at[splits.argmax()]])
+    logs = np.log(sizes + 0.05 * sizes.mean())
+    has_clusters = cluster_score(logs - X @ np.linalg.lstsq(X, logs)[0]) > 1 or (
+        not followed and splits.max() < CLEAR
+    )
+    calmest = min(x.mean() for x in np.array_split(sizes, min(6, len(sizes) // SIDE)))
+    return NoiseChange(followed, bool(has_clusters), max(float(calmest / sizes.mean()), 0.01))
+
+
+def shared_noise_change(
+    small: Floats, counts: Floats, position: Floats, periods: Sequence[float]
+) -> NoiseChange | None:
+    """How the noise of many series changes, given how many residuals of each date are small."""
+    is_seen = counts > 0.25 * np.median(counts[counts > 0])
+    if is_seen.sum() < 2 * SIDE + 2:
+        return None
+    share, at = (small[is_seen] + 0.5) / (counts[is_seen] + 1), position[is_seen]
+    log_sd = np.log(SMALL / special.ndtri(0.5 + share / 2))
+    log_sd = log_sd.clip(*np.quantile(log_sd, [0.05, 0.95]))
+    scores = np.abs(split_scores(log_sd))
+    before, after = np.split(log_sd, [scores.argmax() + 1])
+    swings = {period: _swing(log_sd, at, period) for period in periods}
+    is_lasting = scores.max() > CLEAR + 1 and abs(after.mean() - before.mean()) > MATERIAL
+    if not is_lasting and max(swings.values(), default=0) < MATERIAL:
+        return None
+    return NoiseChange(tuple(period for period in periods if swings[period]))

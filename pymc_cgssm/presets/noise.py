@@ -1,0 +1,137 @@
+"""The default model's noise, and how it may change. docs/priors.md gives the reasons."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+from pytensor.graph import Variable
+
+from pymc_cgssm._backend.jit import Floats
+from pymc_cgssm.data.blocks import Blocks
+from pymc_cgssm.data.panel import Panel
+from pymc_cgssm.model.factor.volatility import Volatility
+from pymc_cgssm.model.priors import RootInverseGamma
+from pymc_cgssm.observation.reduction import Reduction
+from pymc_cgssm.observation.scales import Scales, is_one_each
+from pymc_cgssm.observation.volatility import NoiseChange
+from pymc_cgssm.presets.options import Options, Prior, Priors
+from pymc_cgssm.sampling.steps import volatility as _  # noqa: F401  (it registers its step)
+
+SWITCHES = ("variance_rate", "volatility")
+"""A prior for either makes the noise change. With both at 0 it is constant."""
+
+
+class Noise(NamedTuple):
+    """The series' noise, and what it leaves to the factors."""
+
+    sd: Prior | None
+    """None for data that come reduced."""
+    weights: np.ndarray | None
+    volatility: Volatility | None
+    cycle: Floats
+    """(k,): the typical innovation of each factor's cycle, in steps."""
+    irregular: Floats
+    has_irregular: bool
+    notes: list[str]
+
+
+def lasting_rate(chances: float) -> Variable:
+    """A prior that expects few breaks, and weighs only an eighth as much as the record."""
+    return pm.Beta.dist(0.5, chances / 8)
+
+
+def default_noise(
+    blocks: Blocks, reduction: Reduction, scales: Scales, options: Options, priors: Priors
+) -> Noise:
+    """Add the variables of the noise to the current model."""
+    k, are_series = len(scales.step), is_one_each(reduction)
+    changes = _noise_changes(scales, priors)
+    is_changing = np.array([change is not None for change in changes])
+    volatility, notes = None, []
+    if is_changing.any():
+        span = blocks.calendar.position[-1] + 1
+        groups = np.where(is_changing, is_changing.cumsum() - 1, -1).tolist()
+        found = [change for change in changes if change is not None]
+        volatility = _volatility(found, groups if are_series else "shared", span, priors)
+        notes += [f"The noise{_of(reduction, is_changing & are_series)} may change with time."]
+    if scales.floor.any():
+        notes += [
+            f"Many values{_of(reduction, scales.floor > 0)} repeat, as counts and coarse readings "
+            "do, so their scatter is treated as noise and not as events."
+        ]
+    weights = blocks.weights if isinstance(blocks, Panel) else None
+    if scales.stuck.any():
+        weights = ~scales.stuck * (1.0 if weights is None else weights)
+        notes += [f"Stuck values{_of(reduction, scales.stuck.any(axis=0))} are treated as missing."]
+
+    # A series that is a factor has its noise in the irregular, unless that noise changes.
+    is_moved = np.broadcast_to(is_changing & are_series, k)
+    calm = np.array([change.calm if change else 1.0 for change in changes])
+    cycle, irregular = np.where(is_moved, 0.3 * calm, 0.5), np.where(is_moved, 0.1 * calm, 0.3)
+    sd, has_irregular = None, True
+    if isinstance(blocks, Panel):
+        least = np.maximum(np.where(is_moved, 0.7, 0.2) * scales.step, scales.floor)
+        sd, has_irregular = _sd(blocks, reduction, least, options, priors)
+    return Noise(sd, weights, volatility, cycle, irregular, has_irregular, notes)
+
+
+def _noise_changes(scales: Scales, priors: Priors) -> list[NoiseChange | None]:
+    """What the quick look found, unless the user's priors say otherwise."""
+    given = [priors.given[name] for name in SWITCHES if name in priors.given]
+    if not all(map(is_zero, given)):
+        return [change or NoiseChange(()) for change in scales.noise_changes]
+    if len(given) < len(SWITCHES) and any(scales.noise_changes):
+        return scales.noise_changes
+    for name in SWITCHES:
+        priors.variable(name, 0.0)
+    return [None] * len(scales.noise_changes)
+
+
+def is_zero(prior: Prior) -> bool:
+    """Whether a prior fixes its variable at 0."""
+    return not isinstance(prior, Variable) and not np.any(prior)
+
+
+def _volatility(
+    changes: list[NoiseChange], groups: str | list[int], span: float, priors: Priors
+) -> Volatility:
+    pm.modelcontext(None).add_coord("noise_group", range(len(changes)))
+    rate = priors.variable("variance_rate", lasting_rate(span * len(changes)))
+    size = priors.variable("variance_size", 1.0)
+    periods = sorted({period for change in changes for period in change.periods}) or None
+    if is_zero(priors.given.get("volatility", any(change.has_clusters for change in changes))):
+        priors.variable("volatility", 0.0)
+        return Volatility(rate, size, period=periods, groups=groups)
+    clusters = priors.variable("volatility", pm.LogNormal.dist(np.log(0.25), 0.7), ("noise_group",))
+    # What fades within a tenth of the record is a spell, and no lasting change.
+    memory = pm.Uniform.dist(0, np.exp(-1 / max(span / 10, 1.5)))
+    damping = priors.variable("volatility_damping", memory, ("noise_group",))
+    return Volatility(rate, size, clusters=clusters, damping=damping, period=periods, groups=groups)
+
+
+def _of(reduction: Reduction, is_meant: np.ndarray) -> str:
+    """Some series by name, if there are others."""
+    if reduction.counts.series == 1 or not is_meant.any():
+        return ""
+    return " of series " + ", ".join(map(str, reduction.layout.labels[is_meant]))
+
+
+def _sd(
+    panel: Panel, reduction: Reduction, least: Floats, options: Options, priors: Priors
+) -> tuple[Prior, bool]:
+    """Each series' noise, and whether the factors have an irregular besides."""
+    if reduction.counts.series > len(least):
+        if not options.samples_noise:
+            return reduction.noise, True
+        prior = RootInverseGamma.dist(4, 4 * reduction.noise**2)
+        return priors.variable("noise", prior, ("series",)), True
+    # The noise and the irregular are then one thing. The first is kept as a floor, unless there
+    # are weights, which act on it alone.
+    noise = np.abs(reduction.loadings) @ least
+    if panel.weights is not None:
+        noise *= np.sqrt(panel.weights.sum(axis=0) / np.count_nonzero(panel.weights, axis=0))
+        if options.samples_noise:
+            prior = pm.LogNormal.dist(np.log(1.5 * noise), 1.0)
+            extra = priors.variable("extra_noise", prior, ("series",))
+            return pm.math.sqrt(noise**2 + extra**2), False
+    return noise, True

@@ -1,0 +1,30 @@
+"""The step for noise that changes."""
+
+import pymc as pm
+
+from pymc_cgssm.model.factor.volatility import ROLE
+from pymc_cgssm.sampling.engines.volatile import VolatileEngine
+from pymc_cgssm.sampling.engines.volatility import VolatilityUpdate
+from pymc_cgssm.sampling.steps.base import GibbsStep, register
+
+
+@register(place=25)
+class VolatilityStep(GibbsStep):
+    """Draws the path of a `Volatility` given the factors, with its breaks and its parameters.
+
+    Parameters
+    ----------
+    vars : list of TensorVariable, optional
+        The paths, and any parameters that serve them alone; by default all in the model.
+    """
+
+    name = "volatility"
+    role = ROLE
+
+    def prepare(self, model: pm.Model) -> None:
+        super().prepare(model)
+        moving = [model.values_to_rvs[var] for var in self.vars]
+        for engine in (engine for engine in self.engines if isinstance(engine, VolatileEngine)):
+            if engine.path_name not in self.var_names:
+                raise ValueError(f"the VolatilityStep needs {engine.path_name} among its variables")
+            self.updates.append(VolatilityUpdate(engine, moving, model))

@@ -1,0 +1,50 @@
+"""The quick looks at stuck values, discrete series and noise that changes."""
+
+import numpy as np
+import pytest
+from scipy import signal
+
+from pymc_cgssm.observation.treatment import least_noise, stuck_values
+from pymc_cgssm.observation.volatility import noise_change
+
+T = np.arange(400.0)
+Z = np.random.default_rng(0).normal(size=len(T))
+
+
+@pytest.mark.parametrize(("first", "stop"), [(150, 400), (100, 130), (1, 60)])
+def test_the_repeats_of_a_stuck_sensor_are_found(first, stop):
+    y = Z.copy()
+    y[first:stop] = y[first - 1]
+    assert np.flatnonzero(stuck_values(y)).tolist() == list(range(first, stop))
+
+
+@pytest.mark.parametrize(
+    "y",
+    [Z, (20 + Z) * (T < 200), 1.0 * (Z > 1.5), np.round(0.4 * Z), Z[(T // 12).astype(int)]],
+    ids=["noise", "switched off", "rare ones", "quantised", "staircase"],
+)
+def test_other_repeats_are_not_stuck(y):
+    assert not stuck_values(y).any()
+
+
+@pytest.mark.parametrize(
+    "y",
+    [1.0 * (Z > 1), np.round(0.5 * Z), 1.0 * np.random.default_rng(0).poisson(1, 400), Z.clip(0.5)],
+    ids=["zeros and ones", "quantised", "counts", "rain"],
+)
+def test_a_discrete_series_keeps_its_scatter_as_noise_whatever_its_steps(y):
+    stepped = y + 50 * (T > 200)
+    assert 0.7 < least_noise(stepped, stepped) / y.std() < 1.3
+
+
+@pytest.mark.parametrize("y", [Z, Z.round(2), 1.0 * (T > 100)])
+def test_other_series_have_no_least_noise(y):
+    assert least_noise(y, y) == 0
+
+
+def test_changes_in_the_noise_are_offered_only_on_evidence():
+    assert noise_change(Z * np.where(T < 200, 1, 2), T, [12]).periods == ()
+    assert noise_change(Z * np.exp(0.6 * np.sin(2 * np.pi * T / 12)), T, [12]).periods == (12,)
+    heavy = np.random.default_rng(0).standard_t(3, len(T))
+    for y in Z + 5 * (T > 100), heavy, Z.cumsum(), signal.lfilter([1], [1, -0.4], Z):
+        assert noise_change(y, T, [12]) is None

@@ -1,0 +1,119 @@
+"""The step for noise that changes is exact, and so are the densities behind it."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_cgssm as cg
+from pymc_cgssm.model.factor.volatility import Volatility
+from pymc_cgssm.model.graphs import INTERPRETED
+from pymc_cgssm.sampling.engines import log_chi_square
+from pymc_cgssm.sampling.engines.base import engines
+from tests.geweke import assert_passes, geweke
+
+TIME = np.array([0, 1, 2, 4, 5, 6])
+LOADINGS = np.array([[1.0], [0.5], [-0.7]])
+WEIGHTS = np.ones((6, 3))
+WEIGHTS[2], WEIGHTS[1, 0], WEIGHTS[3, 1] = 0, 0, 2
+
+
+def build(groups, y=None):
+    with pm.Model() as model:
+        volatility = Volatility(
+            pm.Beta("rate", 3, 9),
+            pm.LogNormal("size", -0.7, 0.3),
+            clusters=pm.LogNormal("clusters", -1.2, 0.3),
+            damping=pm.Beta("damping", 3, 3),
+            period=5,
+            season_sd=0.25,
+            init_sd=0.3,
+            groups=groups,
+        )
+        cg.DynamicFactor(
+            "y",
+            cg.Cycle(0.5, 0.0, 0.5),
+            loadings=LOADINGS,
+            noise=cg.RootInverseGamma("noise", 20, 20, shape=3),
+            break_rate=0.0,
+            observed=pm.Data("data", np.zeros((6, 3)) if y is None else y),
+            weights=WEIGHTS,
+            volatility=volatility,
+            time=TIME,
+        )
+    return model
+
+
+def statistics(v):
+    path, seen = v["y_volatility"], WEIGHTS > 0
+    jumps, h = np.diff(path[..., 0], axis=0), path.sum(axis=-1)
+    errors = np.log((v["y"] - v["y_state"][:, 0] @ LOADINGS.T) ** 2) * seen
+    return {name: v[name] for name in ("rate", "size", "clusters", "damping", "noise")} | {
+        "breaks": (jumps != 0).sum(axis=1),
+        "breaks by rate": (jumps != 0).sum() * (v["rate"] - 0.25),
+        "jumps": np.abs(jumps).sum(),
+        "parts": path.mean(axis=0),
+        "squares": np.abs(path).mean(axis=0),
+        "clusters by size": np.abs(path[..., 1]).mean() / v["clusters"],
+        "memory": (path[1:, :, 1] * path[:-1, :, 1]).mean() * (v["damping"] - 0.5),
+        "errors by scale": h[:, 0] @ errors[:, 0],
+    }
+
+
+@pytest.mark.parametrize("groups", ["shared", pytest.param([0, -1, 1], marks=pytest.mark.study)])
+def test_geweke(groups):
+    model = build(groups)
+    assert_passes(geweke(model, cg.steps(model), statistics, draws=2400))
+
+
+@pytest.mark.study
+def test_the_last_test_makes_a_poor_mixture_exact(monkeypatch):
+    one_normal = np.array([[1.0], [0.25], [1.5]])
+    monkeypatch.setattr(log_chi_square, "_standard", lambda count: one_normal)
+    model = build("shared")
+    assert_passes(geweke(model, cg.steps(model), statistics, draws=2400))
+
+
+@pytest.mark.parametrize("count", [1, 2, 5, 30, 1000])
+def test_the_mixture_is_so_close_that_long_paths_are_accepted(count):
+    mixture = log_chi_square.Mixture(np.full(500, float(count)))
+    errors = 0.5 * np.log(np.random.default_rng(0).chisquare(count, (20, 500)) / count)
+    assert np.std([mixture.log_ratio(e) for e in errors]) < 0.7
+
+
+@pytest.mark.parametrize("groups", ["shared", "each"])
+def test_logp_and_the_reduced_data_match_a_dense_gaussian(groups):
+    y = np.random.default_rng(0).normal(size=(6, 3))
+    model = build(groups, y)
+    path = pm.draw(model["y_volatility"], random_seed=3, mode=INTERPRETED)
+    point = model.initial_point() | {"y_volatility": path}
+    sd = np.exp(point["noise_log__"] + path.sum(axis=-1))
+    seen, precision = WEIGHTS.ravel() > 0, WEIGHTS / sd**2
+    cycle = 0.5 ** np.abs(TIME[:, None] - TIME) / 3
+    dense = np.kron(cycle, LOADINGS @ LOADINGS.T)[seen][:, seen]
+    dense += np.diag(1 / precision.ravel()[seen])
+    logp = model.compile_logp([model["y"]], mode=INTERPRETED)(point)
+    assert logp == pytest.approx(stats.multivariate_normal(cov=dense).logpdf(y.ravel()[seen]))
+    information = engines(model)[0].evidence(point).A[:, 0]
+    np.testing.assert_allclose(information, precision @ LOADINGS**2)
+
+
+def test_the_density_of_the_path():
+    model = build("shared")
+    level, cluster = np.array([0.1, 0.1, 0.1, 0.6, 0.6, 0.6]), np.linspace(-0.2, 0.3, 6)
+    season = 0.3 * np.cos(2 * np.pi * TIME / 5)
+    path = np.stack([level, cluster, season], axis=-1)[:, None]
+    point = model.initial_point() | {"y_volatility": path}
+    size, clusters = np.exp([point["size_log__"], point["clusters_log__"]])
+    covariance = clusters**2 * 0.5 ** np.abs(TIME[:, None] - TIME)
+    expected = np.log(0.75**4 * (1 - 0.75**2)) + stats.norm.logpdf([0.1, 0.5], 0, [0.3, size]).sum()
+    expected += stats.multivariate_normal(cov=covariance).logpdf(cluster)
+    expected += stats.norm.logpdf([0.3, 0], 0, 0.25).sum()
+    logp = model.compile_logp([model["y_volatility"]], mode=INTERPRETED)(point)
+    assert logp == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("groups", ["all", [0, 1], [0, 2, 2], [-1, -1, -1]])
+def test_bad_groups_are_refused(groups):
+    with pytest.raises(ValueError, match="`groups` must be"):
+        build(groups)
