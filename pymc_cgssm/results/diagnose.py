@@ -1,16 +1,19 @@
-"""Whether a fit can be trusted: do the chains agree on the breaks, and on the hyperparameters?"""
+"""Whether a fit can be trusted: does the model suit the data, and do the chains agree?"""
 
 import itertools
 import textwrap
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_cgssm._format import LASTING
+from pymc_cgssm.data.labels import Label
+from pymc_cgssm.results.checks import model_problems
 from pymc_cgssm.results.convergence import convergence, split
 from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.results.saved import InferenceData
+from pymc_cgssm.results.volatility import variance_jumps
 
 WINDOW = 5
 """Chains are compared on the probability of a break within this many observed dates."""
@@ -35,17 +38,22 @@ class Diagnosis:
 
     Attributes
     ----------
-    hyperparameters : mean, sd, r_hat, ess_bulk and ess_tail of the free scalars and short vectors.
-    disagreement : the largest difference between two chains in the probability of a lasting break
-        within five neighbouring observed dates. The halves of a single chain stand in for two.
-    disagreement_at : the first and the last of those dates.
-    chains_agree : False if some difference is both beyond Monte Carlo error and above 0.25.
-    problems : what is wrong and what to do about it, as sentences. Empty if all is well.
+    hyperparameters : DataFrame
+        The mean, sd, r_hat, ess_bulk and ess_tail of the free scalars and short vectors.
+    disagreement : float
+        The largest difference between two chains in the probability of a lasting break within five
+        neighbouring observed dates. The halves of a single chain stand in for two.
+    disagreement_at : tuple
+        The first and the last of those dates.
+    chains_agree : bool
+        False if some difference is both beyond Monte Carlo error and above 0.25.
+    problems : list of str
+        What is wrong and what to do about it, as sentences. Empty if all is well.
     """
 
     hyperparameters: pd.DataFrame
     disagreement: float
-    disagreement_at: tuple[Any, Any]
+    disagreement_at: tuple[Label, Label]
     chains_agree: bool
     problems: list[str]
 
@@ -64,12 +72,21 @@ class Diagnosis:
         return f"{text}\n\n{table}"
 
 
-def diagnose(idata: Any, *, name: str | None = None) -> Diagnosis:
-    """Check that the chains agree on the breaks and have explored the hyperparameters.
+def diagnose(idata: InferenceData, *, name: str | None = None) -> Diagnosis:
+    """Check that the model suits the data, and that the chains agree and have explored it.
+
+    The model is judged by its one-step prediction errors, and by events that recur.
 
     Parameters
     ----------
-    name : which `DynamicFactor`, if the model has several.
+    idata : DataTree or InferenceData
+        The result of `fit` or `pm.sample`.
+    name : str, optional
+        Which `DynamicFactor`, if the model has several.
+
+    Returns
+    -------
+    Diagnosis
     """
     fit = Fitted(idata, name)
     table = _hyperparameters(fit)
@@ -79,7 +96,7 @@ def diagnose(idata: Any, *, name: str | None = None) -> Diagnosis:
     middle = (low + high) / 2
     error = np.sqrt(2 * middle * (1 - middle) * DRAWS_PER_EFFECTIVE / draws)
     is_serious = high - low > np.maximum(MATTERS, STANDARD_ERRORS * error)
-    problems = _step_problems(fit)
+    problems = []
     if is_serious.any():
         worst = int(np.argmax((high - low) * is_serious))
         first, last = (fit.calendar.describe(date) for date in dates[worst])
@@ -90,6 +107,9 @@ def diagnose(idata: Any, *, name: str | None = None) -> Diagnosis:
             "Sample longer and with more chains (for example tune=2000, draws=4000, chains=4)."
         )
     problems += _mixing_problems(fit, table) + _divergence_problems(fit)
+    if fit.chains * fit.draws >= FEW_DRAWS and (misfit := model_problems(fit)):
+        unsettled = "The chains have not settled either. Mend the model first: more draws will not."
+        problems = misfit + [unsettled] * bool(problems)
     widest = int(np.argmax(high - low))
     where = tuple(fit.calendar.labels[dates[widest]])
     return Diagnosis(table, float((high - low)[widest]), where, not is_serious.any(), problems)
@@ -97,7 +117,10 @@ def diagnose(idata: Any, *, name: str | None = None) -> Diagnosis:
 
 def _window_probabilities(fit: Fitted) -> tuple[np.ndarray, np.ndarray]:
     """Each chain's probability of a lasting break in each window, and the windows' end dates."""
-    has_break = fit.happened(*LASTING).any(axis=2).reshape(fit.chains, fit.draws, -1)
+    has_break = fit.happened(*LASTING).any(axis=2)
+    if "volatility" in fit.record:
+        has_break |= variance_jumps(fit).any(axis=2)
+    has_break = has_break.reshape(fit.chains, fit.draws, -1)
     observed = np.flatnonzero(fit.is_observed)
     if len(observed) < 2:
         observed = np.array([0, len(fit.calendar) - 1])
@@ -116,6 +139,8 @@ def _hyperparameters(fit: Fitted) -> pd.DataFrame:
     for name in fit.record["parameters"]:
         if name not in fit.posterior or fit.posterior[name].dtype.kind != "f":
             continue
+        if "volatility" in fit.record and name == fit.record["noise"].get("variable"):
+            continue  # the data tell only its product with the volatility
         variable = fit.posterior[name].transpose(..., "chain", "draw")
         dims = variable.dims[:-2]
         most = SHORT_PER_SERIES if fit.record["dims"]["series"] in dims else SHORT
@@ -128,17 +153,6 @@ def _hyperparameters(fit: Fitted) -> pd.DataFrame:
     draws = np.concatenate(blocks).astype(float)
     moments = {"mean": draws.mean(axis=(1, 2)), "sd": draws.std(axis=(1, 2))}
     return pd.DataFrame(moments | convergence(draws), index=pd.Index(labels, dtype=str))
-
-
-def _step_problems(fit: Fitted) -> list[str]:
-    stats = fit.group("sample_stats")
-    if not stats or "breaks" in stats:
-        return []
-    return [
-        f"GCK did not run. A step without a list of variables, such as pm.Metropolis(), takes "
-        f"{fit.name}_state too, and its draws of that mean nothing. Name that step's variables, "
-        "or use cg.steps()."
-    ]
 
 
 def _mixing_problems(fit: Fitted, table: pd.DataFrame) -> list[str]:

@@ -1,0 +1,127 @@
+"""Checks of the model itself: what is left in the factors' one-step errors, and in their events.
+
+A finding must be both far beyond chance and large enough to matter, and must show in two draws.
+"""
+
+import numpy as np
+from scipy import signal, stats
+
+from pymc_cgssm._backend.jit import Floats
+from pymc_cgssm._format import LASTING, PASSING, SCENE
+from pymc_cgssm.observation.volatility import cluster_score, split_scores
+from pymc_cgssm.results.errors import factor_errors
+from pymc_cgssm.results.fitted import Fitted
+
+FEWEST = 40
+"""Fewer errors are not judged."""
+CHANCE = 1e-4
+"""About how often a check fails a right model."""
+CORRELATION = 0.25
+SHARE = 0.1
+"""The least share of the errors' variance that a season must explain."""
+RATIO = 1.6
+"""The least ratio between two spreads."""
+REPEATS = 6
+"""So many events must follow another at the same distance."""
+
+
+def model_problems(fit: Fitted) -> list[str]:
+    """What the model fails to describe, and the cure. One sentence for each kind of failure."""
+    draws, found = fit.series.exact_draws, _recurring(fit)
+    first = _error_problems(fit, draws[-1])
+    second = _error_problems(fit, draws[len(draws) // 4]) if first else {}
+    found |= {kind: text for kind, text in first.items() if kind in second}
+    if not found.keys().isdisjoint({"season", "recurring"}):  # it explains the others
+        return [found.get("season") or found["recurring"]]
+    return list(found.values())
+
+
+def _where(fit: Fitted, factor: int) -> str:
+    return f" of factor {fit.factor_labels[factor]}" * (len(fit.factor_labels) > 1)
+
+
+def _error_problems(fit: Fitted, draw: int) -> dict[str, str]:
+    errors, found = factor_errors(fit, draw), dict[str, str]()
+    z = stats.norm.isf(CHANCE / (20 * errors.shape[1]))
+    are_series = SCENE not in fit.record and len(fit.layout.kept) <= errors.shape[1]
+    for factor, e in enumerate(errors.T):
+        dates = np.flatnonzero(np.isfinite(e))[2:]  # the first ones only set the level and slope
+        if len(dates) < FEWEST or e[dates].std() < 1e-3:
+            continue
+        e, name = e[dates] - e[dates].mean(), f"The one-step errors{_where(fit, factor)}"
+        if period := _leftover_period(e, fit.calendar.position[dates], errors.shape[1]):
+            found["season"] = (
+                f"{name} repeat every {period:.3g} steps, so a season is missing or has the wrong "
+                "shape, and breaks may stand in for it. Give its `period`, which may be a multiple "
+                "of that; if its swing grows with the level, fit logarithms."
+            )
+        correlations = np.array([e[lag:] @ e[:-lag] for lag in range(1, 6)]) / (e @ e)
+        lag = int(np.abs(correlations).argmax())
+        if abs(correlations[lag]) > max(CORRELATION, z / np.sqrt(len(e))):
+            found["memory"] = (
+                f"{name} are autocorrelated ({correlations[lag]:.2f} at lag {lag + 1}), so slow "
+                "swings may be taken for breaks. If the data are smoothed or interpolated, fit the "
+                "raw values or every few dates; else give the model a Cycle that can follow them."
+            )
+        if are_series and (how := _changing_spread(fit, np.abs(e), dates, z)):
+            found["spread"] = (
+                f"{name} {how}, so the noisy dates may get false breaks. If the spread grows with "
+                "the level, fit logarithms; if the series wanders, fit its differences; else let "
+                'the noise change, with priors={"variance_rate": ...} or a Volatility.'
+            )
+    return found
+
+
+def _leftover_period(e: Floats, position: Floats, factors: int) -> float:
+    """The period of a line in the errors' spectrum that stands out from those near it; or 0."""
+    steps, padding = np.round(position - position[0]).astype(int), 4
+    if steps[-1] > 20 * len(e):
+        return 0.0
+    power = np.abs(np.fft.rfft(np.bincount(steps, e), length := padding * (steps[-1] + 1))) ** 2
+    top = 3 * padding + int(power[3 * padding :].argmax())
+    around = np.median(power[max(top - 15 * padding, 0) : top + 15 * padding]) / np.log(2)
+    is_clear = power[top] > np.log(factors * len(e) / CHANCE) * max(e @ e, around / 2)
+    if not is_clear or 2 * power[top] < SHARE * len(e) * (e @ e):
+        return 0.0
+    whole = round(length / top)
+    return whole if abs(length / whole - top) < padding / 2 else length / top
+
+
+def _changing_spread(fit: Fitted, sizes: Floats, dates: np.ndarray, z: float) -> str:
+    scores = np.abs(split_scores(sizes))
+    split = int(scores.argmax()) + 1
+    ratio = sizes[split:].mean() / sizes[:split].mean()
+    if scores.max() > z and max(ratio, 1 / ratio) > RATIO:
+        return f"are {ratio:.2g} times as large from {fit.calendar.describe(dates[split])} on"
+    is_clustered = cluster_score(sizes) > max(2 * z, 0.15 * np.sqrt(10 * len(sizes)))
+    return "are large in spells" if is_clustered else ""
+
+
+def _recurring(fit: Fitted) -> dict[str, str]:
+    """Events that keep coming at one distance from each other."""
+    some, steps = fit.regime[:: 1 + len(fit.regime) // 100], fit.calendar.position.round()
+    for family, word in ((LASTING, "breaks"), (PASSING, "spikes")):
+        is_sure = np.array([False] + [x in family for x in fit.kinds])[some].mean(axis=0) > 0.5
+        for factor in np.flatnonzero(is_sure.sum(axis=0) > REPEATS):
+            when = (steps[is_sure[:, factor]] - steps[0]).astype(int)
+            if lag := _common_distance(when, fit.is_observed.sum(), int(np.ptp(steps))):
+                return {
+                    "recurring": f"The {word}{_where(fit, factor)} come back every {lag} steps, so "
+                    f"they are probably a season. Pass period={lag}, or give a Seasonal more "
+                    "harmonics; for dates such as holidays, pass `regressors`."
+                }
+    return {}
+
+
+def _common_distance(when: np.ndarray, dates: int, length: int) -> int:
+    """The lag at which most of these steps are followed by another, far beyond chance; or 0."""
+    train = np.bincount(when).clip(max=1).astype(float)
+    pairs = signal.correlate(train, train)[len(train) - 1 :].round()
+    lags = np.arange(3, min(len(train), length // 3))
+    if not len(lags):
+        return 0
+    lag = lags[pairs[lags].argmax()]
+    # A run of events also repeats itself, but best at a lag of 1.
+    is_most = pairs[lag] >= max(REPEATS, 0.6 * len(when), pairs[1])
+    chance = stats.binom.sf(pairs[lag] - 1, len(when), min(len(when) / dates, 1)) * len(lags)
+    return int(lag) if is_most and chance < CHANCE else 0
