@@ -32,6 +32,8 @@ class Batch:
     values: np.ndarray  # (n, kept), NaN where missing
     weights: np.ndarray | None
     kept: np.ndarray
+    index: np.ndarray
+    """The kept series' flat indices in the scene."""
     constant: np.ndarray
     constant_values: np.ndarray
     fills: list[FillEvidence] = field(default_factory=list)
@@ -85,7 +87,8 @@ class Block(NamedTuple):
             output.resize((count, output.shape[1]), refcheck=False)
         kept, constant, levels = map(np.concatenate, zip(*indices, strict=True))
         weights = outputs[1].T if outputs[1:] else None
-        return Batch(outputs[0].T, weights, kept, constant, levels, fills)
+        index = in_scene(self.scene, self.place, kept)
+        return Batch(outputs[0].T, weights, kept, index, constant, levels, fills)
 
 
 class Blocks(Protocol):

@@ -71,7 +71,7 @@ class Panel:
     def batch(self) -> Batch:
         """All series as one batch."""
         at = self.layout
-        return Batch(self.values, self.weights, at.kept, at.constant, at.constant_values)
+        return Batch(self.values, self.weights, at.kept, at.kept, at.constant, at.constant_values)
 
     def sum(self, label: str, function: Callable[[Block], T]) -> T:
         layout = self.layout

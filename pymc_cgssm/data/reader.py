@@ -98,7 +98,8 @@ class Reader:
         if not varies.all():
             values, weights = values.T[varies].T, None if weights is None else weights.T[varies].T
         kept, constant = first + np.flatnonzero(varies), first + np.flatnonzero(is_constant)
-        return Batch(values, weights, kept, constant, lowest[is_constant], fills)
+        index = in_scene(self.scene, place, kept)
+        return Batch(values, weights, kept, index, constant, lowest[is_constant], fills)
 
 
 def located(error: cleaning.CellError, layout: Layout, calendar: Calendar) -> ValueError:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats
-from pymc_cgssm.data.blocks import Batch, Block, Fields, add_up, in_scene
+from pymc_cgssm.data.blocks import Batch, Block, Fields, add_up
 from pymc_cgssm.data.reader import Counts
 from pymc_cgssm.kernels.factor.projection import Series, count_observed
+from pymc_cgssm.observation.hidden_step import wave_scores
 from pymc_cgssm.observation.noise import (
     FirstFit,
     as_series,
@@ -23,15 +24,18 @@ SAMPLE = 20_000
 """About the most series that the shape of a pattern is judged from."""
 Design = Callable[[Batch], tuple[Floats, Floats, Floats]]
 """Gives a batch's offsets (b,), loadings (b, k), and a first guess (b,) at its noise."""
+Survey = tuple[Counts, Products | None, Floats | None]
 
 
-def survey(block: Block, products: bool) -> tuple[Counts, Products | None]:
-    """Count the series and, if `products`, sum their products between dates."""
+def survey(block: Block, products: bool) -> Survey:
+    """Count the series, score the cosine waves and, if `products`, sum those between dates."""
 
-    def of(batch: Batch) -> tuple[Counts, Products | None]:
-        if not (products and len(batch.kept)):
-            return Counts.of(batch), None
-        return Counts.of(batch), Products.of(batch.values, *batch.once(batch_scales), batch.weights)
+    def of(batch: Batch) -> Survey:
+        if not len(batch.kept):
+            return Counts.of(batch), None, None
+        scales = batch.once(batch_scales)
+        sums = Products.of(batch.values, *scales, batch.weights) if products else None
+        return Counts.of(batch), sums, wave_scores(batch, block.scene)
 
     return add_up(map(of, block.batches()))
 
@@ -86,7 +90,7 @@ def reduce(
         misfit = squares @ noise**-2 + counts @ np.log(2 * np.pi * noise**2)
         weight = counts if batch.weights is None else batch.weights.sum(axis=0, dtype=float)
         fields[:, batch.kept] = [offset, noise, weight / dates, *loadings.T]
-        chosen = is_sampled(in_scene(block.scene, block.place, batch.kept), np.prod(block.scene))
+        chosen = is_sampled(batch.index, np.prod(block.scene))
         sums = LoadingSums(
             loadings.sum(axis=0),
             loadings.T @ loadings,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage
 
 from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm.data.blocks import Batch
@@ -13,11 +13,6 @@ from pymc_cgssm.observation.patterns import coefficients, leading_patterns
 
 Factors = int | Literal["auto"]
 MOST_FACTORS = 6
-STEP_BY_CHANCE = 0.05
-"""The expected number of dates on which weather alone gives a step that earns a factor.
-
-They come in runs, so it happens in about one scene in fifty.
-"""
 CANDIDATES = 32
 """How many EOFs the factors are chosen from."""
 
@@ -38,7 +33,6 @@ def lasting_directions(
 
     Ranked by variance alone, single clouds would crowd out a small lasting change. With "auto",
     a mixture must keep half the variance of the noise floor; noise itself keeps under a third.
-    A step that these miss gets one more mixture, which comes first. Returns the number of such.
     """
     seen = patterns.any(axis=1)
     edge = noise_edge(spectrum, (int(seen.sum()), shape[1]))
@@ -49,48 +43,7 @@ def lasting_directions(
     variance, directions = np.linalg.eigh(smooth.T @ smooth)
     most = max(1, min(MOST_FACTORS, shape[1] // 2))
     count = int(np.clip((variance > edge / 2).sum(), 1, most)) if factors == "auto" else factors
-    chosen = directions[:, ::-1][:, :count]
-    if factors != "auto" or (step := _missed_step(scores, chosen)) is None:
-        return chosen, 0
-    return np.linalg.qr(np.column_stack([step, chosen[:, : most - 1]]))[0], 1
-
-
-def _missed_step(scores: Floats, chosen: Floats) -> Floats | None:
-    """The mixture (K,) for a step that is no chance, and that the chosen mixtures hardly show."""
-    (n, K), count = scores.shape, chosen.shape[1]
-    if count >= K or n < 40:
-        return None
-    trials = [_clearest_step(scores[:, :size]) for size in {min(K, size) for size in (8, 16, 32)}]
-    evidence, step = min(trials, key=lambda trial: special.chdtrc(len(trial[1]), trial[0]))
-    is_real = n * special.chdtrc(len(step), evidence) < STEP_BY_CHANCE
-    is_missed = _clearest_step(scores @ chosen)[0] - count < 0.9 * (evidence - len(step))
-    return np.pad(step, (0, K - len(step))) if is_real and is_missed else None
-
-
-def _clearest_step(scores: Floats) -> tuple[float, Floats]:
-    """The χ² of the likeliest step in all scores (n, K) at once, and the mixture that shows it best.
-
-    Local weather can have more variance than a lasting change, but it does not last: so each score
-    is first freed of its memory.
-    """
-    n, x = len(scores), scores - scores.mean(axis=0)
-    later, rest = np.arange(n - 2, -1, -1)[:, None], x
-    for _ in range(2):
-        memory = ((rest[1:] * rest[:-1]).sum(axis=0) / ((rest**2).sum(axis=0) + 1e-300)).clip(
-            0, 0.98
-        )
-        errors = x[1:] - memory * x[:-1]
-        limit = 5 * np.median(np.abs(errors), axis=0)
-        errors = errors.clip(-limit, limit)
-        errors -= errors.mean(axis=0)
-        score = errors * memory + (1 - memory) * errors[::-1].cumsum(axis=0)[::-1]
-        information = 1 + (1 - memory) ** 2 * later - (1 + (1 - memory) * later) ** 2 / (n - 1)
-        explained = (score**2 / information.clip(min=1e-9))[8:-8]
-        variance = ((errors**2).sum(axis=0) - explained) / n + 1e-300
-        best = int((explained / variance).sum(axis=1).argmax())
-        size, is_after = score[best + 8] / information[best + 8], np.arange(n) > best + 8
-        rest = x - np.outer(is_after - is_after.mean(), size)
-    return float((explained / variance)[best].sum()), score[best + 8] / variance[best]
+    return directions[:, ::-1][:, :count]
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,8 +55,6 @@ class Eofs:
     """(K, k): from a series' coefficients on the patterns to its loadings."""
     scores: Floats
     """(n, k): the factors that go with those loadings."""
-    pinned: int = 0
-    """So many of the first factors were made to show a step, and must not be mixed."""
 
     @staticmethod
     def candidates(factors: Factors, n: int, p: int) -> int:
@@ -112,11 +63,11 @@ class Eofs:
 
     @classmethod
     def choose(cls, patterns: Floats, spectrum: Floats, p: int, factors: Factors) -> "Eofs":
-        directions, pinned = lasting_directions(patterns, spectrum, (len(patterns), p), factors)
+        directions = lasting_directions(patterns, spectrum, (len(patterns), p), factors)
         K = len(directions)
         unit = np.sqrt(spectrum[:K].clip(min=1e-12 * spectrum[0]))
         patterns = patterns[:, :K]
-        return cls(patterns, directions / unit[:, None], (patterns * unit) @ directions, pinned)
+        return cls(patterns, directions / unit[:, None], (patterns * unit) @ directions)
 
     @classmethod
     def of(

@@ -18,6 +18,7 @@ from pymc_cgssm.data.reader import Counts
 from pymc_cgssm.kernels.factor.evidence import Evidence, least_squares
 from pymc_cgssm.observation import passes
 from pymc_cgssm.observation.bases import fixed_basis
+from pymc_cgssm.observation.hidden_step import WithStep
 from pymc_cgssm.observation.noise import FirstFit, batch_scales
 from pymc_cgssm.observation.own.stage import WHOLE, lone_steps
 from pymc_cgssm.observation.patterns import leading_patterns
@@ -116,7 +117,9 @@ def reduce_blocks(
     most = len(layout.kept) if panel else layout.size
     if factors != most:
         check_factors(factors, n, most)
-    counts, gram = blocks.sum("Factors: patterns    ", partial(passes.survey, products=most >= n))
+    counts, gram, scores = blocks.sum(
+        "Factors: patterns    ", partial(passes.survey, products=most >= n)
+    )
     for text in counts.warnings(layout):
         warnings.warn(text, DataWarning, stacklevel=5)
     counts.check(layout)
@@ -137,7 +140,13 @@ def reduce_blocks(
     else:
         patterns, spectrum = _of_few(blocks, count, is_cleaned)
     eofs = Eofs.choose(patterns, spectrum, p, factors)
-    return replace(_reduce(blocks, eofs.design, counts, "EOFs"), is_rotatable=not eofs.pinned)
+    step = (
+        WithStep.find(eofs, scores, layout.shape)
+        if factors == "auto" and scores is not None
+        else None
+    )
+    description = "EOFs" if step is None else "EOFs, and one for a step that they miss"
+    return replace(_reduce(blocks, (step or eofs).design, counts, description), is_rotatable=True)
 
 
 def reduce_by(

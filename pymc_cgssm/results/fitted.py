@@ -50,8 +50,10 @@ class Fitted(Saved):
 
     @cached_property
     def regime(self) -> np.ndarray:
-        """(S, n, k)."""
-        return self.value({"variable": f"{self.name}_regime"})
+        """(S, n, k). Regimes that `pm.do` or `pm.observe` fixed are the same in every draw."""
+        name, observed = f"{self.name}_regime", self.group("observed_data")
+        values = observed[name].values[None] if name in observed else self.value({"variable": name})
+        return np.broadcast_to(values, (self.chains * self.draws, *values.shape[1:]))
 
     @cached_property
     def state(self) -> np.ndarray:

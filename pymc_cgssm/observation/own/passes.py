@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cgssm._backend.jit import Ints
-from pymc_cgssm.data.blocks import Block, Fields, in_scene, within
+from pymc_cgssm.data.blocks import Block, Fields, within
 from pymc_cgssm.observation.own.changes import Changes
 from pymc_cgssm.observation.own.find import Group, Learned, find
 from pymc_cgssm.observation.own.neighbours import HALO
@@ -41,14 +41,13 @@ def sample(block: Block, share: float) -> Sample:
     """The block's part in an evenly spread sample of the scene, which no chunking changes."""
     found = Sample([], [], [])
     for batch in block.batches():
-        index = in_scene(block.scene, block.place, batch.kept)
-        *leading, row, column = np.unravel_index(index, (1, *block.scene))
+        *leading, row, column = np.unravel_index(batch.index, (1, *block.scene))
         square, side = column, SAMPLE_SIDE
         if len(block.scene) > 1:
             grid = 1, *block.scene[:-2], *(-(-size // side) for size in block.scene[-2:])
             square = np.ravel_multi_index((*leading, row // side, column // side), grid)
         chosen = square * (np.sqrt(5) - 1) / 2 % 1 < share
-        found.index.append(index[chosen])
+        found.index.append(batch.index[chosen])
         found.values.append(batch.values[:, chosen])
         found.weights.extend([] if batch.weights is None else [batch.weights[:, chosen]])
     return found
@@ -76,7 +75,7 @@ def search(
         key: np.full((*shape, numbers[core].size), np.nan, block.dtype)
         for key, shape in field_shapes(learned).items()
     }
-    index, rows = in_scene(block.scene, block.place, batch.kept), []
+    index, rows = batch.index, []
     side = max(16, math.isqrt(TILE_VALUES // len(observed)))
     for tile, around in _tiles(core, side):
         chosen, wanted = (

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm.kernels.series.odds import Hints
@@ -14,6 +15,8 @@ NEAR = 2
 """Changes so many dates apart may be one."""
 SMALLEST = 0.5
 """The least that the series which share an event change on average, in units of their noise."""
+IN_PATTERN = 100.0
+"""The odds that a pattern has some part in an event of the factors."""
 _SHAPES = {"level": [STEP, STEP - 2], "slope": [RAMP], "shock": [1, 3]}
 
 
@@ -43,10 +46,16 @@ def _stacked(rows: list[tuple[SharedEvent, int, float, float, float]]) -> Hints:
 
 
 def to_patterns(events: Sequence[SharedEvent], count: int, span: float) -> SeriesHints:
-    """Even odds, for each of `count` patterns, that it holds each event."""
+    """Hints that each of `count` patterns holds each event, so that it is taken out of them."""
     unit = size_units(span)
     rows = [
-        (event, shape, 0.0, 3 * unit[shape], 1 / len(_SHAPES[event.kind]))
+        (
+            event,
+            shape,
+            0.0,
+            3 * unit[shape],
+            IN_PATTERN * (1 if shape == _SHAPES[event.kind][0] else 0.1),
+        )
         for event in events
         for shape in _SHAPES[event.kind]
     ]
@@ -85,7 +94,7 @@ def with_pattern_errors(changes: Changes, loadings: Floats, removed: Changes) ->
     """Allow for the doubt in the changes that were taken out of the patterns.
 
     A series with these loadings (p, k) gets a share of each as a change of its own. That share is
-    no better known, and no surer, than it was in the pattern.
+    no better known, and no surer, than it was in the pattern: it counts from about 2.5 sd.
     """
     borrowed, variance, doubt = np.zeros((3, len(changes)))
     for row, (date, first, last) in enumerate(removed.dates()):
@@ -99,7 +108,9 @@ def with_pattern_errors(changes: Changes, loadings: Floats, removed: Changes) ->
         doubt += loading * removed.size[row] * (1 - removed.probability[row])
     is_borrowed = (np.abs(changes.size - borrowed) < 3 * changes.sd) & (borrowed != 0)
     factor = 1 - np.divide(doubt, borrowed, out=np.zeros(len(doubt)), where=is_borrowed).clip(0, 1)
-    sd, cells = np.sqrt(changes.sd**2 + variance), changes.cells * factor[:, None, None]
+    sd = np.sqrt(changes.sd**2 + variance)
+    factor *= np.where(is_borrowed, special.expit((changes.size / sd) ** 2 / 2 - 3), 1.0)
+    cells = changes.cells * factor[:, None, None]
     probability = changes.probability * factor
     return Changes(
         changes.series, changes.date, changes.shape, probability, changes.size, sd, cells
