@@ -11,7 +11,8 @@ from pymc_cgssm.kernels.factor.rates import over_spans
 from pymc_cgssm.kernels.factor.system import SEEN, discretise
 from pymc_cgssm.results.equation import Equation
 from pymc_cgssm.results.fitted import Fitted
-from pymc_cgssm.results.saved import InferenceData, at
+from pymc_cgssm.results.saved import InferenceData, at, is_state_space
+from pymc_cgssm.results.statespace import filtered
 from pymc_cgssm.results.volatility import noise_scale
 
 DRAWS = 20
@@ -21,13 +22,17 @@ SHARP = 1e8
 
 
 def prediction_errors(
-    idata: InferenceData, series: Selection = None, *, name: str | None = None
+    idata: InferenceData,
+    series: Selection = None,
+    *,
+    memory: int | None = None,
+    name: str | None = None,
 ) -> xr.Dataset:
     """How far each value fell from its forecast, made one date before.
 
     If the model is right, the standardized errors are uncorrelated, with mean 0 and variance about
-    1. Events stand out as large ones. The parameters, the path of the noise and the events of
-    earlier dates are those of the posterior, which has seen all the data.
+    1. Events stand out as large ones. For a `DynamicFactor` the parameters, the path of the noise
+    and the events of earlier dates are those of the posterior, which has seen all the data.
 
     Parameters
     ----------
@@ -35,8 +40,10 @@ def prediction_errors(
         A fit of data in memory.
     series : label, int, mapping or list, optional
         As in `predict`. By default all series.
+    memory : int, optional
+        For a `StateSpace`, as in `regime_probability`.
     name : str, optional
-        Which `DynamicFactor`, if the model has several.
+        Which `DynamicFactor` or `StateSpace`, if the model has several.
 
     Returns
     -------
@@ -45,6 +52,10 @@ def prediction_errors(
         mean, and `standardized`, which is error / sd. The last two are NaN where a value is
         missing. The forecast is that of the factors: a series' own changes are in its errors.
     """
+    if is_state_space(idata, name):
+        return filtered.prediction_errors(idata, series, memory=memory, name=name)
+    if memory is not None:
+        raise ValueError("`memory` is for a StateSpace; leave it out")
     fit = Fitted(idata, name)
     if fit.name not in fit.group("observed_data"):
         raise ValueError("prediction errors need the data, and this fit has no observed_data")

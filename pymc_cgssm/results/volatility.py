@@ -1,10 +1,13 @@
 """How the noise changed in a fit with a `Volatility`."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm._format import SCENE
 from pymc_cgssm.kernels.factor.system import SCALE, SEEN, harmonics_at
+from pymc_cgssm.results.equation import Equation, Summary
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.saved import at
 
@@ -34,6 +37,28 @@ def noise_scale(fit: Fitted, draws: Ints, future: Floats | None = None) -> Float
         h = h + ahead @ np.linalg.pinv(past) @ path[..., -1]
     groups = np.array(record["groups"])
     return np.exp(h[..., groups] * (groups >= 0))
+
+
+def noise_follower(
+    fit: Fitted, future: Floats | None = None
+) -> Callable[[Equation, Summary], Summary]:
+    """A pure function that stretches a summary made with constant noise to each date's own.
+
+    Its equation needs the field "index".
+    """
+    if "volatility" not in fit.record:
+        return lambda _, summary: summary
+    added = (noise_scale(fit, fit.series.draws, future) ** 2).mean(axis=0) - 1
+    kept = fit.layout.kept if added.shape[1] > 1 else None
+
+    def follow(equation: Equation, summary: Summary) -> Summary:
+        own = added if kept is None else added[:, np.searchsorted(kept, equation.fields["index"])]
+        mean, stretch = summary["mean"], 1 + own * equation.noise_variance / summary["sd"] ** 2
+        stretch = np.sqrt(stretch.clip(min=0))
+        bounds = {key: mean + stretch * (summary[key] - mean) for key in ("lower", "upper")}
+        return summary | bounds | {"sd": stretch * summary["sd"]}
+
+    return follow
 
 
 def variance_jumps(fit: Fitted, factor: int | None = None) -> Floats:
