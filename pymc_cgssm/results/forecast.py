@@ -17,6 +17,7 @@ from pymc_cgssm.results.own_part import FIELDS, SecondStage, drawn_summary
 from pymc_cgssm.results.saved import InferenceData, at, is_state_space
 from pymc_cgssm.results.series import OF_CONSTANT, even_normals, mixture_summary, tails
 from pymc_cgssm.results.statespace.forecast import forecast as forecast_states
+from pymc_cgssm.results.volatility import noise_follower
 
 
 def forecast(
@@ -91,6 +92,7 @@ def forecast(
     normals = even_normals(rng, len(rows), 1)
 
     stage = SecondStage.of(fit, future.position, designs)
+    follow = noise_follower(fit, future.position)
 
     def own_futures(series: np.ndarray) -> np.ndarray:
         pairs = zip(own_designs, fit.record["own"]["terms"], strict=True)
@@ -104,7 +106,9 @@ def forecast(
         if "own" in fit.record:
             return drawn_summary(fit, equation, own_futures, factors, normals, interval)
         summary = mixture_summary(equation, factors, normals, interval)
-        return summary if stage is None else stage.summary(equation, summary, noise, interval)
+        if stage is None:
+            return follow(equation, summary) if noise else summary
+        return stage.summary(equation, summary, noise, interval)
 
     time, fields = future.labels.rename("time"), ["index"] if stage is None else FIELDS
     result = fit.series.map(summarise, OF_CONSTANT, time=time, series=series, fields=fields)

@@ -13,6 +13,7 @@ from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.own_part import SecondStage, drawn_paths
 from pymc_cgssm.results.saved import InferenceData, at, is_state_space
 from pymc_cgssm.results.statespace import likelihood
+from pymc_cgssm.results.volatility import noise_scale
 
 
 def log_likelihood(idata: InferenceData, *, name: str | None = None) -> InferenceData:
@@ -49,13 +50,17 @@ def log_likelihood(idata: InferenceData, *, name: str | None = None) -> Inferenc
     y, equation = _without_own_changes(fit, y, equation)
     paths = drawn_paths(fit, draws)
     own = np.zeros((1, 1, 1)) if paths is None else paths(np.arange(len(y)))
-    varies = any(len(part) > 1 for part in (weights, own, *equation[:3]))
+    scale = noise_scale(fit, draws)
+    varies = any(len(part) > 1 for part in (weights, own, scale, *equation[:3]))
 
     shift, values = fit.shift(), np.empty((len(draws), y.shape[1]))
     for row, draw in enumerate(draws):
         if varies or row == 0:
             given = (weights.transpose(0, 2, 1), equation.offset, equation.loadings, equation.noise)
             *parts, noise = (np.require(x[row % len(x)], float, ["C", "W"]) for x in given)
+            if "volatility" in fit.record:
+                steady = parts[0] if parts[0].size else np.ones(y.shape)
+                parts[0] = np.ascontiguousarray(steady / scale[row % len(scale)].T ** 2)
             series = Series(y if paths is None else y - own[row % len(own)].T.copy(), *parts)
             (A, b, centre), _ = project(series, noise)
             fitted, has_data = _log_density_at(series, noise, centre)

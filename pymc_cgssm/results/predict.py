@@ -19,6 +19,7 @@ from pymc_cgssm.results.series import (
     tails,
 )
 from pymc_cgssm.results.statespace import smoothed
+from pymc_cgssm.results.volatility import noise_follower
 
 SIMULATED = 2000
 """The least number of values behind an interval that is not normal."""
@@ -68,13 +69,17 @@ def predict(
     paths = drawn_paths(fit, fit.series.draws)
     normals = even_normals(np.random.default_rng(0), len(path), SIMULATED if noise else 1)
 
+    follow = noise_follower(fit)
+
     def with_own_draws(equation: Equation) -> Summary:
         equation = equation if noise else equation.without_noise()
         return drawn_summary(fit, equation, paths, path.transpose(1, 0, 2), normals, interval)
 
     def summarise(equation: Equation) -> Summary:
         summary = shared(equation)
-        return summary if stage is None else stage.summary(equation, summary, noise, interval)
+        if stage is None:
+            return follow(equation, summary) if noise else summary
+        return stage.summary(equation, summary, noise, interval)
 
     result = fit.series.map(
         summarise if paths is None else with_own_draws,
