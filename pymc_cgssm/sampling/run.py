@@ -15,6 +15,7 @@ from rich.theme import Theme
 from threadpoolctl import threadpool_limits
 
 from pymc_cgssm._backend.compat import InferenceData, get_group, set_group
+from pymc_cgssm._backend.shortcuts import initial_point
 from pymc_cgssm._format import PER_SERIES
 from pymc_cgssm.sampling import chains
 from pymc_cgssm.sampling.arguments import check_sampling, mapping, nuts_arguments
@@ -63,7 +64,7 @@ def sample_model(model: pm.Model, **sampling: Any) -> InferenceData:
     count = given.setdefault("chains", max(2, cores) if is_fixed else 2)
     if n * k < SMALL and not (is_fixed and "cores" in given):
         cores = 1
-    start, trace, room = model.initial_point(0), None, draws
+    start, trace, room = initial_point(model), None, draws
     if not (needs_all or {"trace", "var_names"} & set(given)):
         with_transformed = bool(outputs.get("include_transformed"))
         trace = LeanTrace(model, draws, start, "callback" in given, with_transformed)

@@ -9,7 +9,8 @@ from pymc.distributions import transforms
 from pymc.pytensorf import compile as compile_graph
 
 import pymc_cgssm as cg
-from pymc_cgssm._backend.tape import TAPE
+from pymc_cgssm._backend.shortcuts import initial_point, log_densities
+from pymc_cgssm._backend.tape import TAPE, Function
 from pymc_cgssm.model.graphs import INTERPRETED
 
 COVARIANCE = np.array([[2.0, 0.5], [0.5, 1.0]])
@@ -103,3 +104,22 @@ def test_an_impossible_parameter_gives_minus_infinity():
     (tape,), _ = logp_and_gradient(lambda s: pm.Normal("x", 0, s - 0.5), [TAPE])
     assert tape(-3.0, 0.0)[0] == -np.inf
     assert np.isfinite(tape(0.0, 0.0)[0])
+
+
+def test_the_shortcuts_give_what_the_model_gives():
+    with pm.Model() as model:
+        s = pm.HalfNormal("s")
+        for name in ("Normal", "Uniform", "Beta", "TruncatedNormal", "MvNormal", "Bernoulli"):
+            with pm.Model(name):
+                COMMON[name](s)
+        pm.Normal("ordered", [-1, 0, 1], s, transform=transforms.ordered)
+        pm.Potential("penalty", -(s**2))
+    start, terms = model.initial_point(), model.basic_RVs + model.potentials
+    np.testing.assert_equal(list(initial_point(model)), list(start))
+    for name, value in initial_point(model).items():
+        np.testing.assert_allclose(value, start[name], atol=1e-12, strict=True)
+    point = [np.asarray(value + 0.3) for value in start.values()]
+    expected = compile_graph(model.value_vars, model.logp(terms, sum=False), mode=INTERPRETED)
+    found = Function(model.value_vars, log_densities(terms, model))(*point)
+    for pair in zip(found, expected(*point), strict=True):
+        np.testing.assert_allclose(*pair, strict=True)

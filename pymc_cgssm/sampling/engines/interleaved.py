@@ -9,6 +9,7 @@ from pytensor.graph import Variable
 from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm._backend.lanes import NARROW
 from pymc_cgssm._backend.random_variables import inputs_of
+from pymc_cgssm._backend.shortcuts import log_densities
 from pymc_cgssm._backend.stack import aligned_zeros
 from pymc_cgssm._backend.tape import Function
 from pymc_cgssm._backend.tape.program import Tape
@@ -61,7 +62,7 @@ class Interleaved:
         in_kernel = x.state, x.regime, model[engine.observed_name]
         terms = [term for term in terms_of(moving, model) if term not in in_kernel]
         outputs = model.replace_rvs_by_values([x.table, inputs_of(x.regime).probability])
-        outputs, stand_ins = hoist(outputs + model.logp(vars=terms, sum=False), moving)
+        outputs, stand_ins = hoist(outputs + log_densities(terms, model), moving)
         self._fixed = CachedFunction(list(stand_ins), model)
         function = Function([*moving, *stand_ins.values()], outputs)
         tape = function.as_tape([*map(start.__getitem__, self.names), *self._fixed(start)], LONGEST)

@@ -9,6 +9,7 @@ from pymc.pytensorf import join_nonshared_inputs
 from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import graph_inputs, toposort
 
+from pymc_cgssm._backend.shortcuts import log_densities
 from pymc_cgssm._backend.tape import Function
 from pymc_cgssm.model.graphs import children
 from pymc_cgssm.sampling.engines.base import Engine
@@ -42,7 +43,7 @@ class Target:
                 self._reduced.append(engine)
                 parts.append(reduced[0])
                 statistics += reduced[1]
-        cost = pt.add(model.logp(vars=terms), *parts)
+        cost = pt.add(*(x.sum() for x in log_densities(terms, model)), *parts)
 
         (cost,), stand_ins = hoist([cost], [*moving, *statistics])
         self._fixed = CachedFunction(list(stand_ins), model)

@@ -9,6 +9,7 @@ from pymc.blocking import DictToArrayBijection, RaveledVars
 from pymc.step_methods.compound import Competence, StatsType
 from pytensor.graph import Variable
 
+from pymc_cgssm._backend import shortcuts
 from pymc_cgssm._backend.hmc import GradientAdaptation, LogpAndGradient
 from pymc_cgssm.sampling.engines.cached import Point
 from pymc_cgssm.sampling.engines.interleaved import Interleaved
@@ -49,7 +50,7 @@ class NUTS(EngineStep, pm.NUTS):
         **kwargs: object,
     ) -> None:
         model = pm.modelcontext(model)
-        vars, start = self.attach(vars, model), initial_point or model.initial_point()
+        vars, start = self.attach(vars, model), initial_point or shortcuts.initial_point(model)
         self._target = Target(vars, self.engines, model, start, True, **(compile_kwargs or {}))
         dtype = self._target.dtype
         self._scales = scale_entries(vars, model, start)
@@ -100,7 +101,7 @@ class AdaptiveMetropolis(GibbsStep):
     ACCEPTANCE = 0.44
 
     def prepare(self, model: pm.Model) -> None:
-        start = self.initial_point or model.initial_point()
+        start = self.initial_point or shortcuts.initial_point(model)
         self._target = Target(self.vars, self.engines, model, start, with_gradient=False)
         self._size = sum(start[name].size for name in self.var_names)
         self._restart()
@@ -159,7 +160,7 @@ class InterleavedMetropolis(GibbsStep):
     """Nothing here can diverge, but ArviZ and users' scripts look for that statistic."""
 
     def prepare(self, model: pm.Model) -> None:
-        start = self.initial_point or model.initial_point()
+        start = self.initial_point or shortcuts.initial_point(model)
         self._update = Interleaved(self.vars, self.engines, model, start)
 
     def begin_chain(self) -> None:
