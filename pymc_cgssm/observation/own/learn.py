@@ -15,6 +15,7 @@ from pymc_cgssm.observation.own.neighbours import SURE
 from pymc_cgssm.observation.own.patterns import LEAVE_OUT, excursions, regress_rows, weather
 from pymc_cgssm.observation.own.priors import Dates, Priors
 from pymc_cgssm.observation.own.shared import SharedEvent
+from pymc_cgssm.observation.own.zeros import settled
 
 ROUNDS = ((1, 0.6), (3, 0.3), (8, 0.0), (8, 0.0))
 """Each round's most patterns, and how strong a change must be beside others on its date to stay.
@@ -78,13 +79,31 @@ def learn(
         own = _strongest(changes, strength, n).path(dates.shapes, p)
         np.maximum.at(chance, changes.series, changes.probability)
     learned = replace(learned, series=series, windows=windows)
-    for least in (0.1, 0.0) if events else ():
-        learned = replace(learned, shared=shared.to_series(events, found.series, dates.span, least))
-        if least:
-            found = find(group, learned, threads)
-            series, windows = _updated(learned, found, group, calm, events)
-            learned = replace(learned, series=series, windows=windows)
-    return Lesson(learned, patterns, found)
+    lesson = Lesson(learned, patterns, found)
+    return _with_events(lesson, group, calm, events, threads) if events else lesson
+
+
+def _with_events(
+    lesson: Lesson, group: Group, calm: np.ndarray, events: Sequence[SharedEvent], threads: int
+) -> Lesson:
+    """Settle the patterns' part in the factors' events, and learn how the series share them."""
+    learned, patterns, found = lesson
+    removed, span, k = patterns.removed, learned.dates.span, patterns.values.shape[1]
+    for event in events:
+        removed = settled(removed, event, group, learned, found.series, k)
+    more = replace(removed, size=removed.size - patterns.removed.size).path(learned.dates.shapes, k)
+    shift = np.pad(more.T, ((0, 0), (learned.design.shape[1] - k, 0)))
+    patterns = patterns._replace(values=patterns.values - more.T, removed=removed)
+    learned = replace(
+        learned,
+        design=learned.design - shift,
+        designs=learned.designs - shift,
+        shared=shared.to_series(events, found.series, span, 0.1),
+    )
+    found = find(group, learned, threads)
+    series, windows = _updated(learned, found, group, calm, events)
+    hints = shared.to_series(events, found.series, span, 0.0)
+    return Lesson(replace(learned, series=series, windows=windows, shared=hints), patterns, found)
 
 
 def _updated(

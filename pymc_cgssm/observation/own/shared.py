@@ -109,7 +109,7 @@ def with_pattern_errors(changes: Changes, loadings: Floats, removed: Changes) ->
     is_borrowed = (np.abs(changes.size - borrowed) < 3 * changes.sd) & (borrowed != 0)
     factor = 1 - np.divide(doubt, borrowed, out=np.zeros(len(doubt)), where=is_borrowed).clip(0, 1)
     sd = np.sqrt(changes.sd**2 + variance)
-    factor *= np.where(is_borrowed, special.expit((changes.size / sd) ** 2 / 2 - 3), 1.0)
+    factor *= np.where(variance > 0, special.expit((changes.size / sd) ** 2 / 2 - 3), 1.0)
     cells = changes.cells * factor[:, None, None]
     probability = changes.probability * factor
     return Changes(
