@@ -21,7 +21,7 @@ from pymc_cgssm.model.priors import SpikeSlab
 from pymc_cgssm.observation.estimate import Estimate
 from pymc_cgssm.observation.reduction import Reduction
 from pymc_cgssm.observation.scales import Scales
-from pymc_cgssm.presets.noise import Noise, default_noise, is_zero, lasting_rate
+from pymc_cgssm.presets.noise import Noise, default_noise, is_zero
 from pymc_cgssm.presets.options import FACTOR, Options, Prior, Priors
 
 
@@ -71,9 +71,11 @@ def default_dynamics(
             init_sd=spike,
         )
     )
-    # Many bends are a curve, which is for the drift. So only the level's rate is quick to learn.
+    # The rate of a series' steps is quick to learn. Not so that of bends, since many are a curve,
+    # nor that of a pattern's steps, which would feed on the weather that no factor holds.
+    steps = (0.5, span * k / 8) if noise.are_series else (1, span * k)
     rates = {
-        "level": priors.rate("level_rate", lasting_rate(span * k)),
+        "level": priors.rate("level_rate", pm.Beta.dist(*steps)),
         "slope": priors.rate("slope_rate", pm.Beta.dist(1, span * k)),
     }
     rates |= {kind: passing_rate(f"{kind}_rate") for kind in ("shock", "outlier")}

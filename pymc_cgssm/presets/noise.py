@@ -32,12 +32,9 @@ class Noise(NamedTuple):
     """(k,): the typical innovation of each factor's cycle, in steps."""
     irregular: Floats
     has_irregular: bool
+    are_series: bool
+    """Whether each factor is one series."""
     notes: list[str]
-
-
-def lasting_rate(chances: float) -> Variable:
-    """A prior that expects few breaks, and weighs only an eighth as much as the record."""
-    return pm.Beta.dist(0.5, chances / 8)
 
 
 def default_noise(
@@ -72,7 +69,7 @@ def default_noise(
     if isinstance(blocks, Panel):
         least = np.maximum(np.where(is_moved, 0.7, 0.2) * scales.step, scales.floor)
         sd, has_irregular = _sd(blocks, reduction, least, options, priors)
-    return Noise(sd, weights, volatility, cycle, irregular, has_irregular, notes)
+    return Noise(sd, weights, volatility, cycle, irregular, has_irregular, are_series, notes)
 
 
 def _noise_changes(scales: Scales, priors: Priors) -> list[NoiseChange | None]:
@@ -96,16 +93,15 @@ def _volatility(
     changes: list[NoiseChange], groups: str | list[int], span: float, priors: Priors
 ) -> Volatility:
     pm.modelcontext(None).add_coord("noise_group", range(len(changes)))
-    rate = priors.variable("variance_rate", lasting_rate(span * len(changes)))
+    rate = priors.variable("variance_rate", pm.Beta.dist(1, 2 * span * len(changes)))
     size = priors.variable("variance_size", 1.0)
     periods = sorted({period for change in changes for period in change.periods}) or None
     if is_zero(priors.given.get("volatility", any(change.has_clusters for change in changes))):
         priors.variable("volatility", 0.0)
         return Volatility(rate, size, period=periods, groups=groups)
-    clusters = priors.variable("volatility", pm.LogNormal.dist(np.log(0.25), 0.7), ("noise_group",))
-    # What fades within a tenth of the record is a spell, and no lasting change.
-    memory = pm.Uniform.dist(0, np.exp(-1 / max(span / 10, 1.5)))
-    damping = priors.variable("volatility_damping", memory, ("noise_group",))
+    clusters = priors.variable("volatility", pm.LogNormal.dist(np.log(0.3), 0.6), ("noise_group",))
+    # Spells of noise are mostly long, and a prior that doubted it would cut them into breaks.
+    damping = priors.variable("volatility_damping", pm.Beta.dist(6, 1), ("noise_group",))
     return Volatility(rate, size, clusters=clusters, damping=damping, period=periods, groups=groups)
 
 
