@@ -102,7 +102,7 @@ def _recurring(fit: Fitted) -> dict[str, str]:
     some, steps = fit.regime[:: 1 + len(fit.regime) // 100], fit.calendar.position.round()
     for family, word in ((LASTING, "breaks"), (PASSING, "spikes")):
         is_sure = np.array([False] + [x in family for x in fit.kinds])[some].mean(axis=0) > 0.5
-        for factor in np.flatnonzero(is_sure.sum(axis=0) > REPEATS):
+        for factor in np.flatnonzero(is_sure.sum(axis=0) > REPEATS).tolist():
             when = (steps[is_sure[:, factor]] - steps[0]).astype(int)
             if lag := _common_distance(when, fit.is_observed.sum(), int(np.ptp(steps))):
                 return {

@@ -142,7 +142,7 @@ def add_volatility(name: str, given: Volatility, data: Observed) -> tuple[NoiseS
         raise TypeError(f"`volatility` must be a Volatility(...), not {type(given)}")
     groups, position = _groups(given.groups, data.shape[1]), data.calendar.position
     n, g = len(position), int(groups.max()) + 1
-    periods = [] if given.period is None else np.array(given.period, dtype=object, ndmin=1)
+    periods = np.array(() if given.period is None else given.period, dtype=object, ndmin=1)
     if min(steps := [data.calendar.steps(period) for period in periods], default=3) <= 2:
         raise ValueError(f"the `period` of a Volatility must be over 2 steps, not {given.period!r}")
     frequencies = [2 * np.pi / period for period in dict.fromkeys(steps)]

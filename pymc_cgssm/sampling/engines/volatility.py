@@ -47,7 +47,7 @@ def _structure(op: VolatilityRV) -> Structure:
     states = [[system.WALK, 0, 1, ONE, ZERO, ZERO, INIT]]
     if "cluster" in op.parts:
         states += [[system.COSINE, 1, 1, DAMPING, ZERO, SCALE, system.STATIONARY]]
-    for column in FREQUENCIES + np.arange(len(op.frequencies)):
+    for column in range(FREQUENCIES, FREQUENCIES + len(op.frequencies)):
         first, shared = len(states), [ONE, column, ZERO, SEASON]
         states += [[system.COSINE, first + 1, 1, *shared], [system.SINE, first, 0, *shared]]
     events = np.full((2, len(states)), ZERO, dtype=np.int64)
@@ -126,7 +126,9 @@ class VolatilityUpdate:
     def _parameters(self, point: Point) -> _Parameters:
         table, rate, prior = self._evaluate(point)
         is_possible = (0 <= rate.min() <= rate.max() < 1) and table.min() >= 0
-        return _Parameters(point, np.array(table), rate.copy(), prior if is_possible else -np.inf)
+        return _Parameters(
+            point, np.array(table), rate.copy(), float(prior) if is_possible else -np.inf
+        )
 
     def _move_parameter(
         self,
