@@ -9,31 +9,47 @@ import xarray as xr
 
 from pymc_cgssm._format import LASTING, PASSING
 from pymc_cgssm.results.by_series import SeriesChanges
-from pymc_cgssm.results.events import FAMILIES, Event, event_sizes, find_events
+from pymc_cgssm.results.events import FAMILIES, Event, find_events
 from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.results.own_table import series_count
 from pymc_cgssm.results.rows import KINDS, Rows, Z
+from pymc_cgssm.results.series_probability import series_probability
+from pymc_cgssm.results.shared_change import series_of_factors
+from pymc_cgssm.results.timeline import Entry, Timeline
 
 __all__ = ["Event", "break_probability", "find_breaks", "find_events"]
 
-INTERVAL = (0.025, 0.975)
 
-
-def break_probability(idata: xr.DataTree, *, name: str | None = None) -> xr.DataArray:
+def break_probability(
+    idata: xr.DataTree, by: str = "factor", *, name: str | None = None
+) -> xr.DataArray:
     """The posterior probability of each kind of event.
 
     Parameters
     ----------
     idata : DataTree or InferenceData
         The result of `fit` or `pm.sample`.
+    by : {"factor", "series"}, default "factor"
+        The events of the factors, or those that each series has for itself.
     name : str, optional
         Which `DynamicFactor`, if the model has several.
 
     Returns
     -------
     DataArray
-        (time, factor, kind).
+        (time, factor, kind), or (time, series, kind) with `series` as in `find_breaks`. An image's
+        dimensions become coordinates along `series`. Series without data are NaN. The result for
+        a large or lazy scene is lazy.
     """
+    if by not in ("factor", "series"):
+        raise ValueError(f'`by` must be "factor" or "series", not {by!r}')
     fit = Fitted(idata, name)
+    if by == "series":
+        values, kinds = series_probability(fit)
+        places = _series_columns(fit, np.arange(values.shape[1]), "time", "kind", "probability")
+        labels = {key: ("series", x) for key, x in places.items()}
+        dims, others = ("time", "series", "kind"), {"time": fit.time, "kind": kinds}
+        return xr.DataArray(values, dims=dims, name="probability").assign_coords(labels | others)
     kinds = list(dict.fromkeys(fit.kinds))
     values = np.zeros((*fit.regime.shape[1:], len(kinds)))
     for index, kind in enumerate(kinds):
@@ -62,8 +78,11 @@ def find_breaks(
         The result of `fit` or `pm.sample`.
     threshold : float, default 0.5
         The least probability to report.
-    by : {"event", "factor"}, default "event"
-        Whether a break in several factors at once is one row, or one for each factor.
+    by : {"event", "factor", "series"}, default "event"
+        What a row stands for. An event is a change in any number of series at about one date:
+        one that the factors show, or a group of the series' own changes (in an image, with at
+        least four sure pixels). "factor" lists each factor's breaks. "series" lists every change
+        of every series, shared or its own.
     kinds : str or list of str, optional
         Which of "level", "slope", "seasonal", "shock" and "outlier" to list. By default the first
         three, which last.
@@ -84,33 +103,49 @@ def find_breaks(
             slope) and signed as those that changed most: its median and 95% interval.
         half_life
             The steps in which a shock fades to half. Only if shocks or outliers are asked for.
+        series_moved
+            How many series the event changed, if they have dynamics of their own.
+
+        With `by="series"`, `size` is the change in that series, and `half_life` is always there
+        (inf for a step that stays). `series` is the column's label in a table, and the flat
+        position in an array. An image also gets a column for each dimension.
     """
     if by not in ("event", "factor", "series"):
         raise ValueError(f'`by` must be "event", "factor" or "series", not {by!r}')
-    if not 0 <= threshold <= 1:
-        raise ValueError(f"`threshold` is a probability, from 0 to 1, not {threshold}")
-    kinds, fit = _check_kinds(kinds), Fitted(idata, name)
+    check_threshold(threshold)
+    kinds, fit = check_kinds(kinds), Fitted(idata, name)
     if by == "series":
         return _series_table(fit, SeriesChanges.find(fit, threshold, kinds).everywhere(fit))
-    factors = range(len(fit.factor_labels)) if by == "factor" else [None]
-    found = [(event, i) for i in factors for event in find_events(fit, threshold, i, kinds)]
-    found.sort(key=lambda pair: pair[0].date)
-    events, labels = [event for event, _ in found], fit.calendar.labels
-    sizes = [np.quantile(event_sizes(fit, event), [0.5, *INTERVAL]) for event in events]
+    if by == "factor":
+        factors = range(len(fit.factor_labels))
+        found = [(event, i) for i in factors for event in find_events(fit, threshold, i, kinds)]
+        found.sort(key=lambda pair: pair[0].date)
+        table = event_table(fit, [Entry.of(event) for event, _ in found], kinds)
+        table.insert(3, "factor", fit.factor_labels[np.array([i for _, i in found], dtype=int)])
+        return table
+    timeline = Timeline(fit)
+    table = event_table(fit, entries := timeline.listed(threshold, kinds), kinds)
+    if timeline.table is not None or (series_count(fit) > 1 and series_of_factors(fit) is not None):
+        table["series_moved"] = np.array([timeline.series_moved(x) for x in entries], dtype=int)
+    return table
+
+
+def event_table(fit: Fitted, entries: Sequence[Entry], kinds: Sequence[str]) -> pd.DataFrame:
+    """The columns that every table of events has."""
+    labels = fit.calendar.labels
     table = pd.DataFrame(
         {
-            "time": labels[[event.date for event in events]],
-            "earliest": labels[[event.dates[0] for event in events]],
-            "latest": labels[[event.dates[-1] for event in events]],
-            "kind": pd.Series([event.kind for event in events], dtype=str),
-            "probability": np.array([event.probability for event in events]),
+            "time": labels[[entry.date for entry in entries]],
+            "earliest": labels[[entry.interval[0] for entry in entries]],
+            "latest": labels[[entry.interval[1] for entry in entries]],
+            "kind": pd.Series([entry.kind for entry in entries], dtype=str),
+            "probability": np.array([entry.probability for entry in entries]),
         }
     )
-    table[["size", "size_lower", "size_upper"]] = np.reshape(sizes, (-1, 3))
+    sizes = np.reshape([entry.sizes(fit) for entry in entries], (-1, 3))
+    table[["size", "size_lower", "size_upper"]] = sizes
     if set(kinds) & set(PASSING):
-        table["half_life"] = np.array([event.half_life for event in events])
-    if by == "factor":
-        table.insert(3, "factor", fit.factor_labels[np.array([i for _, i in found], dtype=int)])
+        table["half_life"] = np.array([entry.half_life for entry in entries])
     return table
 
 
@@ -129,12 +164,12 @@ def _series_table(fit: Fitted, rows: Rows) -> pd.DataFrame:
             "half_life": rows["half_life"],
         }
     )
-    for number, column in enumerate(series_columns(fit, rows["series"], *table, "factor").items()):
+    for number, column in enumerate(_series_columns(fit, rows["series"], *table, "factor").items()):
         table.insert(3 + number, *column)
     return table
 
 
-def series_columns(fit: Fitted, flat: np.ndarray, *taken: str) -> dict[str, np.ndarray]:
+def _series_columns(fit: Fitted, flat: np.ndarray, *taken: str) -> dict[str, np.ndarray]:
     """The labels `series` of these flat indices, and in an image their place on each dimension."""
     layout = replace(fit.series.grid, kept=flat)
     if len(layout.dims) == 1:
@@ -147,7 +182,14 @@ def series_columns(fit: Fitted, flat: np.ndarray, *taken: str) -> dict[str, np.n
     }
 
 
-def _check_kinds(kinds: str | Sequence[str] | None) -> Sequence[str]:
+def check_threshold(threshold: float) -> None:
+    """Raise unless it is a probability."""
+    if not 0 <= threshold <= 1:
+        raise ValueError(f"`threshold` is a probability, from 0 to 1, not {threshold}")
+
+
+def check_kinds(kinds: str | Sequence[str] | None) -> Sequence[str]:
+    """A user's choice of kinds as a list; by default the lasting ones."""
     known = [kind for family in FAMILIES for kind in family]
     wanted = LASTING if kinds is None else [kinds] if isinstance(kinds, str) else list(kinds)
     if not wanted or not set(wanted) <= set(known):

@@ -1,6 +1,6 @@
 """Every change of every series: its own, and its share of the factors' events."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,13 @@ from pymc_cgssm.results.shared_change import FIELDS, SharedChange, shared_change
 
 BATCH = 2048
 """For how many series at a time the factors' events are worked out."""
+
+
+def batches(fit: Fitted) -> Iterator[Equation]:
+    """The equation of all series, a part at a time."""
+    whole = fit.series.read(FIELDS)
+    for first in range(0, whole.loadings.shape[1], BATCH):
+        yield whole.of_series(slice(first, first + BATCH))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +48,7 @@ class SeriesChanges:
 
     def everywhere(self, fit: Fitted) -> Rows:
         """All rows. The series' estimates are read only if there are events to load on them."""
-        if not self.shared:
-            return self.own
-        whole = fit.series.read(FIELDS)
-        starts = range(0, whole.loadings.shape[1], BATCH)
-        return joined(self.of(whole.of_series(slice(first, first + BATCH))) for first in starts)
+        return joined(map(self.of, batches(fit))) if self.shared else self.own
 
     def of(self, equation: Equation) -> Rows:
         """The rows of some series, whose equation has the `FIELDS` and an increasing index."""

@@ -1,54 +1,56 @@
 """Where, and by how much, an event changed the series, and how far they have recovered."""
 
-from functools import partial
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
-from scipy import special
 
-from pymc_cgssm.results.breaks import Event
+from pymc_cgssm._backend.jit import Floats
+from pymc_cgssm.data.labels import Label
 from pymc_cgssm.results.equation import Equation, Summary
+from pymc_cgssm.results.estimates import INDEX
+from pymc_cgssm.results.events import Event
 from pymc_cgssm.results.fitted import Fitted
-from pymc_cgssm.results.lookup import choose_event
+from pymc_cgssm.results.lookup import When, choose_event
+from pymc_cgssm.results.own_change import OwnChange, rows_after
+from pymc_cgssm.results.rows import new_rows
 from pymc_cgssm.results.saved import InferenceData
-from pymc_cgssm.results.series import load, moments
+from pymc_cgssm.results.shared_change import FIELDS, SharedChange
+from pymc_cgssm.results.timeline import Entry, Timeline
 
 LEAST_SDS = 2.0
 """A share recovered is given where the change is at least this many sd."""
-
-
-class Change(NamedTuple):
-    """A change in the factors."""
-
-    draws: np.ndarray  # (S, k, moved states)
-    leverage: float
-    """The variance that estimated loadings add to a complete series with noise of sd 1."""
+STEP_SD = "own_step_sd"
+"""The field with the standard error with which a step in a series would be seen."""
 
 
 def change_map(
     idata: InferenceData,
-    time: object,
+    time: When,
     *,
-    recovered_by: object = None,
+    recovered_by: Label | None = None,
     loading_error: bool = True,
     split: str | None = None,
     name: str | None = None,
 ) -> xr.Dataset:
     """The size of one event in every series, in the input's shape, coordinates and CRS.
 
+    Where the series have changes of their own, as `cg.fit` gives them, each series' size is that of
+    its own change near the event's date, times its probability. So a series that did not change
+    maps to no change. Otherwise the event reaches the series through the loadings.
+
     Parameters
     ----------
     idata : DataTree or InferenceData
         A fit.
     time : Series or date
-        A row of `find_breaks`, or a date within five observed dates of an event.
+        A row of `find_breaks` with any `by`, or a date within five observed dates of an event.
     recovered_by : date, optional
         A later date, by which to measure the recovery from a level break.
     loading_error : bool
         Fixed loadings such as EOFs are estimates from the same noisy data, and `sd` allows for
-        that. Pass False if yours are known. It has no effect on sampled loadings, or with no more
-        series than factors.
+        that. Pass False if yours are known. It has no effect on sampled loadings, on the series'
+        own changes, or with no more series than factors.
     split : str, optional
         A dimension such as "band". Each of its labels gets variables of its own, as `size_red`, so
         that `.rio.to_raster` can write the whole result as one GeoTIFF.
@@ -67,49 +69,106 @@ def change_map(
         - `remaining`, `remaining_sd`: with `recovered_by`, the trend then less that before.
         - `recovered`: 1 - remaining / size. NaN where there is no clear change to recover from.
     """
-    fit = Fitted(idata, name)
-    event, factor = choose_event(fit, time)
-    usable = fit.series.draws
-    rows = np.flatnonzero(np.isin(usable, event.draws))
-    if not len(rows):
-        raise ValueError("none of the draws that have loadings has this event; sample longer")
-    changes = {"size": event.jump[np.isin(event.draws, usable)]}
-    attrs = {
-        "time": fit.calendar.describe(event.date),
-        "kind": event.kind,
-        "event_probability": event.probability,
-    }
-    if recovered_by is not None:
-        later = _later_date(fit, event, recovered_by)
-        trend = fit.path("trend")[usable[rows]]
-        remaining = trend[:, later] - trend[:, event.before, np.arange(len(event.before))]
-        if factor is not None:
-            remaining *= np.arange(remaining.shape[1]) == factor
-        changes["remaining"] = remaining[..., None]
-        attrs["recovered_by"] = fit.calendar.describe(later)
+    timeline = Timeline(Fitted(idata, name))
+    result = map_event(timeline, *choose_event(timeline, time), recovered_by, loading_error)
+    return result if split is None else split_bands(result, split)
 
-    is_estimated = fit.series.is_estimated & loading_error
-    spread = _loading_covariance(fit) * np.outer(is_estimated, is_estimated)
-    summarise = partial(
-        change_summary,
-        rows=rows,
-        changes={key: _with_leverage(draws, spread) for key, draws in changes.items()},
-        probability=event.probability,
-    )
+
+def map_event(
+    timeline: Timeline,
+    entry: Entry,
+    factor: int | None = None,
+    recovered_by: Label | None = None,
+    loading_error: bool = True,
+) -> xr.Dataset:
+    """`change_map` for an event that is chosen already."""
+    fit, event = timeline.fit, entry.event
+    attrs: dict[str, str | float] = {
+        "time": fit.calendar.describe(entry.date),
+        "kind": entry.kind,
+        "event_probability": entry.probability,
+    }
+    is_loaded = factor is not None or timeline.needs_loadings(entry)
+    members = timeline.members(entry.anchor) if factor is None else new_rows(0)
+    own, shared, drift = OwnChange.of(members), None, None
+    recovers = recovered_by is not None
+    if event is not None and (is_loaded or (recovers and entry.kind == "level")):
+        if not (found := SharedChange.of_events(fit, [event], loading_error)):
+            raise ValueError("none of the draws that have loadings has this event; sample longer")
+        shared = found[0]
     constant = dict.fromkeys(("size", "sd", "probability"), 0.0)
-    if recovered_by is not None:
+    if recovers:
+        later = _later_date(fit, entry, recovered_by, is_loaded)
+        attrs["recovered_by"] = fit.calendar.describe(later)
         constant |= {"remaining": 0.0, "remaining_sd": 0.0, "recovered": np.nan}
-    result = fit.series.map(summarise, constant, fields=["coverage"])
+        if event is not None and shared is not None:
+            drift = _trend_since(fit, event, factor, later, less_jump=not is_loaded)
+        if factor is None and (is_loaded or shared is None):
+            rows = rows_after(timeline.rows.rows, members, entry.date, later)
+            own = OwnChange.of(members, rows, fit.calendar.position, later)
+
+    # The standard error of a change of slope in mid-record, beside that of a step.
+    per_step = np.sqrt(12) / (fit.calendar.position[-1] + 1) if entry.kind == "slope" else 1.0
+    has_floor = not is_loaded and fit.own is not None
+    fields = [*(FIELDS if shared else [INDEX]), *[STEP_SD] * has_floor]
+    summarise = _Summary(own, per_step, shared, is_loaded, drift, recovers)
+    result = fit.series.map(summarise, constant, fields=fields)
     result.attrs = attrs
     for key in constant:
         if key in ("probability", "recovered"):
             result[key].attrs.pop("units", None)
-        elif event.kind == "slope" and fit.series.grid.units:
+        elif entry.kind == "slope" and fit.series.grid.units:
             result[key].attrs["units"] = f"{fit.series.grid.units} per step"
-    return result if split is None else _split(result, split)
+    return result
 
 
-def _split(result: xr.Dataset, dim: str) -> xr.Dataset:
+@dataclass(frozen=True, eq=False)
+class _Summary:
+    """The variables of `change_map` for some series."""
+
+    own: OwnChange
+    per_step: float
+    shared: SharedChange | None
+    is_loaded: bool
+    """Whether the factors' event adds to the own changes. If not, they hold it already."""
+    drift: Floats | None
+    """The factors' part in what remains, at the event's draws."""
+    recovers: bool
+
+    def __call__(self, equation: Equation) -> Summary:
+        unseen_sd = self.per_step * equation.fields.get(STEP_SD, np.zeros(1))
+        size, variance, P, remaining, spread = self.own.at(equation.fields[INDEX], unseen_sd)
+        if self.shared is not None and self.drift is not None:
+            drift, sd = self.shared.load(equation, self.drift)
+            share = 1.0 if self.is_loaded else P
+            remaining = remaining + share * drift
+            spread = spread + share * (sd**2 + (1 - share) * drift**2)
+        if self.shared is not None and self.is_loaded:
+            loaded = self.shared.summary(equation)
+            size, variance = size + loaded["size"], variance + loaded["sd"] ** 2
+            P = np.maximum(P, loaded["probability"])
+        summary = {"size": size, "sd": np.sqrt(variance), "probability": P}
+        if self.recovers:
+            is_clear = (size != 0) & (np.abs(size) >= LEAST_SDS * summary["sd"])
+            summary |= {"remaining": remaining, "remaining_sd": np.sqrt(spread)}
+            summary["recovered"] = 1 - remaining / np.where(is_clear, size, np.nan)
+        return summary
+
+
+def _trend_since(
+    fit: Fitted, event: Event, factor: int | None, later: int, less_jump: bool
+) -> Floats:
+    """The factors' trend at a later date less that before the event, (draws, k, 1)."""
+    is_usable = np.isin(event.draws, fit.series.draws)
+    trend = fit.path("trend")[event.draws[is_usable]]
+    change = trend[:, later] - trend[:, event.before, np.arange(len(event.before))]
+    if factor is not None:
+        change *= np.arange(change.shape[1]) == factor
+    return change[..., None] - less_jump * event.jump[is_usable]
+
+
+def split_bands(result: xr.Dataset, dim: str) -> xr.Dataset:
+    """The same with a variable for each label along a dimension."""
     if dim not in result.dims:
         raise ValueError(f"`split` must be one of the dimensions {list(result.dims)}, not {dim!r}")
     if len(set(labels := result[dim].values.astype(str))) < len(labels):
@@ -119,67 +178,13 @@ def _split(result: xr.Dataset, dim: str) -> xr.Dataset:
     return result.drop_dims(dim).assign(variables)
 
 
-def change_summary(
-    equation: Equation,
-    *,
-    rows: np.ndarray,
-    changes: dict[str, Change],
-    probability: float,
-) -> Summary:
-    """The variables of `change_map` for some series, whose draws `rows` are the changes'."""
-    loadings = equation.of_draws(rows).loadings
-    error = equation.noise_variance / equation.fields["coverage"]
-    size, sd = _mean_and_sd(loadings, changes["size"], error)
-    ratio = np.abs(size) / np.maximum(sd, 1e-300)
-    # The sign is judged among the draws that move the series at all.
-    moved = _share_moved(loadings, changes["size"].draws)
-    spread = np.sqrt((moved * sd**2 - (1 - moved) * size**2).clip(min=0))
-    direction = np.where(size == 0, 0.0, moved * special.ndtr(abs(size) / spread.clip(min=1e-300)))
-    summary = {"size": size, "sd": sd, "probability": probability * direction}
-    if "remaining" in changes:
-        remaining, remaining_sd = _mean_and_sd(loadings, changes["remaining"], error)
-        recovered = 1 - remaining / np.where(ratio >= LEAST_SDS, size, np.nan)
-        summary |= {"remaining": remaining, "remaining_sd": remaining_sd, "recovered": recovered}
-    return summary
-
-
-def _share_moved(loadings: np.ndarray, jumps: np.ndarray) -> np.ndarray:
-    """For each series, the share of the draws with a jump in a factor that it loads on."""
-    patterns, counts = np.unique(jumps.any(axis=2), axis=0, return_counts=True)
-    return (loadings.any(axis=0) @ patterns.T) @ counts / len(jumps)
-
-
-def _mean_and_sd(
-    loadings: np.ndarray, change: Change, error: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    parts = change.draws.transpose(2, 0, 1)
-    if len(parts) == 1:
-        (mean,), (variance,) = moments(loadings, parts)
-    else:  # the cosines and sines of a season
-        sizes = np.sqrt(sum(load(loadings, part) ** 2 for part in parts) / 2)
-        mean, variance = sizes.mean(axis=1), sizes.var(axis=1)
-    return mean, np.sqrt(variance + change.leverage * error)
-
-
-def _loading_covariance(fit: Fitted) -> np.ndarray:
-    """(F'F)⁻¹: the covariance of a regression of a series with noise of sd 1 on the factors."""
-    factors = fit.path().mean(axis=0)[fit.is_observed]
-    factors -= factors.mean(axis=0)
-    return np.linalg.pinv(factors.T @ factors, hermitian=True)
-
-
-def _with_leverage(draws: np.ndarray, covariance: np.ndarray) -> Change:
-    squares = float(np.einsum("sic,ij,sjc->", draws, covariance, draws)) / len(draws)
-    return Change(draws, squares if draws.shape[2] == 1 else squares / 2)
-
-
-def _later_date(fit: Fitted, event: Event, label: object) -> int:
-    if event.kind != "level":
-        raise ValueError(f"`recovered_by` applies to a level break, and this is a {event.kind} one")
+def _later_date(fit: Fitted, entry: Entry, label: Label | None, is_loaded: bool) -> int:
+    if entry.kind != "level" and (is_loaded or entry.kind != "shock"):
+        raise ValueError(f"`recovered_by` applies to a level break, and this is a {entry.kind} one")
     later = fit.calendar.locate(label)
-    if later < event.date:
+    if later < entry.date:
         raise ValueError(
-            f"`recovered_by` must not be before the event at {fit.calendar.describe(event.date)}, "
+            f"`recovered_by` must not be before the event at {fit.calendar.describe(entry.date)}, "
             f"but is {fit.calendar.describe(later)}"
         )
     return later

@@ -12,6 +12,7 @@ from pymc_cgssm.observation.own.priors import RAMP
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.intervals import LIKELY
 from pymc_cgssm.results.own import OwnChanges
+from pymc_cgssm.results.own_from_draws import read_draws
 from pymc_cgssm.results.rows import KINDS, MEASURE, ROW, Rows, joined, new_rows, rival_pairs
 from pymc_cgssm.results.shared_change import FIELDS, shared_changes
 
@@ -46,6 +47,9 @@ class OwnTable:
 
 def own_table(fit: Fitted) -> OwnTable | None:
     """None if the series have no dynamics of their own."""
+    if "own" in fit.record:
+        table = OwnTable(*read_draws(fit), "added")
+        return table if table.kinds else None
     if fit.own is None:
         return None
     table = _of_second_stage(fit.own)

@@ -1,0 +1,170 @@
+"""One dated change for each series, as a map."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_cgssm._backend.jit import Floats
+from pymc_cgssm._format import LASTING
+from pymc_cgssm.data.calendar import Calendar
+from pymc_cgssm.data.labels import Label
+from pymc_cgssm.results.breaks import check_kinds, check_threshold
+from pymc_cgssm.results.by_series import SeriesChanges
+from pymc_cgssm.results.change import split_bands
+from pymc_cgssm.results.equation import Equation, Summary
+from pymc_cgssm.results.estimates import INDEX
+from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.results.rows import KINDS, is_kind
+from pymc_cgssm.results.saved import InferenceData
+from pymc_cgssm.results.shared_change import FIELDS
+
+SELECTIONS = ("largest", "first", "last")
+SIGNS = {None: 0, "drop": -1, "rise": 1}
+UNCHANGED = {
+    "date": np.nan,
+    "probability": 0.0,
+    "size": 0.0,
+    "sd": np.nan,
+    "kind": 0.0,
+    "half_life": np.nan,
+    "changes": 0.0,
+}
+"""The variables, and what a series without a change gets in each."""
+EPOCH = np.datetime64("1970-01-01")
+
+
+def break_map(
+    idata: InferenceData,
+    select: str = "largest",
+    *,
+    threshold: float = 0.5,
+    start: Label | None = None,
+    end: Label | None = None,
+    direction: str | None = None,
+    kinds: str | Sequence[str] | None = None,
+    split: str | None = None,
+    name: str | None = None,
+) -> xr.Dataset:
+    """One change for each series, in the input's shape, coordinates and CRS.
+
+    The changes are those of `find_breaks(idata, by="series")`. Every variable is a float, so
+    `.rio.to_raster` writes the result as one GeoTIFF.
+
+    Parameters
+    ----------
+    idata : DataTree or InferenceData
+        A fit.
+    select : {"largest", "first", "last"}, default "largest"
+        Which change to take where a series has several. A change of slope or of variance is in
+        other units, and is the largest only where the series has no other change.
+    threshold : float, default 0.5
+        The least probability of a change.
+    start, end : date, optional
+        Take only the changes from the one date to the other, both included.
+    direction : {"drop", "rise"}, optional
+        Take only the changes with that sign.
+    kinds : str or list of str, optional
+        As in `find_breaks`. By default "level", "slope" and "seasonal". Add "shock" for
+        disturbances that fade soon.
+    split : str, optional
+        A dimension such as "band". Each of its labels gets variables of its own, as `size_red`.
+    name : str, optional
+        Which `DynamicFactor`, if the model has several.
+
+    Returns
+    -------
+    Dataset
+        A series without data is NaN in every variable. One without a change has 0 in `changes`,
+        `kind`, `probability` and `size`, and NaN in the others. The map of a lazy scene is lazy.
+
+        - `date`: the first observation that shows the change. For dated data it counts days (or
+          seconds) since 1970, and `xr.decode_cf` turns it into dates. Else it is the time label.
+        - `year`: the same as a decimal year, for dated data.
+        - `probability`, `size`, `sd`: the size is in the data's units, and per step for a slope.
+        - `kind`: 1 level, 2 slope, 3 seasonal, 4 outlier, 5 shock, 6 variance.
+        - `half_life`: the steps in which half of the change is recovered; inf if it stays.
+        - `changes`: how many changes the series has that meet the conditions.
+    """
+    if select not in SELECTIONS:
+        raise ValueError(f"`select` must be one of {SELECTIONS}, not {select!r}")
+    if direction not in SIGNS:
+        raise ValueError(f'`direction` must be "drop", "rise" or None, not {direction!r}')
+    check_threshold(threshold)
+    kinds, fit = check_kinds(LASTING if kinds is None else kinds), Fitted(idata, name)
+    changes = SeriesChanges.find(fit, threshold, kinds)
+    summarise = partial(
+        _select, changes, select, SIGNS[direction], _window(fit.calendar, start, end)
+    )
+    dates, attrs = _date_numbers(fit.calendar)
+    blank = dict.fromkeys(dates, np.nan) | UNCHANGED
+    result = fit.series.map(summarise, blank, fields=FIELDS if changes.shared else [INDEX])
+    for key in blank:
+        variable = result[key].variable
+        if key in dates:  # so far an index, which single precision holds exactly
+            variable.data = xr.apply_ufunc(
+                partial(_take, dates[key]), variable, dask="parallelized", output_dtypes=[float]
+            ).data
+        if key not in ("size", "sd"):
+            variable.attrs.pop("units", None)
+    result["date"].attrs.update(attrs)
+    result["half_life"].attrs["units"] = "steps"
+    result["kind"].attrs.update(flag_values=list(range(len(KINDS))), flag_meanings=" ".join(KINDS))
+    # A GeoTIFF keeps only the attributes of the whole.
+    result.attrs = {"select": select, "threshold": threshold, "kinds": " ".join(kinds)}
+    result.attrs["kind_codes"] = ", ".join(f"{code} {kind}" for code, kind in enumerate(KINDS))
+    result.attrs |= {"date_units": attrs["units"]} if attrs else {}
+    return result if split is None else split_bands(result, split)
+
+
+def _window(calendar: Calendar, start: Label | None, end: Label | None) -> np.ndarray:
+    """Which dates lie from start to end. Text such as "2020" stands for its whole period."""
+    is_inside, clock = np.zeros(len(calendar), bool), calendar.clock
+    labels = calendar.labels if calendar.labels.is_monotonic_increasing else None
+    is_text = calendar.labels.inferred_type == "string"
+    try:
+        is_inside[(clock if is_text or labels is None else labels).slice_indexer(start, end)] = True
+    except (TypeError, ValueError, KeyError):
+        first, last = (None if x is None else calendar.locate(x) for x in (start, end))
+        is_inside[first : None if last is None else last + 1] = True
+    if not is_inside.any():
+        raise ValueError(
+            f"no date lies between start={start!r} and end={end!r}; the record runs "
+            f"{calendar.describe()}"
+        )
+    return is_inside
+
+
+def _select(
+    changes: SeriesChanges, select: str, sign: int, is_inside: np.ndarray, equation: Equation
+) -> Summary:
+    rows, index = changes.of(equation), equation.fields[INDEX]
+    rows = rows[is_inside[rows["date"]] & (sign * rows["size"] >= 0)]
+    if select == "largest":
+        order = [-np.abs(rows["size"]), is_kind(rows, "slope"), is_kind(rows, "variance")]
+    else:
+        order = [rows["date"] if select == "first" else -rows["date"]]
+    rows = rows[np.lexsort([*order, rows["series"]])]
+    series, first, counts = np.unique(rows["series"], return_index=True, return_counts=True)
+    summary = {key: np.full(len(index), fill) for key, fill in UNCHANGED.items()}
+    for key, values in summary.items():
+        values[np.searchsorted(index, series)] = counts if key == "changes" else rows[key][first]
+    return summary | {"year": summary["date"]}
+
+
+def _date_numbers(calendar: Calendar) -> tuple[dict[str, Floats], dict[str, str]]:
+    """Each date as the numbers `date` and maybe `year`, and the attributes that decode `date`."""
+    time = calendar.coordinate
+    if time.dtype.kind != "M":
+        return {"date": time.astype(float)}, {}
+    unit, word = ("D", "days") if pd.DatetimeIndex(time).is_normalized else ("s", "seconds")
+    first, following = ((time.astype("M8[Y]") + i).astype("M8[D]") for i in (0, 1))
+    year = 1970 + time.astype("M8[Y]").astype(int) + (time - first) / (following - first)
+    numbers = {"date": (time - EPOCH) / np.timedelta64(1, unit), "year": year}
+    return numbers, {"units": f"{word} since {EPOCH}", "calendar": "proleptic_gregorian"}
+
+
+def _take(values: Floats, index: np.ndarray) -> Floats:
+    return np.append(values, np.nan)[np.nan_to_num(index, nan=-1).astype(int)]
