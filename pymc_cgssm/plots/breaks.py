@@ -8,8 +8,10 @@ import numpy as np
 import xarray as xr
 
 from pymc_cgssm.plots import drawing
-from pymc_cgssm.results.events import Event, find_events
+from pymc_cgssm.results.breaks import check_threshold
+from pymc_cgssm.results.events import CHANGES
 from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.results.timeline import Entry, Timeline
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +29,8 @@ def plot_breaks(
     """Draw the probability of a lasting break at each date.
 
     The events of `find_breaks` are shaded over their uncertain dates. A dot marks each one's
-    probability, which is gathered over those dates.
+    probability, which is gathered over those dates. The bars are the factors' breaks, so an event
+    that only some series show for themselves has a diamond in place of the dot, and no bar.
 
     Parameters
     ----------
@@ -44,28 +47,30 @@ def plot_breaks(
     -------
     matplotlib.figure.Figure
     """
-    if not 0 <= threshold <= 1:
-        raise ValueError(f"`threshold` is a probability, from 0 to 1, not {threshold}")
+    check_threshold(threshold)
     fit = Fitted(idata, name)
     ax = drawing.new_figure(9, 3.2).add_subplot() if ax is None else ax
-    time, events = fit.calendar.plot_values, find_events(fit, threshold)
+    time, events = fit.calendar.plot_values, Timeline(fit).listed(threshold, CHANGES)
     handles = drawing.break_bars(ax, fit)
     for event in events:
         colour = drawing.KIND_COLOURS[event.kind]
-        ax.axvspan(*time[event.dates[[0, -1]]], color=colour, alpha=0.15, linewidth=0)
-        ax.plot(time[event.date], event.probability, "o", color=colour, mec="white", zorder=4)
-    if events:
+        ax.axvspan(*time[list(event.interval)], color=colour, alpha=0.15, linewidth=0)
+        marker = "D" if event.event is None else "o"
+        ax.plot(time[event.date], event.probability, marker, color=colour, mec="white", zorder=4)
+    if any(event.event is not None for event in events):
         handles += ax.plot([], [], "o", color=drawing.GREY, label="event, over its shaded dates")
+    if any(event.event is None for event in events):
+        handles += ax.plot([], [], "D", color=drawing.GREY, ms=5, label="series' own")
     top = 1.06 + LANE * max(_write_dates(ax, fit, events), 1)
     ax.set(ylim=(0, top), yticks=np.linspace(0, 1, 5), ylabel="probability of a break")
     if handles:
-        ax.legend(handles=handles, ncols=4, **drawing.LEGEND_ABOVE)
+        ax.legend(handles=handles, ncols=5, **drawing.LEGEND_ABOVE)
     count = {0: "No lasting change", 1: "1 lasting change"}
     ax.set_title(count.get(len(events), f"{len(events)} lasting changes"), loc="left")
     return drawing.finish([ax])
 
 
-def _write_dates(ax: Axes, fit: Fitted, events: list[Event]) -> int:
+def _write_dates(ax: Axes, fit: Fitted, events: list[Entry]) -> int:
     """Name the events, the most probable first, as far as there is room. Returns the rows used."""
     time = fit.calendar.plot_values
     inches = ax.get_window_extent().width / ax.figure.dpi

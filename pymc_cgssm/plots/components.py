@@ -9,8 +9,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_cgssm._format import LASTING
-from pymc_cgssm.plots import drawing
+from pymc_cgssm.plots import drawing, statespace
 from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.results.saved import is_state_space
 from pymc_cgssm.results.series import tails
 
 if TYPE_CHECKING:
@@ -30,7 +31,8 @@ def plot_components(
 
     Each factor is scaled to the data's units, as the root mean square of its effect on the series,
     and its pattern to a root mean square of 1. A factor that belongs to one series is drawn as
-    that series. Columns in different units are each counted in their own sd.
+    that series. Columns in different units are each counted in their own sd. For a `StateSpace`
+    it draws the states, and `factors` chooses among them.
 
     Parameters
     ----------
@@ -51,6 +53,8 @@ def plot_components(
     -------
     matplotlib.figure.Figure
     """
+    if is_state_space(idata, name):
+        return statespace.plot_components(idata, factors, interval=interval, axes=axes, name=name)
     fit, levels = Fitted(idata, name), tails(interval)
     chosen, loadings = _chosen(fit, factors), fit.loadings.mean(axis=0)
     present = {*fit.record["state_components"], *(t["component"] for t in fit.record["terms"])}

@@ -15,6 +15,7 @@ from pymc_cgssm.results.fitted import Fitted
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.colorbar import Colorbar
     from matplotlib.figure import Figure
 
     AxesGrid = Axes | Sequence[Axes] | Sequence[Sequence[Axes]] | np.ndarray
@@ -22,7 +23,14 @@ if TYPE_CHECKING:
 # Okabe and Ito's palette, which stays distinct under every common colour blindness.
 BLUE, ORANGE, GREEN, VERMILION, PURPLE = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7"
 GREY, NO_DATA = "#666666", "#C8C8C8"
-KIND_COLOURS = {"level": VERMILION, "slope": GREEN, "seasonal": PURPLE}
+KIND_COLOURS = {
+    "level": VERMILION,
+    "slope": GREEN,
+    "seasonal": PURPLE,
+    "variance": BLUE,
+    "shock": ORANGE,
+    "outlier": GREY,
+}
 DIVERGING, SEQUENTIAL = "RdBu", "viridis"
 MOST_BARS = 30
 """More series than this are drawn as a line, not as labelled bars; so are more bands."""
@@ -173,15 +181,9 @@ def pattern(
     are written beside bars. `blank` marks pixels that have data but no value, which are white.
     """
     if is_image(values):
-        _image(ax, values, label, limits)
-        if blank is not None and blank.any():
-            ax.pcolormesh(
-                *_grid(values.copy(data=np.where(blank, 0, np.nan))),
-                cmap="binary",
-                vmin=0,
-                vmax=1,
-                rasterized=True,
-            )
+        image(ax, values, label, limits)
+        if blank is not None:
+            paint(ax, values.copy(data=blank), "white")
         return
     flat, place = values.values.ravel(), np.arange(values.size)
     reach = None if sd is None else 1.96 * sd.values.ravel()
@@ -204,13 +206,22 @@ def pattern(
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def _upright(values: xr.DataArray) -> xr.DataArray:
+def paint(ax: Axes, mask: xr.DataArray, colour: str) -> None:
+    """Give some pixels of an image one colour."""
+    from matplotlib.colors import ListedColormap
+
+    if mask.any():
+        ax.pcolormesh(*_grid(mask.where(mask)), cmap=ListedColormap([colour]), rasterized=True)
+
+
+def upright(values: xr.DataArray) -> xr.DataArray:
+    """An image as (y, x)."""
     return values.T if str(values.dims[0]).lower() in _EASTINGS else values
 
 
 def _grid(values: xr.DataArray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Increasing x and y, and the values (y, x) on them."""
-    values = _upright(values)
+    values = upright(values)
     y, x = (
         values[dim].values if values[dim].dtype.kind in "iuf" else np.arange(values.sizes[dim])
         for dim in values.dims
@@ -224,8 +235,11 @@ def colour_limit(values: np.ndarray) -> float:
     return (float(np.quantile(sizes, 0.995, method="higher")) if sizes.size else 0.0) or 1.0
 
 
-def _image(ax: Axes, values: xr.DataArray, label: str, limits: tuple[float, float] | None) -> None:
-    values, (x, y, data) = _upright(values), _grid(values)
+def image(
+    ax: Axes, values: xr.DataArray, label: str, limits: tuple[float, float] | None
+) -> Colorbar:
+    """A map, grey where it has no value. Colours diverge from zero unless there are `limits`."""
+    values, (x, y, data) = upright(values), _grid(values)
     colours = DIVERGING if limits is None else SEQUENTIAL
     if limits is None:
         limits = -colour_limit(data), colour_limit(data)
@@ -240,7 +254,9 @@ def _image(ax: Axes, values: xr.DataArray, label: str, limits: tuple[float, floa
     ax.tick_params(labelsize="small")
     below, above = (data < limits[0]).any(), (data > limits[1]).any()
     extend = ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
-    ax.figure.colorbar(mesh, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=label, extend=extend)
+    return ax.figure.colorbar(
+        mesh, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=label, extend=extend
+    )
 
 
 def _axis_label(values: xr.DataArray, axis: int) -> str:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_cgssm._format import LASTING, PASSING
+from pymc_cgssm._format import PASSING
 from pymc_cgssm.results.by_series import SeriesChanges
-from pymc_cgssm.results.events import FAMILIES, Event, find_events
+from pymc_cgssm.results.events import CHANGES, FAMILIES, Event, find_events
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.own_table import series_count
 from pymc_cgssm.results.rows import KINDS, Rows, Z
@@ -84,8 +84,8 @@ def find_breaks(
         least four sure pixels). "factor" lists each factor's breaks. "series" lists every change
         of every series, shared or its own.
     kinds : str or list of str, optional
-        Which of "level", "slope", "seasonal", "shock" and "outlier" to list. By default the first
-        three, which last.
+        Which of "level", "slope", "seasonal", "variance", "shock" and "outlier" to list. By default
+        the first four, which last.
     name : str, optional
         Which `DynamicFactor`, if the model has several.
 
@@ -100,7 +100,8 @@ def find_breaks(
             One of `kinds`, and the share of draws with a break inside the interval.
         size, size_lower, size_upper
             The root mean square change over the series, in the data's units (per step for a
-            slope) and signed as those that changed most: its median and 95% interval.
+            slope) and signed as those that changed most: its median and 95% interval. For
+            "variance" it is the change in the sd of the noise.
         half_life
             The steps in which a shock fades to half. Only if shocks or outliers are asked for.
         series_moved
@@ -191,7 +192,7 @@ def check_threshold(threshold: float) -> None:
 def check_kinds(kinds: str | Sequence[str] | None) -> Sequence[str]:
     """A user's choice of kinds as a list; by default the lasting ones."""
     known = [kind for family in FAMILIES for kind in family]
-    wanted = LASTING if kinds is None else [kinds] if isinstance(kinds, str) else list(kinds)
+    wanted = CHANGES if kinds is None else [kinds] if isinstance(kinds, str) else list(kinds)
     if not wanted or not set(wanted) <= set(known):
         raise ValueError(f"`kinds` must be among {known}, not {kinds!r}")
     return wanted

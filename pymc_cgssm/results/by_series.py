@@ -11,7 +11,7 @@ from pymc_cgssm.results.estimates import INDEX
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.own_table import observed_place, own_table
 from pymc_cgssm.results.rows import Rows, joined, look_up, new_rows, rival_pairs
-from pymc_cgssm.results.shared_change import FIELDS, SharedChange, shared_changes
+from pymc_cgssm.results.shared_change import FIELDS, Loaded, shared_changes
 
 BATCH = 2048
 """For how many series at a time the factors' events are worked out."""
@@ -31,7 +31,7 @@ class SeriesChanges:
     own: Rows
     own_series: Ints
     """That column of `own`, contiguous, so that searching it copies nothing."""
-    shared: list[SharedChange]
+    shared: list[Loaded]
     threshold: float
     place: Ints
     adds: bool

@@ -15,7 +15,7 @@ from pymc_cgssm.results.lookup import When, choose_event
 from pymc_cgssm.results.own_change import OwnChange, rows_after
 from pymc_cgssm.results.rows import new_rows
 from pymc_cgssm.results.saved import InferenceData
-from pymc_cgssm.results.shared_change import FIELDS, SharedChange
+from pymc_cgssm.results.shared_change import FIELDS, Loaded, SharedChange, load_events
 from pymc_cgssm.results.timeline import Entry, Timeline
 
 LEAST_SDS = 2.0
@@ -64,7 +64,8 @@ def change_map(
         of a lazy scene is lazy too.
 
         - `size`, `sd`: the change in the data's units, given that the event happened. It is per
-          step for a slope, and the root mean square over the season for a seasonal break.
+          step for a slope, the root mean square over the season for a seasonal break, and the
+          change in the noise's sd for a change of variance.
         - `probability`: that the event happened and moved the series in the direction of `size`.
         - `remaining`, `remaining_sd`: with `recovered_by`, the trend then less that before.
         - `recovered`: 1 - remaining / size. NaN where there is no clear change to recover from.
@@ -93,7 +94,7 @@ def map_event(
     own, shared, drift = OwnChange.of(members), None, None
     recovers = recovered_by is not None
     if event is not None and (is_loaded or (recovers and entry.kind == "level")):
-        if not (found := SharedChange.of_events(fit, [event], loading_error)):
+        if not (found := load_events(fit, [event], loading_error)):
             raise ValueError("none of the draws that have loadings has this event; sample longer")
         shared = found[0]
     constant = dict.fromkeys(("size", "sd", "probability"), 0.0)
@@ -128,7 +129,7 @@ class _Summary:
 
     own: OwnChange
     per_step: float
-    shared: SharedChange | None
+    shared: Loaded | None
     is_loaded: bool
     """Whether the factors' event adds to the own changes. If not, they hold it already."""
     drift: Floats | None
@@ -138,7 +139,7 @@ class _Summary:
     def __call__(self, equation: Equation) -> Summary:
         unseen_sd = self.per_step * equation.fields.get(STEP_SD, np.zeros(1))
         size, variance, P, remaining, spread = self.own.at(equation.fields[INDEX], unseen_sd)
-        if self.shared is not None and self.drift is not None:
+        if isinstance(self.shared, SharedChange) and self.drift is not None:
             drift, sd = self.shared.load(equation, self.drift)
             share = 1.0 if self.is_loaded else P
             remaining = remaining + share * drift

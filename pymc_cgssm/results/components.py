@@ -4,8 +4,9 @@ import numpy as np
 import xarray as xr
 
 from pymc_cgssm.results.fitted import Fitted
-from pymc_cgssm.results.saved import InferenceData
+from pymc_cgssm.results.saved import InferenceData, is_state_space
 from pymc_cgssm.results.series import tails
+from pymc_cgssm.results.statespace import smoothed
 
 COMPONENTS = ("trend", "cycle", "seasonal", "regression", "irregular")
 
@@ -29,8 +30,10 @@ def components(
     Dataset
         The posterior means `trend`, `cycle`, `seasonal`, `regression` and `irregular`, as far as
         the model has them, and their sum `total`. Each has an interval, as `trend_lower` and
-        `trend_upper`.
+        `trend_upper`. A `StateSpace` gives `mean`, `sd`, `lower` and `upper` as (time, state).
     """
+    if is_state_space(idata, name):
+        return smoothed.components(idata, interval=interval, name=name)
     fit, levels = Fitted(idata, name), tails(interval)
     present = {*fit.record["state_components"], *(t["component"] for t in fit.record["terms"])}
     variables: dict[str, np.ndarray] = {}

@@ -35,7 +35,11 @@ def choose_event(timeline: Timeline, time: When) -> tuple[Entry, int | None]:
     first, last = fit.calendar.locate(time.earliest), fit.calendar.locate(time.latest)
     factor = list(fit.factor_labels).index(time.factor) if hasattr(time, "factor") else None
     is_of_series = hasattr(time, "series")
-    if factor is None and kind in KINDS and (is_of_series or timeline.table is not None):
+    if kind == "variance":
+        for event in find_events(fit, 0.0, factor, [kind]):
+            if (event.dates[0], event.dates[-1]) == (first, last):
+                return Entry.of(event), factor
+    elif factor is None and kind in KINDS and (is_of_series or timeline.table is not None):
         date = fit.calendar.locate(getattr(time, "time", time.earliest))
         row = new_rows(1, date=date, earliest=first, latest=last, kind=KINDS.index(kind))
         row["probability"] = getattr(time, "probability", DOUBTFUL)

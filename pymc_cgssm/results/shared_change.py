@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import special
@@ -15,6 +15,7 @@ from pymc_cgssm.results.events import Event, find_events
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.rows import KINDS, Rows, new_rows
 from pymc_cgssm.results.series import load, moments
+from pymc_cgssm.results.variance_change import VarianceChange
 
 CLEAR_SDS = 3.0
 """An event clearly moved a series if its change is at least this many sd."""
@@ -44,22 +45,6 @@ class SharedChange:
     is_direct: bool
     """Whether each factor is one series, so that no loading can leak the event into another."""
 
-    @classmethod
-    def of_events(
-        cls, fit: Fitted, events: Sequence[Event], loading_error: bool = True
-    ) -> list["SharedChange"]:
-        """One for each event that is in some draw with loadings."""
-        if not events:
-            return []
-        usable, is_estimated = fit.series.draws, fit.series.is_estimated & loading_error
-        covariance = _loading_covariance(fit) * np.outer(is_estimated, is_estimated)
-        is_direct, changes = series_of_factors(fit) is not None, []
-        for event in events:
-            if len(draws := np.flatnonzero(np.isin(usable, event.draws))):
-                jump = _with_leverage(event.jump[np.isin(event.draws, usable)], covariance)
-                changes.append(cls(event_row(event), draws, jump, covariance, is_direct))
-        return changes
-
     def load(self, equation: Equation, draws: np.ndarray) -> tuple[Floats, Floats]:
         """The mean and sd (b,) of another change in the factors, given at the event's draws."""
         return self._load(equation, _with_leverage(draws, self.covariance))
@@ -87,13 +72,30 @@ class SharedChange:
         """A row for each series that the event clearly moved."""
         summary = self.summary(equation)
         rows = self.row.repeat(len(summary["size"]))
-        rows["series"], rows["size"], rows["sd"] = (
-            equation.fields[INDEX],
-            *(summary[key] for key in ("size", "sd")),
-        )
+        rows["series"] = equation.fields[INDEX]
+        rows["size"], rows["sd"] = summary["size"], summary["sd"]
         if not self.is_direct:
             rows["probability"] = summary["probability"]
         return rows[self.is_moved(summary)]
+
+
+Loaded: TypeAlias = SharedChange | VarianceChange
+
+
+def load_events(fit: Fitted, events: Sequence[Event], loading_error: bool = True) -> list[Loaded]:
+    """What each event does to the series, if it is in some draw with loadings."""
+    if not events:
+        return []
+    usable, is_estimated = fit.series.draws, fit.series.is_estimated & loading_error
+    covariance = _loading_covariance(fit) * np.outer(is_estimated, is_estimated)
+    is_direct, changes = series_of_factors(fit) is not None, list[Loaded]()
+    for event in events:
+        if event.kind == "variance":
+            changes.append(VarianceChange.of(fit, event, event_row(event)))
+        elif len(draws := np.flatnonzero(np.isin(usable, event.draws))):
+            jump = _with_leverage(event.jump[np.isin(event.draws, usable)], covariance)
+            changes.append(SharedChange(event_row(event), draws, jump, covariance, is_direct))
+    return changes
 
 
 def event_row(event: Event) -> Rows:
@@ -118,11 +120,12 @@ def series_of_factors(fit: Fitted) -> Ints | None:
     return fit.layout.kept[is_loaded.argmax(axis=0)] if is_direct else None
 
 
-def shared_changes(fit: Fitted, threshold: float, kinds: Sequence[str]) -> list[SharedChange]:
+def shared_changes(fit: Fitted, threshold: float, kinds: Sequence[str]) -> list[Loaded]:
     """The factors' events. Where each factor is a series, it has events of its own."""
     factors = [None] if series_of_factors(fit) is None else range(len(fit.factor_labels))
-    events = [event for i in factors for event in find_events(fit, threshold, i, kinds)]
-    return SharedChange.of_events(fit, events)
+    means, noise = [x for x in kinds if x != "variance"], [x for x in kinds if x == "variance"]
+    events = [event for i in factors for event in find_events(fit, threshold, i, means)]
+    return load_events(fit, events + find_events(fit, threshold, kinds=noise))
 
 
 def _share_moved(loadings: np.ndarray, jumps: np.ndarray) -> np.ndarray:

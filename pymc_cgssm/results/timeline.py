@@ -14,7 +14,7 @@ from pymc_cgssm.results.groups import OF_GROUP, ByDate, group_rows
 from pymc_cgssm.results.intervals import LIKELY
 from pymc_cgssm.results.own_table import observed_place, own_table, series_count
 from pymc_cgssm.results.rows import KINDS, Rows, Z, joined, new_rows
-from pymc_cgssm.results.shared_change import SharedChange, event_row
+from pymc_cgssm.results.shared_change import event_row, load_events
 
 HANDFUL, SURE = 4, 0.99
 """In an image, a group is an event if so many of its pixels are this probable."""
@@ -144,6 +144,6 @@ class Timeline:
         rows = self.members(entry.anchor)
         moved = [rows[rows["probability"] >= LIKELY]]
         if self.needs_loadings(entry):
-            for change in SharedChange.of_events(self.fit, [entry.event]):
+            for change in load_events(self.fit, [entry.event]):
                 moved += [change.rows(equation) for equation in batches(self.fit)]
         return len(np.unique(np.concatenate(moved)["series"]))

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_cgssm.results.rows import KINDS
 from pymc_cgssm.tiles.store import TileStore
-from pymc_cgssm.tiles.tile import DATES, KINDS, LAYERS, Job, Outcome
+from pymc_cgssm.tiles.tile import DATES, LAYERS, Job, Outcome
 
 NUMBERS = ("probability", "size", "size_lower", "size_upper")
 
@@ -60,6 +61,7 @@ def _event_table(job: Job, outcomes: list[Outcome]) -> pd.DataFrame:
         layout.dims, np.array(peaks, int).reshape(-1, len(layout.dims)).T, strict=True
     ):
         table[f"peak_{dim}"] = layout.coords[dim].values[index] if dim in layout.coords else index
+    table["series_moved"] = column("series_moved", int)
     return pd.DataFrame(table).rename_axis("event")
 
 

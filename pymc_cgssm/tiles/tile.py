@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cgssm._format import LASTING, PASSING
 from pymc_cgssm.data.blocks import Place
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.cleaning import CellError
@@ -19,21 +18,24 @@ from pymc_cgssm.data.panel import Panel
 from pymc_cgssm.data.reader import MIN_DATES, Counts, Reader, located
 from pymc_cgssm.data.regressors import align_regressors
 from pymc_cgssm.fit import Request, fit
-from pymc_cgssm.results.breaks import find_breaks
-from pymc_cgssm.results.change import change_map
+from pymc_cgssm.results.breaks import event_table
+from pymc_cgssm.results.change import map_event
+from pymc_cgssm.results.events import CHANGES
 from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.results.rows import KINDS
 from pymc_cgssm.results.saved import InferenceData, Record
+from pymc_cgssm.results.timeline import Timeline
 from pymc_cgssm.sampling.run import SAMPLING, check_sampling
 from pymc_cgssm.tiles.fingerprint import CODE, fingerprint
 from pymc_cgssm.tiles.store import TileStore
 
 LAYERS = ("size", "sd", "probability", "kind", "event")
 """The maps of a tile. `event` counts from 0 within the tile."""
-KINDS = ("none", *LASTING, *PASSING)
-"""What the codes of the map `kind` stand for."""
 DATES = ("time", "earliest", "latest")
 DATED_SDS = 3.0
 """A pixel is dated where its change is at least this many sd."""
+MOST_DRAWS = 400
+"""By default. The number is fixed, so that an interrupted tile can be told by its fewer draws."""
 RESERVED = ("cores", "step", "trace", "model", "mp_ctx", "var_names")
 """Arguments of `pm.sample` that cannot serve all tiles."""
 
@@ -93,7 +95,7 @@ class Job:
             raise ValueError(f"`{name}` cannot be given: each tile has its own model and one core")
         parameters = inspect.signature(fit).parameters.values()
         given = {x.name: x.default for x in parameters if x.default is not x.empty}
-        given |= SAMPLING | {"chains": 2} | dict(arguments)
+        given |= {"draws": min(SAMPLING["draws"], MOST_DRAWS), "chains": 2} | dict(arguments)
         if not isinstance(given["basis"], str):
             raise ValueError("`basis` must be a name, as an array cannot serve tiles of all shapes")
         Request._make(given[name] for name in Request._fields).check()
@@ -188,15 +190,18 @@ def _sample(job: Job, place: Place, panel: Panel) -> InferenceData:
 
 def _map_events(job: Job, idata: InferenceData, maps: np.ndarray) -> list[Record]:
     """Write each pixel's clearest event into the maps (layer, pixel), and list the events."""
-    events, clearest = [], np.zeros(maps.shape[1])
-    for number, (_, row) in enumerate(find_breaks(idata, job.threshold).iterrows()):
-        change = change_map(idata, row)
+    timeline, events, clearest = Timeline(Fitted(idata)), [], np.zeros(maps.shape[1])
+    entries = timeline.listed(job.threshold, CHANGES)
+    rows = event_table(timeline.fit, entries, CHANGES).to_dict("records")
+    for number, (entry, row) in enumerate(zip(entries, rows, strict=True)):
+        change = map_event(timeline, entry)
         layers = np.array([change[key].values.ravel() for key in LAYERS[:-2]])
         ratio = np.nan_to_num(np.abs(layers[0]) / np.maximum(layers[1], 1e-300))
-        is_best, clearest = ratio > clearest, np.maximum(ratio, clearest)
-        maps[:-2, is_best], maps[-2, is_best] = layers[:, is_best], KINDS.index(row["kind"])
-        maps[-1, is_best & (ratio >= DATED_SDS)] = number
-        dates = {key: int(job.calendar.locate(row[key])) for key in DATES}
+        if entry.kind != "variance":  # which would cover every change in the mean
+            is_best, clearest = ratio > clearest, np.maximum(ratio, clearest)
+            maps[:-2, is_best], maps[-2, is_best] = layers[:, is_best], KINDS.index(entry.kind)
+            maps[-1, is_best & (ratio >= DATED_SDS)] = number
+        dates = dict(zip(DATES, (entry.date, *entry.interval), strict=True))
         found = {"pixels": int((ratio >= DATED_SDS).sum()), "peak": int(ratio.argmax())}
-        events.append(row.to_dict() | dates | found)
+        events.append(row | dates | found | {"series_moved": timeline.series_moved(entry)})
     return events

@@ -1,4 +1,4 @@
-"""One model for each tile of a scene, because scene-wide factors miss small local events."""
+"""One model for each tile of a scene, each with factors of its own."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ class TiledFit:
         `tile`; after them `pixels`, the number clearly changed, and the place of the clearest.
     maps : Dataset
         `size`, `sd` and `probability` as in `change_map`, for the event of its tile that stands
-        out most in each pixel; 0 in a tile without events. `kind` is that event's: 1 for level,
+        out most in each pixel; 0 where none moved it. `kind` is that event's: 1 for level,
         2 for slope, 3 for seasonal. Where the change is at least 3 sd, `event` is its row of
         `events` (else -1) and `date` its time. Lazy if there is a `store`.
     tiles : DataFrame
