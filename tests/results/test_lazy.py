@@ -23,7 +23,7 @@ Y = Y.assign_coords(
 )
 W = Y.copy(data=np.random.default_rng(0).uniform(0.3, 1, Y.shape))
 LAZY = Y.chunk(time=20, y=(3, 10, 7), x=9)
-GIVEN = BRIEF | {"weights": W, "factors": 3, "random_seed": 0, "progressbar": False}
+GIVEN = BRIEF | {"weights": W, "factors": 3, "random_seed": 0, "progressbar": False, "own": False}
 LATER = Y["time"].values[-1]
 
 
