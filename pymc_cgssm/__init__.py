@@ -30,6 +30,7 @@ from pymc_cgssm.results.hyperparameters import hyperparameters
 from pymc_cgssm.results.likelihood import log_likelihood
 from pymc_cgssm.results.predict import predict
 from pymc_cgssm.results.regimes import regime_probability
+from pymc_cgssm.sampling.steps import switching as _switching  # noqa: F401  (offers its step)
 from pymc_cgssm.sampling.steps.assign import steps
 from pymc_cgssm.sampling.steps.coefficients import Coefficients
 from pymc_cgssm.sampling.steps.hyperparameters import (
