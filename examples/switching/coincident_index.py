@@ -40,5 +40,5 @@ with pm.Model(coords={"series": growth.columns}) as model:
     )
 
 if __name__ == "__main__":
-    idata = run(model, draws=1500, states=["factor"])
+    idata = run(model, draws=2500, states=["factor"])
     print("Recessions:", spells(cg.regime_probability(idata).sel(regime=1)))

@@ -36,5 +36,5 @@ with pm.Model(coords={"phase": ["recession", "expansion"]}) as model:
     )
 
 if __name__ == "__main__":
-    idata = run(model, draws=3000)
+    idata = run(model, draws=4000)
     print("Recessions:", spells(cg.regime_probability(idata).sel(regime=0)))

@@ -15,6 +15,8 @@ from pymc_cgssm.kernels.statespace.joint import Joint
 from pymc_cgssm.model.graphs import INTERPRETED
 from pymc_cgssm.sampling.engines import statespace as engine_module
 from pymc_cgssm.sampling.engines.base import engines
+from pymc_cgssm.sampling.engines.independence import IndependenceMetropolis
+from pymc_cgssm.sampling.steps.switching import SwitchingNUTS
 from tests.geweke import LIMIT, assert_passes, geweke
 from tests.oracle import z_scores
 from tests.statespace_oracle import draw_posterior, random_dense, state_space
@@ -131,7 +133,7 @@ def statistics(v):
     }
 
 
-@pytest.mark.parametrize("kind", ["no state", "forgetful", "carries over"])
+@pytest.mark.parametrize("kind", ["forgetful", "carries over"])
 def test_geweke(kind):
     """Where NUTS sums the regimes out it must also redraw them, so there it runs alone."""
     model = switching(kind)
@@ -159,3 +161,23 @@ def test_block_moves_only_where_they_pay(changes, pays, monkeypatch):
         cg.StateSpace("y", regimes=K, observed=np.arange(5.0), **state, **arguments)
     engines(model)[0].update_regimes(model.initial_point(), np.random.default_rng(0), True)
     assert bool(calls) == pays
+
+
+def test_geweke_with_independent_proposals():
+    """NUTS all but stands still here, so the proposals do the moving."""
+    model, rng = switching("no state"), np.random.default_rng(0)
+    with model:
+        step = SwitchingNUTS(step_scale=1e-3, max_treedepth=1)
+    jumps = IndependenceMetropolis()
+    for x in rng.normal([0.5, 0.3, 0.0, 0.1], [1.0, 1.0, 1.0, 0.4], (100, 4)):
+        jumps.learn(x)
+    step.begin_chain = lambda: setattr(step, "_jumps", jumps)
+    step._is_checked = True
+    assert_passes(geweke(model, [step], statistics, draws=1200))
+
+
+@pytest.mark.parametrize(("kind", "step"), [("no state", SwitchingNUTS), ("carries over", cg.NUTS)])
+def test_pm_sample_jumps_only_where_the_regimes_are_summed_out(kind, step, caplog):
+    with caplog.at_level("INFO", "pymc"):
+        draw_posterior(switching(kind), 2)
+    assert f">{step.__name__}: [stay, share, shift, noise]" in caplog.text
