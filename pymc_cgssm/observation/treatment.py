@@ -59,7 +59,7 @@ def least_noise(y: Floats, anomalies: Floats) -> float:
         return 0.0
     changes = _changes(y)
     sizes = np.abs(changes[changes != 0])
-    if np.mean(changes == 0) < TIES or len(sizes) < 4:
+    if max(np.mean(x == 0) for x in _thirds(changes)) < TIES or len(sizes) < 4:
         return 0.0
     limit = 5 * np.median(sizes)
     white = min(_white_variance(x.clip(-limit, limit)) for x in (changes, np.diff(anomalies)))
@@ -70,6 +70,9 @@ def least_noise(y: Floats, anomalies: Floats) -> float:
 
 def _white_variance(changes: Floats) -> float:
     """White noise makes each change undo the one before, which steps and drift do not."""
-    products = -changes[1:] * changes[:-1]
-    stretches = np.array_split(products, np.clip(len(products) // STRETCH, 1, 3))
-    return max(0.0, *(float(stretch.mean()) for stretch in stretches))
+    return max(0.0, *(float(x.mean()) for x in _thirds(-changes[1:] * changes[:-1])))
+
+
+def _thirds(x: Floats) -> list[Floats]:
+    """Or fewer parts, of a short series."""
+    return np.array_split(x, np.clip(len(x) // STRETCH, 1, 3))
