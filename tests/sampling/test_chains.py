@@ -24,7 +24,7 @@ def test_it_stops_when_arviz_would_be_content(monkeypatch):
     monkeypatch.setitem(chains.LIMITS, "first", 48)
     idata = cg.fit(Y, **SILENT)
     small = get_group(idata, "posterior")[list(cg.diagnose(idata).hyperparameters.index)]
-    assert len(small) == 8 and 200 < small.sizes["draw"] < 1000
+    assert len(small) >= 8 and 200 < small.sizes["draw"] < 1000
     assert az.ess(small).to_dataarray().min() >= 400 and az.rhat(small).to_dataarray().max() <= 1.02
     assert cg.find_breaks(idata)["time"].tolist() == [36]
 

@@ -114,7 +114,7 @@ def _reduce_tiles(
         tile, squares = Series(y, w, offset[first:], scratch.loadings), sums.squares[first:]
         total = _residuals(scratch.E, scratch.W, squares, tile, path, has_gaps)
         if math.isnan(total) and not has_gaps:
-            has_gaps = np.bool_(True)
+            has_gaps = math.isnan(total)
             _residuals(scratch.E, scratch.W, squares, tile, path, has_gaps)
         store(scratch.precision, 0, 0.0)
         for j in range(first, stop):
