@@ -1,0 +1,121 @@
+"""The search against the enumeration of all models with up to two changes.
+
+It prices each change given the others at their likeliest dates, and with the noise's scale at its
+estimate. The enumeration integrates over both, so the two agree only roughly.
+"""
+
+import numpy as np
+import pytest
+
+from pymc_cgssm.kernels.series.search import occam_factors
+from pymc_cgssm.observation.own import priors
+from pymc_cgssm.observation.own.changes import SeriesHints, search_series
+
+N, SERIES, SIZE_SD = 50, 60, 4.0
+POSITION = np.arange(N * 1.0)
+X = np.column_stack([np.ones(N), POSITION / N - 0.5])
+SHAPES = [1, priors.STEP]
+RATE = 0.1 / N
+"""Of each of those shapes, per step."""
+
+
+def one_noise_model(g):
+    """Near-normal noise, and one normal prior of the size."""
+    dates = priors.Dates(POSITION, N, np.ones((N, 8)))
+    model = priors.Priors.default(N, 2).model(dates, X, 2)
+    memory, stationary, white = (x[..., [g]].copy() for x in model.noise[:3])
+    grid = type(model.noise)(memory, stationary, white, np.zeros(1), 1e6)
+    rate, variance = np.zeros((8, 1)), np.full(2, 1e8)
+    rate[SHAPES] = RATE
+    information, volume = occam_factors(grid, model.shapes, X, 1 / variance)
+    return model._replace(
+        noise=grid,
+        prior=model.prior._replace(rate=rate, mean=0 * rate, sd=np.full((8, 1), SIZE_SD)),
+        variance=variance,
+        log_information=information,
+        log_volume=volume,
+    )
+
+
+def signatures():
+    """The date of each candidate change, and its signature (candidate, n)."""
+    since, lives = POSITION - POSITION[1:, None], priors.half_lives(N)[SHAPES]
+    S = [0.5 ** (since.clip(min=0) / life) * (since >= 0) for life in lives]
+    return np.tile(np.arange(1, N), len(S)), np.vstack(S)
+
+
+def enumerate_models(y, covariance):
+    """Each model's two dates (-N for no change), its probability, and its first change's size.
+
+    The line has a flat prior, and the scale Jeffreys'.
+    """
+    (date, S), Q = signatures(), np.linalg.inv(covariance)
+    P = Q - Q @ X @ np.linalg.solve(X.T @ Q @ X, X.T @ Q)
+    S, date = np.vstack([S, np.zeros((2, N))]), np.append(date, [-N, -N])
+    pairs = np.transpose(np.triu_indices(len(S), 1))
+    pairs = pairs[pairs[:, 1] != len(S) - 2]
+    pairs = pairs[(date[pairs[:, 0]] != date[pairs[:, 1]]) | (date[pairs[:, 0]] < 0)]
+    A = (S @ P @ S.T)[pairs[:, :, None], pairs[:, None]] + np.eye(2) / SIZE_SD**2
+    score = (S @ P @ y)[pairs]
+    sizes = np.linalg.solve(A, score[..., None])[..., 0]
+    log = (date[pairs] > 0).sum(axis=1) * np.log(RATE) - np.log(np.linalg.det(A)) / 2
+    log -= (N - 2) / 2 * np.log(y @ P @ y - (score * sizes).sum(axis=1))
+    odds = np.exp(log - log.max())
+    return date[pairs], odds / odds.sum(), sizes
+
+
+def compare(g, count):
+    """For each change found: both probabilities, and the size's error in sd. And what was missed."""
+    rng, model, (date, S) = np.random.default_rng(count), one_noise_model(g), signatures()
+    lags = abs(POSITION - POSITION[:, None])
+    covariance = priors.STATIONARY[g] * priors.MEMORY[g] ** lags + (1 - priors.GAIN[g]) * np.eye(N)
+    Y = rng.normal(size=(SERIES, N)) @ np.linalg.cholesky(covariance).T
+    for low, high in [(8, 18), (32, 42)][:count]:
+        chosen = rng.choice(np.flatnonzero((date >= low) & (date < high)), SERIES)
+        Y += (rng.choice([-1, 1], SERIES) * rng.uniform(2, 6, SERIES))[:, None] * S[chosen]
+    found = search_series(Y, np.ones(Y.shape), X[None], model, SeriesHints.join()).changes
+    rows, missed = [], []
+    for j, y in enumerate(Y):
+        (dates, chance, sizes), own = enumerate_models(y, covariance), found[found.series == j]
+        for at, reported, size, sd in zip(own.date, own.probability, own.size, own.sd, strict=True):
+            is_near = abs(dates - at) <= model.reach
+            exact = chance @ is_near.any(axis=1)
+            rows.append(
+                [reported, exact, (size - chance @ (sizes * is_near).sum(axis=1) / exact) / sd]
+            )
+        is_elsewhere = (abs(dates[..., None] - own.date) > model.reach).all(axis=2) & (dates > 0)
+        missed.append(
+            np.bincount(
+                dates[is_elsewhere], (chance[:, None] * is_elsewhere)[is_elsewhere], N
+            ).max()
+        )
+    return *np.transpose(rows), np.array(missed)
+
+
+@pytest.mark.parametrize("g", [16, 5], ids=["white", "wandering"])
+@pytest.mark.parametrize("count", [1, 2])
+def test_probabilities_are_near_those_of_the_enumeration(g, count):
+    reported, exact, size_error, missed = compare(g, count)
+    error = reported - exact
+    print(
+        "FIG",
+        g,
+        count,
+        len(error),
+        "bias",
+        error.mean(),
+        "mae",
+        abs(error).mean(),
+        np.quantile(abs(error), [0.5, 0.9, 0.95, 1]),
+        "size",
+        np.quantile(abs(size_error[exact > 0.5]), [0.5, 0.95, 1]),
+        "missed",
+        np.sort(missed)[-4:],
+        "sure",
+        np.sort(exact[reported > 0.99])[:3],
+        [
+            (round(a, 2), round(b, 2))
+            for a, b in zip(reported.tolist(), exact.tolist())
+            if abs(a - b) > 0.2
+        ],
+    )

@@ -1,0 +1,40 @@
+"""A step that local weather keeps out of the EOFs gets a factor of its own."""
+
+import numpy as np
+import pytest
+from scipy import ndimage, signal
+
+from pymc_cgssm.data.panel import as_panel
+from pymc_cgssm.observation import reduction
+
+
+def scene(depth, seed):
+    """Noise of 0.05 under local weather, with a river that drops on date 150."""
+    rng, (yy, xx) = np.random.default_rng(seed), np.mgrid[:32, :32] / 32
+    river, t = np.exp(-(((yy - 0.5 - 0.2 * np.sin(6 * xx)) / 0.12) ** 2)), np.arange(268)
+    common = 0.15 * np.sin(2 * np.pi * t / 23) + signal.lfilter(
+        [0.02], [1, -0.5], rng.normal(size=268)
+    )
+    y = np.multiply.outer(common, 0.7 + 0.6 * xx) - depth * np.multiply.outer(t >= 150, river)
+    local = ndimage.gaussian_filter(rng.normal(size=y.shape), (0, 3, 3), mode="wrap")
+    local = signal.lfilter([1], [1, -0.6], local, axis=0)
+    return y + 0.05 * rng.normal(size=y.shape) + 0.04 * local / local.std()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_river_under_local_weather_gets_a_factor_and_a_calm_scene_none(seed):
+    calm, flooded = (
+        reduction.reduce_blocks(as_panel(scene(depth, seed)), "eof", "auto") for depth in (0, 0.05)
+    )
+    assert calm.description == "EOFs"
+    assert flooded.description == "EOFs, and one for a step that they miss"
+    factor = flooded.scores()[:, -1]
+    rise = [factor[t:].mean() - factor[:t].mean() for t in range(30, 238)]
+    assert (
+        abs(30 + np.argmax(np.abs(rise) * np.sqrt([t * (268 - t) for t in range(30, 238)])) - 150)
+        <= 4
+    )
+
+
+def test_a_plain_step_is_left_to_the_eofs():
+    assert reduction.reduce_blocks(as_panel(scene(0.5, 0)), "eof", "auto").description == "EOFs"
