@@ -14,8 +14,7 @@ import pymc as pm
 import statsmodels.api as sm
 import xarray as xr
 
-from pymc_cgssm.plots.statespace import plot_components, plot_series
-from pymc_cgssm.results.hyperparameters import hyperparameters
+import pymc_cgssm as cg
 
 
 def statsmodels_series(name: str) -> np.ndarray:
@@ -41,9 +40,10 @@ def run(model: pm.Model, draws: int, states: list[str] | None = None) -> Any:
     settings = {"chains": 2, "cores": 1, "random_seed": 0, "compute_convergence_checks": False}
     idata = pm.sample(draws, tune=500, model=model, **settings)
     print(f"Sampling took {time.process_time() - start:.0f} s of one core.")
-    print(az.summary(hyperparameters(idata), round_to=3)[["mean", "sd", "ess_bulk", "r_hat"]])
+    print(az.summary(cg.hyperparameters(idata), round_to=3)[["mean", "sd", "ess_bulk", "r_hat"]])
     if figure:
-        (plot_components(idata, states) if states else plot_series(idata)).savefig(figure, dpi=120)
+        drawn = cg.plot_components(idata, states) if states else cg.plot_series(idata)
+        drawn.savefig(figure, dpi=120)
     return idata
 
 

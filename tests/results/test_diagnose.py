@@ -6,7 +6,7 @@ import xarray as xr
 from scipy.signal import lfilter
 
 import pymc_cgssm as cg
-from pymc_cgssm.results.convergence import convergence
+from pymc_cgssm.sampling.convergence import convergence
 from tests.results.made import fit_of, level_states
 
 

@@ -3,31 +3,36 @@
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats
-from pymc_cgssm.results import diagnose as shared
-from pymc_cgssm.results.convergence import split
+from pymc_cgssm.results.diagnosis import (
+    WINDOW,
+    Diagnosis,
+    compare_chains,
+    hyperparameter_table,
+    sampling_problems,
+)
 from pymc_cgssm.results.saved import InferenceData
 from pymc_cgssm.results.statespace.fitted import StateSpaceFit
+from pymc_cgssm.sampling.convergence import split
 
 
-def diagnose(idata: InferenceData, *, name: str | None = None) -> shared.Diagnosis:
+def diagnose(idata: InferenceData, *, name: str | None = None) -> Diagnosis:
     """`cg.diagnose` for a `StateSpace`.
 
     The chains are compared on the probability that each regime occurs within a few dates.
     """
     fit = StateSpaceFit(idata, name)
     fit.require_matrices()
-    table, width = shared._hyperparameters(fit), min(shared.WINDOW, len(fit.calendar))  # type: ignore[arg-type]
+    table = hyperparameter_table(fit, fit.record["parameters"])
+    width = min(WINDOW, len(fit.calendar))
     problems, widest, start = [], 0.0, 0
     for variable in (fit.regimes[j] for j in fit.sampled):
         paths = fit.paths(variable).reshape(fit.chains, fit.draws, -1)
         probability = np.array([_in_windows(paths == k, width) for k in range(variable.size)])
-        low, high = probability.min(axis=2), probability.max(axis=2)
-        middle, draws = (low + high) / 2, fit.chains * fit.draws / probability.shape[2]
-        error = np.sqrt(2 * middle * (1 - middle) * shared.DRAWS_PER_EFFECTIVE / draws)
+        low, high, is_serious = compare_chains(fit, probability.transpose(2, 0, 1))
         gap = high - low
         if gap.max() > widest:
             widest, start = float(gap.max()), int(gap.max(axis=0).argmax())
-        gap *= gap > np.maximum(shared.MATTERS, shared.STANDARD_ERRORS * error)
+        gap *= is_serious
         if gap.any():
             k, date = divmod(int(gap.argmax()), gap.shape[1])
             first, last = (fit.calendar.describe(t) for t in (date, date + width - 1))
@@ -39,9 +44,11 @@ def diagnose(idata: InferenceData, *, name: str | None = None) -> shared.Diagnos
                 "longer and with more chains."
             )
     chains_agree = not problems
-    problems += shared._mixing_problems(fit, table) + shared._divergence_problems(fit)  # type: ignore[arg-type]
+    problems += sampling_problems(fit, table)
     where = fit.calendar.labels[start], fit.calendar.labels[start + width - 1]
-    return shared.Diagnosis(table, widest, where, chains_agree, problems)
+    return Diagnosis(
+        table, widest, where, chains_agree, problems, "regimes" if fit.sampled else None
+    )
 
 
 def _in_windows(occurs: np.ndarray, width: int) -> Floats:

@@ -14,13 +14,6 @@ from numpy.testing import assert_allclose
 
 import pymc_cgssm as cg
 from pymc_cgssm._backend.compat import get_group, set_group
-from pymc_cgssm.plots.statespace import plot_components, plot_series
-from pymc_cgssm.results.hyperparameters import hyperparameters
-from pymc_cgssm.results.statespace.diagnose import diagnose
-from pymc_cgssm.results.statespace.filtered import prediction_errors
-from pymc_cgssm.results.statespace.forecast import forecast
-from pymc_cgssm.results.statespace.likelihood import log_likelihood
-from pymc_cgssm.results.statespace.smoothed import components, predict
 from tests.fits import QUIET
 
 DATES = pd.date_range("2020", periods=40, freq="MS")
@@ -67,24 +60,26 @@ def future(idata, price):
 
 def test_the_posterior_holds_only_the_users_variables(idata):
     assert set(idata.posterior.data_vars) == {"beta", "scale", "K", "y_state"}
-    small = hyperparameters(idata)
+    small = cg.hyperparameters(idata)
     assert type(small) is type(idata)
     assert set(az.summary(small).index) == {"beta", "scale"}
     with pytest.warns(UserWarning, match="did not fit within most=1"):
-        assert len(hyperparameters(idata, most=1).posterior.data_vars) == 1
+        assert len(cg.hyperparameters(idata, most=1).posterior.data_vars) == 1
 
 
 def test_fitted_values_errors_and_states(idata):
-    fitted = predict(idata, "b", noise=False)
+    fitted = cg.predict(idata, "b", noise=False)
     assert fitted["series"].values.tolist() == ["b"] and (fitted["time"] == DATES.values).all()
     assert_allclose(fitted["mean"][:, 0], 2 * PRICE + 5 * HIGH, atol=0.4)
-    assert components(idata)["state"].values.tolist() == ["weather"]
-    assert prediction_errors(idata)["standardized"].sel(series="b").argmax("time") == 25
+    assert cg.components(idata)["state"].values.tolist() == ["weather"]
+    assert cg.prediction_errors(idata)["standardized"].sel(series="b").argmax("time") == 25
     assert_allclose(cg.regime_probability(idata, filtered=True)[:, 1], HIGH, atol=1e-6)
 
 
 def test_a_future_that_depends_on_the_draws(idata):
-    base, dear = (forecast(idata, 2, "b", future(idata, x), paths=200) for x in ([0, 0], [0, 100]))
+    base, dear = (
+        cg.forecast(idata, 2, "b", future(idata, x), paths=200) for x in ([0, 0], [0, 100])
+    )
     beta = idata.posterior["beta"].values
     assert_allclose((dear - base)["mean"][:, 0], [0, 100 * beta.mean()], atol=1e-9)
     assert dear["sd"][1, 0] > 90 * beta.std()
@@ -103,34 +98,35 @@ def test_a_future_that_depends_on_the_draws(idata):
 )
 def test_malformed_futures(idata, given, message):
     with pytest.raises(ValueError, match=message):
-        forecast(idata, 3, regressors=given)
+        cg.forecast(idata, 3, regressors=given)
 
 
 def test_loo(idata):
-    found = az.loo(log_likelihood(idata))
+    found = az.loo(cg.log_likelihood(idata))
     elpd = found.elpd if hasattr(found, "elpd") else found.elpd_loo
     assert_allclose(elpd / 80, -0.5 * np.log(2 * np.pi * np.e * 0.3**2), atol=0.3)
 
 
 def test_diagnose_sees_chains_that_disagree(idata):
-    found = diagnose(idata)
+    found = cg.diagnose(idata)
     assert found.chains_agree and set(found.hyperparameters.index) == {"beta", "scale"}
+    assert "agree on the regimes" in repr(found)
     posterior = get_group(idata, "posterior").load()
     posterior["K"].values[0, :, 10] = 1
     set_group(idata, "posterior", posterior)
-    found = diagnose(idata)
+    found = cg.diagnose(idata)
     assert not found.chains_agree and "whether K is 1" in found.problems[0]
     assert found.disagreement_at[0] <= DATES[10] <= found.disagreement_at[1]
 
 
 def test_figures(idata):
-    figure = plot_series(idata, steps=2, regressors=future(idata, [0, 1]))
+    figure = cg.plot_series(idata, steps=2, regressors=future(idata, [0, 1]))
     assert [ax.get_title("left") for ax in figure.axes] == ["$a$ ($", "b", "K"]
-    assert_allclose(figure.axes[1].lines[1].get_ydata(), predict(idata, "b")["mean"][:, 0])
+    assert_allclose(figure.axes[1].lines[1].get_ydata(), cg.predict(idata, "b")["mean"][:, 0])
     figure.savefig(io.BytesIO())
-    assert [ax.get_title("left") for ax in plot_components(idata).axes] == ["weather", "K"]
+    assert [ax.get_title("left") for ax in cg.plot_components(idata).axes] == ["weather", "K"]
     with pytest.raises(ValueError, match="among the states"):
-        plot_components(idata, "level")
+        cg.plot_components(idata, "level")
     plt.close("all")
 
 
@@ -138,7 +134,8 @@ def test_known_regimes():
     model = pm.do(build()[0], {"K": HIGH, "beta": 2.0})
     idata = pm.sample(20, tune=50, chains=1, random_seed=0, model=model, **QUIET)
     assert_allclose(cg.regime_probability(idata, filtered=True)[:, 1], HIGH)
-    errors = prediction_errors(idata)
+    assert "chains agree" not in repr(cg.diagnose(idata))
+    errors = cg.prediction_errors(idata)
     assert errors.attrs["method"] == "exact" and abs(errors["error"]).max() < 1.2
 
 
@@ -151,8 +148,8 @@ def test_format_1_keeps_its_regimes_and_says_what_it_lacks(idata):
         idata, "constant_data", xr.Dataset({"y_format": ("y_record", [1])}, {"y_record": [label]})
     )
     assert_allclose(cg.regime_probability(idata)[:, 1], HIGH)
-    assert set(hyperparameters(idata).posterior.data_vars) == {"beta", "scale"}
-    for result in predict, prediction_errors, log_likelihood, diagnose, plot_series:
+    assert set(cg.hyperparameters(idata).posterior.data_vars) == {"beta", "scale"}
+    for result in cg.predict, cg.prediction_errors, cg.log_likelihood, cg.diagnose, cg.plot_series:
         with pytest.raises(ValueError, match="Sample the model again"):
             result(idata)
     with pytest.raises(ValueError, match="Sample the model again"):
