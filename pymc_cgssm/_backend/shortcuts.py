@@ -34,7 +34,7 @@ def log_densities(terms: Sequence[Variable], model: pm.Model) -> list[Variable]:
     found = dict(zip(direct, model.replace_rvs_by_values(list(direct.values())), strict=True))
     if rest := [term for term in terms if term not in found]:
         found |= zip(rest, model.logp(vars=rest, sum=False), strict=True)
-    return [found[term] for term in terms]
+    return [pt.as_tensor(found[term], allow_xtensor_conversion=True) for term in terms]
 
 
 def _plain_density(rv: Variable, model: pm.Model) -> Variable | None:

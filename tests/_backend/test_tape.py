@@ -57,6 +57,13 @@ def test_every_instruction_at_the_edges(monkeypatch):
     assert used == set(OPERATIONS)
 
 
+@pytest.mark.parametrize("name", ["reciprocal", "sqrt", "log", "exp", "log10"])
+def test_a_function_of_integers_is_a_float_in_every_graph(name):
+    for value in np.int8(3), np.int8(6), np.int64(7):
+        (found,) = Function([], [getattr(pt, name)(pt.constant(value))])()
+        assert found == pytest.approx(getattr(np, name)(float(value)), rel=1e-6)
+
+
 GRAPHS = {
     "reductions": lambda x, i: [x.sum(), x.sum(0), x.prod(1), x.max(0), (x > 0).all(1), x.mean()],
     "empty": lambda x, i: [x[:0].sum(0), x[:0].prod(), 2 * x[:, :0]],

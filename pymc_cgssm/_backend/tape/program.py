@@ -113,6 +113,8 @@ def _performer(node: Apply) -> Callable[[Arrays], list[np.ndarray]]:
     if name_of(node.op) == "IfElse":
         n = node.op.n_outs
         return lambda inputs: [x.copy() for x in (inputs[1 : n + 1] if inputs[0] else inputs[-n:])]
+    if isinstance(node.op, Elemwise):  # or NumPy works on integers, whose reciprocal is 0
+        node.op.prepare_node(node, None, None, "py")
     return partial(perform, node)
 
 
