@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_cgssm._backend.compat import set_group
-from pymc_cgssm._format import LASTING, OWN, SCENE
+from pymc_cgssm._format import OWN, SCENE
 from pymc_cgssm.data.blocks import Blocks
 from pymc_cgssm.observation.own.priors import KINDS
 from pymc_cgssm.observation.own.shared import SharedEvent
@@ -16,11 +16,9 @@ from pymc_cgssm.results.own import own_terms
 def add_own_changes(fit: Fitted, blocks: Blocks, count: int, threads: int) -> str:
     """Give a fit of `count` series the group `own`, and its fields. Returns what to tell."""
     is_few = count <= len(fit.factor_labels)
-    found = [] if is_few else find_events(fit, 0.5, kinds=(*LASTING, "shock"))
+    found = [] if is_few else find_events(fit, 0.5, kinds=("level", "slope"))
     events = [
-        SharedEvent(x.date, int(x.dates[0]), int(x.dates[-1]), x.kind, x.probability)
-        for x in found
-        if x.kind in KINDS
+        SharedEvent(x.date, int(x.dates[0]), int(x.dates[-1]), x.kind, x.probability) for x in found
     ]
     terms = own_terms(
         fit, [fit.regressors(term)[0] for term in fit.record["terms"]], len(fit.calendar)

@@ -128,7 +128,7 @@ def test_a_stored_fit_reopens_and_writes_its_maps_without_the_data(fit, tmp_path
 
 def test_the_model_is_plain_pymc(capsys):
     model = cg.build_model(LAZY, factors=3)
-    assert "Pass 3 of 3" in capsys.readouterr().out
+    assert "Factors: noise" in capsys.readouterr().out
     idata = pm.sample(model=model, progressbar=False, random_seed=0, **BRIEF)
     assert (cg.find_breaks(idata)["time"] == DATE).any()
     with pytest.raises(ValueError, match="lacks the group 'scene'"):

@@ -74,7 +74,7 @@ def learn(
         windows = windows and windows.with_patterns(q, X.shape[2] - q)
         learned = Learned(dates, X.mean(axis=0), X, group.index, series, windows, hints, most)
         found = find(group, learned, threads)
-        series, windows = _updated(learned, found, group, calm, events)
+        series, windows = _updated(learned, found, group, calm)
         changes, chance = found.series.changes, np.zeros(p)
         own = _strongest(changes, strength, n).path(dates.shapes, p)
         np.maximum.at(chance, changes.series, changes.probability)
@@ -101,25 +101,19 @@ def _with_events(
         shared=shared.to_series(events, found.series, span, 0.1),
     )
     found = find(group, learned, threads)
-    series, windows = _updated(learned, found, group, calm, events)
+    series, windows = _updated(learned, found, group, calm)
     hints = shared.to_series(events, found.series, span, 0.0)
     return Lesson(replace(learned, series=series, windows=windows, shared=hints), patterns, found)
 
 
 def _updated(
-    learned: Learned, found: Found, group: Group, calm: np.ndarray, events: Sequence[SharedEvent]
+    learned: Learned, found: Found, group: Group, calm: np.ndarray
 ) -> tuple[Priors, Priors | None]:
-    """The priors of series and of windows. The factors' events add nothing to the rates."""
-    is_own = ~shared.near(events, len(learned.dates.position))
-
-    def updated(priors: Priors, search: Search, calm: np.ndarray) -> Priors:
-        counts = search.counts * is_own[search.changes.date, None, None]
-        return priors.updated(replace(search, counts=counts), calm)
-
-    series = updated(learned.series, found.series, calm)
+    """The priors of series and of windows."""
+    series = learned.series.updated(found.series, calm)
     if learned.windows is None or found.windows is None:
         return series, None
-    return series, updated(learned.windows, found.windows, calm[group.neighbours.centres])
+    return series, learned.windows.updated(found.windows, calm[group.neighbours.centres])
 
 
 def _calm(group: Group, residual: Floats, chance: Floats) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""The factors' events, as hints to the patterns and to every series."""
+"""The factors' lasting events, as hints to the patterns and to every series.
+
+Their shocks are no hints. Most are clouds or weather, and a clear one is found without help.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,7 +20,7 @@ SMALLEST = 0.5
 """The least that the series which share an event change on average, in units of their noise."""
 IN_PATTERN = 100.0
 """The odds that a pattern has some part in an event of the factors."""
-_SHAPES = {"level": [STEP, STEP - 2], "slope": [RAMP], "shock": [1, 3]}
+_SHAPES = {"level": [STEP, STEP - 2], "slope": [RAMP]}
 
 
 class SharedEvent(NamedTuple):

@@ -125,8 +125,8 @@ def own_stage(
     changes.attrs[OWN_RECORD] = json.dumps(_record(lesson))
     full = int((np.unique(changes["series"], return_counts=True)[1] >= most).sum())
     note = (
-        f"Each series' own changes were found in a second stage, given {k} weather patterns, with "
-        f"priors learned from {len(index)} series."
+        f"Each series' own changes were found in a second stage, given {k} weather "
+        f"pattern{'s' * (k != 1)}, with priors learned from {len(index)} series."
     ) + f" {full} series have the most changes that it looks for, {most}." * (full > 0)
     return OwnStage(changes, fields, note)
 

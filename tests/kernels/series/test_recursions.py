@@ -18,7 +18,7 @@ def interpreted(monkeypatch):
     """Python cannot call the compiled helpers, so it runs their source."""
     for module in noise, scan:
         for name, value in list(vars(module).items()):
-            if isinstance(value, Dispatcher) and name not in ("smooth", "add_changes"):
+            if isinstance(value, Dispatcher):
                 monkeypatch.setattr(module, name, value.py_func)
 
 

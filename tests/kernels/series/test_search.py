@@ -65,7 +65,7 @@ def enumerate_models(y, covariance):
 
 
 def compare(g, count):
-    """For each change found: both probabilities, and the size's error in sd. And what was missed."""
+    """Both probabilities of each change found, its size's error in sd, and what was missed."""
     rng, model, (date, S) = np.random.default_rng(count), one_noise_model(g), signatures()
     lags = abs(POSITION - POSITION[:, None])
     covariance = priors.STATIONARY[g] * priors.MEMORY[g] ** lags + (1 - priors.GAIN[g]) * np.eye(N)
@@ -78,6 +78,8 @@ def compare(g, count):
     for j, y in enumerate(Y):
         (dates, chance, sizes), own = enumerate_models(y, covariance), found[found.series == j]
         for at, reported, size, sd in zip(own.date, own.probability, own.size, own.sd, strict=True):
+            if reported < own.probability[abs(own.date - at) <= 2 * model.reach].max():
+                continue  # the enumeration would count the other change too
             is_near = abs(dates - at) <= model.reach
             exact = chance @ is_near.any(axis=1)
             rows.append(
@@ -96,26 +98,8 @@ def compare(g, count):
 @pytest.mark.parametrize("count", [1, 2])
 def test_probabilities_are_near_those_of_the_enumeration(g, count):
     reported, exact, size_error, missed = compare(g, count)
-    error = reported - exact
-    print(
-        "FIG",
-        g,
-        count,
-        len(error),
-        "bias",
-        error.mean(),
-        "mae",
-        abs(error).mean(),
-        np.quantile(abs(error), [0.5, 0.9, 0.95, 1]),
-        "size",
-        np.quantile(abs(size_error[exact > 0.5]), [0.5, 0.95, 1]),
-        "missed",
-        np.sort(missed)[-4:],
-        "sure",
-        np.sort(exact[reported > 0.99])[:3],
-        [
-            (round(a, 2), round(b, 2))
-            for a, b in zip(reported.tolist(), exact.tolist())
-            if abs(a - b) > 0.2
-        ],
-    )
+    assert len(reported) > 0.8 * count * SERIES
+    assert abs(reported - exact).mean() < 0.05 and abs((reported - exact).mean()) < 0.02
+    assert exact[reported > 0.99].min() > 0.95
+    assert np.quantile(abs(size_error[exact > 0.5]), 0.9) < 0.5
+    assert (missed > 0.5).mean() < 0.02
