@@ -13,9 +13,10 @@ from pymc_cgssm.observation.anchors import choose_anchors
 from pymc_cgssm.observation.eof import eof
 from pymc_cgssm.observation.noise import batch_scales
 from pymc_cgssm.observation.rank import Factors, check_factors
-from pymc_cgssm.observation.reduction import Reduction, reduce_blocks
-from pymc_cgssm.observation.scales import Scales, standardise
+from pymc_cgssm.observation.reduction import FEW_SERIES, Reduction, reduce_blocks
+from pymc_cgssm.observation.scales import Scales, standardise, warn_of_growth
 from pymc_cgssm.observation.season import Period, periods_in_steps
+from pymc_cgssm.observation.treatment import stuck_in_table, warn_of_stuck
 
 LEAST_SHARE = 0.01
 """With the paper's factors="auto", each EOF explains at least this much of the variance."""
@@ -45,11 +46,31 @@ def default_estimate(
     """Factors in units that the data set, with their season. `own` leaves lone steps out."""
     if not (isinstance(period, str) and period == "auto"):
         periods_in_steps(period, blocks.calendar)  # refuse a bad one before the passes
-    estimate = Estimate(reduce_blocks(blocks, basis, factors, without_lone_steps=own))
+    healthy = _without_stuck(blocks, factors)
+    reduction = reduce_blocks(healthy or blocks, basis, factors, own, without_spikes=True)
+    notes = ("Stuck values are treated as missing.",) if healthy else ()
+    estimate = Estimate(replace(reduction, weighted=reduction.weighted or healthy), notes=notes)
     if isinstance(blocks, Panel) and isinstance(basis, str) and basis == "learned":
         estimate = _anchored(estimate, blocks, blocks.batch.once(batch_scales)[1])
     reduction, scales = standardise(estimate.reduction, blocks.calendar, period)
+    if isinstance(blocks, Panel) and scales.season:
+        warn_of_growth(reduction, blocks.calendar, scales.season)
     return estimate._replace(reduction=reduction, scales=scales)
+
+
+def _without_stuck(blocks: Blocks, factors: Factors) -> Panel | None:
+    """A table of more series than factors with its stuck values missing; None if it has none."""
+    if not (isinstance(blocks, Panel) and blocks.is_table):
+        return None
+    if (p := blocks.values.shape[1]) == factors or (factors == "auto" and p <= FEW_SERIES):
+        return None
+    if not (stuck := stuck_in_table(blocks.values)).any():
+        return None
+    warn_of_stuck(stuck, blocks.layout.labels, blocks.calendar)
+    values = np.where(stuck, np.nan, blocks.values)
+    weights = np.isfinite(values) * (1 if blocks.weights is None else blocks.weights)
+    values, weights = (np.asfortranarray(x, blocks.values.dtype) for x in (values, weights))
+    return replace(blocks, values=values, weights=weights)
 
 
 def paper_estimate(panel: Panel, basis: str | ArrayLike, factors: Factors) -> Estimate:

@@ -41,7 +41,11 @@ def wave_scores(batch: Batch, scene: tuple[int, ...]) -> Floats:
     total = np.zeros((len(batch.values), waves.shape[1]))
     for first in range(0, len(scale) if waves.size else 0, 4096):
         part = slice(first, first + 4096)
-        total += np.nan_to_num((batch.values[:, part] - offset[part]) / scale[part]) @ waves[part]
+        centred = np.nan_to_num((batch.values[:, part] - offset[part]) / scale[part])
+        if batch.weights is not None:  # a value of little weight counts as partly missing
+            weights = batch.weights[:, part]
+            centred *= (weights * np.count_nonzero(weights, 0) / weights.sum(axis=0)).clip(max=1)
+        total += centred @ waves[part]
     return total
 
 

@@ -22,22 +22,40 @@ from pymc_cgssm.observation.volatility import SMALL
 
 SAMPLE = 20_000
 """About the most series that the shape of a pattern is judged from."""
+SPIKE_SAMPLE = 512
+"""And that spikes are looked for in."""
 Design = Callable[[Batch], tuple[Floats, Floats, Floats]]
 """Gives a batch's offsets (b,), loadings (b, k), and a first guess (b,) at its noise."""
-Survey = tuple[Counts, Products | None, Floats | None]
+Survey = tuple[Counts, Products | None, Floats | None, list[Batch]]
 
 
 def survey(block: Block, products: bool) -> Survey:
-    """Count the series, score the cosine waves and, if `products`, sum those between dates."""
+    """Count and sample the series, and score the cosine waves.
+
+    With `products`, also sum those between dates.
+    """
 
     def of(batch: Batch) -> Survey:
         if not len(batch.kept):
-            return Counts.of(batch), None, None
+            return Counts.of(batch), None, None, []
         scales = batch.once(batch_scales)
         sums = Products.of(batch.values, *scales, batch.weights) if products else None
-        return Counts.of(batch), sums, wave_scores(batch, block.scene)
+        sample = _some(batch, is_sampled(batch.index, np.prod(block.scene), SPIKE_SAMPLE))
+        return Counts.of(batch), sums, wave_scores(batch, block.scene), [sample]
 
     return add_up(map(of, block.batches()))
+
+
+def _some(batch: Batch, chosen: np.ndarray) -> Batch:
+    weights, none = None if batch.weights is None else batch.weights[:, chosen], batch.kept[:0]
+    kept, index = batch.kept[chosen], batch.index[chosen]
+    return Batch(batch.values[:, chosen], weights, kept, index, none, none)
+
+
+def joined(batches: list[Batch]) -> tuple[np.ndarray, np.ndarray | None]:
+    """The values and the weights of these batches, side by side."""
+    given = [batch.weights for batch in batches if batch.weights is not None]
+    return np.hstack([batch.values for batch in batches]), np.hstack(given) if given else None
 
 
 def gather(block: Block) -> list[Batch]:
@@ -116,6 +134,6 @@ def _residuals_by_date(series: Series, centre: Floats, noise: Floats) -> Floats:
     return total
 
 
-def is_sampled(index: np.ndarray, size: int | np.integer) -> np.ndarray:
+def is_sampled(index: np.ndarray, size: int | np.integer, count: int = SAMPLE) -> np.ndarray:
     """Which of these flat indices in a scene belong to an evenly spread sample of it."""
-    return index * (np.sqrt(5) - 1) / 2 % 1 < SAMPLE / size
+    return index * (np.sqrt(5) - 1) / 2 % 1 < count / size

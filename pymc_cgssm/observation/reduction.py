@@ -21,9 +21,10 @@ from pymc_cgssm.observation.bases import fixed_basis
 from pymc_cgssm.observation.hidden_step import WithStep
 from pymc_cgssm.observation.noise import FirstFit, batch_scales
 from pymc_cgssm.observation.own.stage import WHOLE, lone_steps
-from pymc_cgssm.observation.patterns import leading_patterns
+from pymc_cgssm.observation.patterns import leading_patterns, series_scales
 from pymc_cgssm.observation.rank import Eofs, Factors, check_factors
 from pymc_cgssm.observation.season import choose_season, waves
+from pymc_cgssm.observation.spikes import Spikes
 
 FEW_SERIES = 8
 """Up to this many series, each is a factor of its own."""
@@ -48,6 +49,10 @@ class Reduction:
     """(3, n): their count, their squares in units of the noise, and the count of small ones."""
     is_rotatable: bool = False
     """Whether any mixture of the factors would serve as well."""
+    spikes: Spikes | None = None
+    """What gave single values less weight, if anything did."""
+    weighted: Blocks | None = None
+    """The data as they were reduced, if some values lost weight."""
 
     @property
     def offset(self) -> Floats:
@@ -102,11 +107,16 @@ class Reduction:
 
 
 def reduce_blocks(
-    blocks: Blocks, basis: str | ArrayLike, factors: Factors, without_lone_steps: bool = False
+    blocks: Blocks,
+    basis: str | ArrayLike,
+    factors: Factors,
+    without_lone_steps: bool = False,
+    without_spikes: bool = False,
 ) -> Reduction:
     """The reduction by a basis. Any but the EOFs needs a `Panel`.
 
     Steps in single series bend the EOFs of a small data set, unless they are taken out first.
+    Spikes bend those of any, unless they are weighted down. That takes one more pass.
     """
     n, layout, panel = len(blocks.calendar), blocks.layout, isinstance(blocks, Panel) and blocks
     if panel and not (isinstance(basis, str) and basis in ("eof", "learned")):
@@ -117,9 +127,8 @@ def reduce_blocks(
     most = len(layout.kept) if panel else layout.size
     if factors != most:
         check_factors(factors, n, most)
-    counts, gram, scores = blocks.sum(
-        "Factors: patterns    ", partial(passes.survey, products=most >= n)
-    )
+    survey = partial(passes.survey, products=most >= n)
+    counts, gram, scores, sample = blocks.sum("Factors: patterns    ", survey)
     for text in counts.warnings(layout):
         warnings.warn(text, DataWarning, stacklevel=5)
     counts.check(layout)
@@ -133,6 +142,9 @@ def reduce_blocks(
         return reduce_by(panel, offset, np.diag(scale), scale, "one for each series")
 
     check_factors(factors, counts.dates, p)
+    if spikes := Spikes.find(*passes.joined(sample)) if without_spikes else None:
+        blocks = spikes.weigh(blocks)
+        _, gram, scores, _ = blocks.sum("Factors: spikes      ", survey)
     count = Eofs.candidates(factors, n, p)
     is_cleaned = without_lone_steps and p <= WHOLE
     if gram and p >= n and not is_cleaned:
@@ -146,7 +158,8 @@ def reduce_blocks(
         else None
     )
     description = "EOFs" if step is None else "EOFs, and one for a step that they miss"
-    return replace(_reduce(blocks, (step or eofs).design, counts, description), is_rotatable=True)
+    reduction = _reduce(blocks, (step or eofs).design, counts, description)
+    return replace(reduction, is_rotatable=True, spikes=spikes, weighted=blocks if spikes else None)
 
 
 def reduce_by(
@@ -160,14 +173,13 @@ def _of_few(blocks: Blocks, count: int, is_cleaned: bool) -> tuple[Floats, Float
     """The patterns of series so few that they can be gathered here."""
     batches = blocks.sum("Gathering few series ", passes.gather)
     offset, scale = np.hstack([batch.once(batch_scales) for batch in batches])
-    given = [batch.weights for batch in batches if batch.weights is not None]
-    values, weights = np.hstack([x.values for x in batches]), np.hstack(given) if given else None
+    values, weights = passes.joined(batches)
     patterns, spectrum = leading_patterns(values, offset, scale, count, weights)
     if is_cleaned:
         calendar, is_seen = blocks.calendar, patterns.any(axis=1, keepdims=True)
         season = choose_season(np.where(is_seen, patterns[:, :3], np.nan), calendar, "auto")
         if (steps := lone_steps(values, weights, calendar, waves(calendar.position, season))).any():
-            offset = np.nanmean(values := values - steps, axis=0)
+            offset = series_scales(values := values - steps, weights)[0]
             return leading_patterns(values, offset, scale, count, weights)
     return patterns, spectrum
 

@@ -19,8 +19,11 @@ from pymc_cgssm.observation.season import (
     remove_season,
     swing_grows,
 )
-from pymc_cgssm.observation.treatment import least_noise, stuck_values
+from pymc_cgssm.observation.treatment import calm_weights, least_noise, stuck_values, warn_of_stuck
 from pymc_cgssm.observation.volatility import NoiseChange, noise_change, shared_noise_change
+
+WANDERS = 0.25, 4.0
+"""The shares of an ordinary change that may last in what is taken for a random walk."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,8 @@ class Scales:
     """The least noise of a factor that is a discrete series; 0 for any other."""
     stuck: np.ndarray
     """(n, k): where a factor that is a series only repeats its last value."""
+    weights: Floats
+    """(n, k): above 1 where a discrete series scatters less than that floor."""
     noise_changes: list[NoiseChange | None]
     """One for each factor if each is a series, and else one for all the series."""
 
@@ -59,21 +64,25 @@ def standardise(
     sd, step, spread, spike = np.array(list(map(_measure, scores.T, anomalies.T))).T
     changes = pattern_changes(scores, position, season)
     periods = [] if period is None else sorted({*season, *calendar.natural_periods})
+    lasting = [_lasting_share(y[np.isfinite(y)]) for y in anomalies.T]
+    weights = np.ones(scores.shape)
     if are_series:
         floor = np.array(list(map(least_noise, scores.T, anomalies.T)))
+        for i in np.flatnonzero(floor):
+            weights[:, i] = calm_weights(scores[:, i])
         noise = [
-            None if least else noise_change(y, position, periods)
-            for y, least in zip(anomalies.T, floor, strict=True)
+            None if least else noise_change(y, position, periods, share <= WANDERS[0])
+            for y, least, share in zip(anomalies.T, floor, lasting, strict=True)
         ]
-        _warn(reduction, scores, stuck, calendar, season)
+        warn_of_stuck(stuck, reduction.layout.labels, calendar)
     else:
         counts, _, small = reduction.residuals
         is_told = reduction.counts.series >= 2 * len(sd)
         floor = np.zeros(len(sd))
         noise = [shared_noise_change(small, counts, position, periods) if is_told else None]
-    wanders = any(0.25 < _lasting_share(y[np.isfinite(y)]) < 4 for y in anomalies.T)
+    wanders = any(WANDERS[0] < share < WANDERS[1] for share in lasting)
     sizes = step / sd, spread / sd, spike / sd
-    scales = Scales(*sizes, season, changes, wanders, floor / sd, stuck, noise)
+    scales = Scales(*sizes, season, changes, wanders, floor / sd, stuck, weights, noise)
     return reduction.mixed(np.diag(sd)), scales
 
 
@@ -84,27 +93,22 @@ def is_one_each(reduction: Reduction) -> bool:
     return np.array_equal(reduction.loadings != 0, np.eye(k, dtype=bool))
 
 
-def _warn(
-    reduction: Reduction, scores: Floats, stuck: np.ndarray, calendar: Calendar, season: Season
-) -> None:
-    """Say which series are stuck, and which would be better as logarithms."""
-    values = reduction.offset + scores * reduction.loadings.diagonal()
-    for label, y, is_stuck in zip(reduction.layout.labels, values.T, stuck.T, strict=True):
-        series = f"Series {label}" if len(values.T) > 1 else "The series"
-        if len(dates := np.flatnonzero(is_stuck)):
-            warnings.warn(
-                f"{series} seems stuck: {len(dates)} values from {calendar.describe(dates[0])} to "
-                f"{calendar.describe(dates[-1])} only repeat the one before. They are treated as "
-                "missing. Set them to NaN to silence this.",
-                DataWarning,
-                stacklevel=6,
-            )
+def warn_of_growth(reduction: Reduction, calendar: Calendar, season: Season) -> None:
+    """Say which series in memory would be better as logarithms. Many are judged by their mean."""
+    offset, loadings, names = reduction.offset, reduction.loadings, ["The series"]
+    if not is_one_each(reduction):
+        offset, loadings, names = offset.mean(), loadings.mean(axis=0)[None], ["The mean series"]
+    elif len(offset) > 1:
+        names = [f"Series {label}" for label in reduction.layout.labels]
+    scores = reduction.scores()
+    for name, level, row in zip(names, np.atleast_1d(offset), loadings, strict=True):
+        y = level + scores[:, row != 0] @ row[row != 0]
         if swing_grows(y, calendar.position, season):
             warnings.warn(
-                f"{series} has a seasonal swing that grows with its level. The model adds a fixed "
+                f"{name} has a seasonal swing that grows with its level. The model adds a fixed "
                 "season, and may take the growth for breaks. Fit logarithms instead: np.log(data).",
                 DataWarning,
-                stacklevel=6,
+                stacklevel=5,
             )
 
 

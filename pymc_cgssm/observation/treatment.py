@@ -4,10 +4,16 @@ Left alone, the model would take the commonest value for the level, with no nois
 every other value for an event.
 """
 
+import warnings
+
 import numpy as np
+import pandas as pd
 from scipy import ndimage
 
 from pymc_cgssm._backend.jit import Floats
+from pymc_cgssm.data import DataWarning
+from pymc_cgssm.data.calendar import Calendar
+from pymc_cgssm.observation.volatility import split_scores
 
 LONG = 8
 """So many repeats in a row make a run."""
@@ -15,6 +21,9 @@ TIES = 0.15
 """The share of repeats from which a series counts as discrete."""
 STRETCH = 30
 """The fewest values from which a noise level is judged."""
+CALMER = 5.0
+"""The z-score from which a discrete series is calmer on one side of a date, and the most weight
+that its values get there."""
 
 
 def _changes(y: Floats) -> Floats:
@@ -49,6 +58,29 @@ def stuck_values(y: Floats) -> np.ndarray:
     return stuck
 
 
+def stuck_in_table(values: np.ndarray) -> np.ndarray:
+    """`stuck_values` for each column of values (n, p)."""
+    stuck = np.zeros(values.shape, dtype=bool)
+    for j in np.flatnonzero((values[1:] == values[:-1]).sum(axis=0) >= LONG):
+        stuck[:, j] = stuck_values(values[:, j])
+    return stuck
+
+
+def warn_of_stuck(stuck: np.ndarray, labels: pd.Index, calendar: Calendar) -> None:
+    """Say which series are stuck (n, p), and when. Of many, only the first few are named."""
+    columns = np.flatnonzero(stuck.any(axis=0))
+    for j in columns[:LONG]:
+        series = f"Series {labels[j]}" if len(labels) > 1 else "The series"
+        first, last = (calendar.describe(t) for t in np.flatnonzero(stuck[:, j])[[0, -1]])
+        more = f" So do {len(columns) - LONG} more series." * (len(columns) > LONG)
+        warnings.warn(
+            f"{series} seems stuck: {stuck[:, j].sum()} values from {first} to {last} only repeat "
+            f"the one before.{more} They are treated as missing. Set them to NaN to silence this.",
+            DataWarning,
+            stacklevel=6,
+        )
+
+
 def least_noise(y: Floats, anomalies: Floats) -> float:
     """The sd below which a discrete series' noise must not fall; 0 for any other series.
 
@@ -66,6 +98,21 @@ def least_noise(y: Floats, anomalies: Floats) -> float:
     is_rounded = len(sizes) >= LONG and np.mean(sizes < 1.01 * sizes.min()) > 0.75
     floor = np.sqrt(max(0.8 * white, is_rounded * sizes.min() ** 2 / 12))
     return float(floor) if floor > 0.4 * np.abs(changes).mean() else 0.0
+
+
+def calm_weights(y: Floats) -> Floats:
+    """A discrete series' precision (n,) beside that where it is noisiest.
+
+    Its scatter goes with its mean, so after a step it is often much smaller or larger.
+    """
+    seen, weights = np.flatnonzero(np.isfinite(y)), np.ones(len(y))
+    scores = np.abs(split_scores(np.abs(changes := _changes(y[seen]))))
+    if scores.max() > CALMER:
+        split = int(scores.argmax()) + 1
+        before, after = map(_white_variance, np.split(changes, [split]))
+        calm = slice(seen[split]) if before < after else slice(seen[split] + 1, None)
+        weights[calm] = np.clip(max(before, after) / (min(before, after) + 1e-300), 1, CALMER)
+    return weights
 
 
 def _white_variance(changes: Floats) -> float:

@@ -61,16 +61,19 @@ def _swing(x: Floats, position: Floats, period: float) -> float:
     return float(is_clear * np.sqrt(2) * (X @ waves[:, 0]).std())
 
 
-def noise_change(y: Floats, position: Floats, periods: Sequence[float]) -> NoiseChange | None:
+def noise_change(
+    y: Floats, position: Floats, periods: Sequence[float], returns: bool
+) -> NoiseChange | None:
     """How the noise of one series without its season changes, if it seems to.
 
-    A smooth series has too little noise to tell: what varies there is the size of its moves.
+    A smooth series has too little noise to tell, unless it `returns` to its level: what varies in
+    a curve or a random walk is the size of its moves.
     """
     at, y = position[np.isfinite(y)][1:], y[np.isfinite(y)]
     if len(y) < 3 * SIDE:
         return None
     changes = special.ndtri(stats.rankdata(np.diff(y)) / len(y))
-    if changes[1:] @ changes[:-1] > -0.2 * changes @ changes:
+    if not returns and changes[1:] @ changes[:-1] > -0.2 * changes @ changes:
         return None
     e = y - ndimage.median_filter(y, 21, mode="mirror")
     e = e.clip(*np.quantile(e, [0.01, 0.99]))

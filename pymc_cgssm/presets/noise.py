@@ -56,7 +56,12 @@ def default_noise(
             f"Many values{_of(reduction, scales.floor > 0)} repeat, as counts and coarse readings "
             "do, so their scatter is treated as noise and not as events."
         ]
-    weights = blocks.weights if isinstance(blocks, Panel) else None
+    weighted = reduction.weighted or blocks
+    weights = weighted.weights if isinstance(weighted, Panel) else None
+    if spikes := reduction.spikes:
+        notes += [f"Spikes in single series, {spikes.share:.2%} of the values, are weighted down."]
+    if scales.weights.max() > 1:
+        weights = scales.weights * (1.0 if weights is None else weights)
     if scales.stuck.any():
         weights = ~scales.stuck * (1.0 if weights is None else weights)
         notes += [f"Stuck values{_of(reduction, scales.stuck.any(axis=0))} are treated as missing."]

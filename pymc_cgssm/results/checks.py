@@ -8,6 +8,7 @@ from scipy import signal, stats
 
 from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm._format import LASTING, PASSING, SCENE
+from pymc_cgssm.observation.treatment import least_noise
 from pymc_cgssm.observation.volatility import cluster_score, split_scores
 from pymc_cgssm.results.errors import factor_errors
 from pymc_cgssm.results.fitted import Fitted
@@ -63,13 +64,22 @@ def _error_problems(fit: Fitted, draw: int) -> dict[str, str]:
                 "swings may be taken for breaks. If the data are smoothed or interpolated, fit the "
                 "raw values or every few dates; else give the model a Cycle that can follow them."
             )
-        if are_series and (how := _changing_spread(fit, np.abs(e), dates, z)):
+        is_judged = are_series and not _is_discrete(fit, factor)
+        if is_judged and (how := _changing_spread(fit, np.abs(e), dates, z)):
             found["spread"] = (
                 f"{name} {how}, so the noisy dates may get false breaks. If the spread grows with "
                 "the level, fit logarithms; if the series wanders, fit its differences; else let "
                 'the noise change, with priors={"variance_rate": ...} or a Volatility.'
             )
     return found
+
+
+def _is_discrete(fit: Fitted, series: int) -> bool:
+    """The spread of counts goes with their mean, and says nothing against the model."""
+    if (observed := fit.group("observed_data").get(fit.name)) is None:
+        return False
+    columns = observed.values.reshape(len(fit.calendar), -1).T
+    return series < len(columns) and least_noise(columns[series], columns[series]) > 0
 
 
 def _leftover_period(e: Floats, position: Floats, factors: int) -> float:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import signal
 from statsmodels.datasets import macrodata
 
 import pymc_cgssm as cg
@@ -31,6 +32,11 @@ def test_a_variance_break_has_its_date_and_size():
     assert_only(events_of(y)[0], "variance", 150, 5, y[150:].std() - y[:150].std())
 
 
+def test_a_variance_break_in_an_autocorrelated_series_is_no_run_of_steps():
+    events, _ = events_of(signal.lfilter([1], [1, -0.6], Z * np.where(T < 150, 1, 4)))
+    assert events["kind"].tolist() == ["variance"] and abs(events["time"][0] - 150) <= 10
+
+
 def test_gdp_growth_calms_down_around_1984():
     table = macrodata.load_pandas().data
     events, _ = events_of(400 * np.diff(np.log(table["realgdp"])))
@@ -47,8 +53,9 @@ def test_a_random_walk_has_only_its_true_step():
     assert_only(events_of(Z.cumsum() + 10 * (T >= 200))[0], "level", 200, 0, 10 + Z[200])
 
 
-def test_zeros_and_ones():
-    y = 1.0 * (np.random.default_rng(0).random(len(T)) < np.where(T < 150, 0.1, 0.7))
+@pytest.mark.parametrize("shares", [(0.1, 0.7), (0.5, 0.05)])
+def test_zeros_and_ones(shares):
+    y = 1.0 * (np.random.default_rng(0).random(len(T)) < np.where(T < 150, *shares))
     events, said = events_of(y)
     assert_only(events, "level", 150, 10, y[150:].mean() - y[:150].mean())
     assert "treated as noise" in said
@@ -59,8 +66,10 @@ def test_a_stuck_sensor_is_named_and_its_healthy_part_is_calm():
         assert events_of(Z[T.clip(max=100)])[0].empty
 
 
-def test_a_growing_swing_is_told_to_take_logarithms():
-    y = np.exp(0.006 * T + 0.2 * np.sin(2 * np.pi * T / 12) + 0.02 * Z)
+@pytest.mark.parametrize("series", [1, 12])
+def test_a_growing_swing_is_told_to_take_logarithms(series):
+    noise = 0.02 * np.random.default_rng(0).normal(size=(series, len(T)))
+    y = np.exp(0.006 * T + 0.2 * np.sin(2 * np.pi * T / 12) + noise).T
     with pytest.warns(DataWarning, match="logarithms"):
         cg.build_model(y, period=12)
 
