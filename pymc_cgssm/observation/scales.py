@@ -97,11 +97,12 @@ def warn_of_growth(reduction: Reduction, calendar: Calendar, season: Season) -> 
     """Say which series in memory would be better as logarithms. Many are judged by their mean."""
     offset, loadings, names = reduction.offset, reduction.loadings, ["The series"]
     if not is_one_each(reduction):
-        offset, loadings, names = offset.mean(), loadings.mean(axis=0)[None], ["The mean series"]
+        offset, loadings = (x.mean(axis=0, keepdims=True) for x in (offset, loadings))
+        names = ["The mean series"]
     elif len(offset) > 1:
         names = [f"Series {label}" for label in reduction.layout.labels]
     scores = reduction.scores()
-    for name, level, row in zip(names, np.atleast_1d(offset), loadings, strict=True):
+    for name, level, row in zip(names, offset, loadings, strict=True):
         y = level + scores[:, row != 0] @ row[row != 0]
         if swing_grows(y, calendar.position, season):
             warnings.warn(

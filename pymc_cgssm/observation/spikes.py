@@ -35,7 +35,7 @@ COMMON = 0.3
 WIDE = 2.5
 """A date whose median residual is so many times that of the dates around it is left as it is."""
 FADING = 0.2, 0.85
-"""So is one whose spikes mostly keep such a share of their size on the next date, as a shock does."""
+"""So is one whose spikes mostly keep such a share of their size a date later, as a shock does."""
 FEWEST_DATES, FEWEST_SERIES = 20, 8
 WIDTH = 2**16
 """About how many values are worked on at once."""

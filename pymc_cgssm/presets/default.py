@@ -57,18 +57,21 @@ def default_dynamics(
     spike = np.maximum(10 * step, scales.spike / 2)
     # A step in a discrete series is about as large as its scatter, and a line would mimic it. So
     # the series may also have no trend at all: the prior is heaped at both ends.
-    is_discrete, trend = scales.floor > 0, 1.0
+    is_discrete, slope = scales.floor > 0, 40 / span
+    level_size = size("level", np.maximum(np.where(is_discrete, 1.5, 3) * step, 1.0))
+    drift = scale("drift", 0.3 / span**1.5, 1.5)
     if is_discrete.any() or "trend" in priors.given:
         trend = priors.variable("trend", pm.Beta.dist(0.25, 0.25), FACTOR) ** 4
         trend = trend if "trend" in priors.given else pm.math.where(is_discrete, trend, 1.0)
+        slope, drift = trend * slope, trend * drift
     dynamics: Component = (
         Trend(
-            level_breaks=size("level", np.maximum(np.where(is_discrete, 1.5, 3) * step, 1.0)),
+            level_breaks=level_size,
             slope_breaks=size("slope", 20 / span),
             init_level_sd=3.0,
-            init_slope_sd=trend * 40 / span,
+            init_slope_sd=slope,
             level_drift=wander,
-            slope_drift=trend * scale("drift", 0.3 / span**1.5, 1.5),
+            slope_drift=drift,
         )
         + Cycle(damping, 0.0, scale("cycle_scale", noise.cycle * step), size("shock", 4 * step))
         + Irregular(
