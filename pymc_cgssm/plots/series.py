@@ -9,7 +9,6 @@ import xarray as xr
 from scipy import special
 
 from pymc_cgssm.data.layout import Selection
-from pymc_cgssm.data.tables import Data
 from pymc_cgssm.plots import drawing, statespace
 from pymc_cgssm.results.breaks import find_breaks
 from pymc_cgssm.results.events import find_events
@@ -20,6 +19,7 @@ from pymc_cgssm.results.own_part import FIELDS, SecondStage
 from pymc_cgssm.results.predict import predict
 from pymc_cgssm.results.saved import is_state_space
 from pymc_cgssm.results.series import load, moments, tails
+from pymc_cgssm.results.statespace.future import Regressors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,7 +34,7 @@ def plot_series(
     series: Selection = None,
     *,
     steps: int = 0,
-    regressors: Data | None = None,
+    regressors: Regressors = None,
     interval: float = 0.95,
     axes: drawing.AxesGrid | None = None,
     name: str | None = None,
@@ -51,7 +51,7 @@ def plot_series(
     steps : int, default 0
         Add a `forecast` of this many dates.
     regressors : DataFrame or array_like, optional
-        Their values at those dates, if the fit has regressors.
+        Their values at those dates, as in `forecast`.
     interval : float, default 0.95
         The probability inside the bands: of an observation, and of the trend.
     axes : array_like of Axes, optional

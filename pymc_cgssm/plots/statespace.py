@@ -1,16 +1,17 @@
 """The figures of a `StateSpace`: its series, its states, and the probabilities of its regimes."""
 
-from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pymc_cgssm.model.statespace.choices import Matrix
+from pymc_cgssm.data.layout import Selection
 from pymc_cgssm.plots import drawing
 from pymc_cgssm.results.regimes import regime_probability
 from pymc_cgssm.results.saved import InferenceData
-from pymc_cgssm.results.statespace.fitted import RegimeVariable, SeriesChoice, StateSpaceFit
+from pymc_cgssm.results.statespace.fitted import RegimeVariable, StateSpaceFit
 from pymc_cgssm.results.statespace.forecast import forecast
+from pymc_cgssm.results.statespace.future import Regressors
 from pymc_cgssm.results.statespace.smoothed import components, predict
 
 if TYPE_CHECKING:
@@ -25,12 +26,12 @@ COLOURS = (drawing.VERMILION, drawing.GREEN, drawing.PURPLE, drawing.ORANGE, dra
 
 def plot_series(
     idata: InferenceData,
-    series: SeriesChoice = None,
+    series: Selection = None,
     *,
     steps: int = 0,
-    regressors: Mapping[str, Matrix] | None = None,
+    regressors: Regressors = None,
     interval: float = 0.95,
-    axes: "Axes | Sequence[Axes] | None" = None,
+    axes: "drawing.AxesGrid | None" = None,
     name: str | None = None,
 ) -> "Figure":
     """`cg.plot_series` for a `StateSpace`: the data and their fit, above the regimes.
@@ -67,10 +68,10 @@ def plot_series(
 
 def plot_components(
     idata: InferenceData,
-    factors: SeriesChoice = None,
+    factors: ArrayLike | None = None,
     *,
     interval: float = 0.95,
-    axes: "Axes | Sequence[Axes] | None" = None,
+    axes: "drawing.AxesGrid | None" = None,
     name: str | None = None,
 ) -> "Figure":
     """`cg.plot_components` for a `StateSpace`: one panel per state, then one per regime variable.
@@ -116,8 +117,8 @@ def _draw_regimes(ax: "Axes", fit: StateSpaceFit, variable: RegimeVariable) -> N
     shown = np.delete(np.arange(variable.size), probability.sum(axis=0).argmax())
     for place, k in enumerate(shown):
         top, colour = bottom + probability[:, k], COLOURS[place % len(COLOURS)]
-        style = {"color": colour, "alpha": 0.8 / (1 + place // len(COLOURS)), "linewidth": 0}
-        ax.fill_between(time, bottom, top, step="mid", label=f"regime {k}", **style)
+        alpha, label = 0.8 / (1 + place // len(COLOURS)), f"regime {k}"
+        ax.fill_between(time, bottom, top, step="mid", label=label, color=colour, alpha=alpha, lw=0)
         bottom = top
     ax.set(ylim=(0, 1.05), yticks=[0, 1], ylabel="probability")
     ax.set_title(variable.name, loc="left")

@@ -53,7 +53,7 @@ def prediction_errors(
         missing. The forecast is that of the factors: a series' own changes are in its errors.
     """
     if is_state_space(idata, name):
-        return filtered.prediction_errors(idata, series, memory=memory, name=name)  # type: ignore[arg-type]
+        return filtered.prediction_errors(idata, series, memory=memory, name=name)
     if memory is not None:
         raise ValueError("`memory` is for a StateSpace; leave it out")
     fit = Fitted(idata, name)

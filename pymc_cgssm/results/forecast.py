@@ -1,6 +1,7 @@
 """Forecasts: the factors are carried forward, with new events at the fitted rates."""
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 import xarray as xr
@@ -17,6 +18,7 @@ from pymc_cgssm.results.own_part import FIELDS, SecondStage, drawn_summary
 from pymc_cgssm.results.saved import InferenceData, at, is_state_space
 from pymc_cgssm.results.series import OF_CONSTANT, even_normals, mixture_summary, tails
 from pymc_cgssm.results.statespace.forecast import forecast as forecast_states
+from pymc_cgssm.results.statespace.future import Regressors
 from pymc_cgssm.results.volatility import noise_follower
 
 
@@ -24,7 +26,7 @@ def forecast(
     idata: InferenceData,
     steps: int,
     series: Selection = None,
-    regressors: Data | None = None,
+    regressors: Regressors = None,
     *,
     interval: float = 0.95,
     noise: bool = True,
@@ -75,7 +77,7 @@ def forecast(
     if not isinstance(paths, int | np.integer) or paths < 1:
         raise ValueError(f"`paths` must be a whole number of at least 1, not {paths!r}")
     future = fit.calendar.future(steps)
-    designs = future_regressors(fit, future, regressors)
+    designs = future_regressors(fit, future, cast("Data | None", regressors))
     designs, own_designs = designs[: len(fit.record["terms"])], designs[len(fit.record["terms"]) :]
     if "dated_offset" in fit.record:
         raise ValueError(

@@ -61,7 +61,7 @@ def given_regimes(
 
 def state_rv(dynamics: Dynamics, regimes: Paths, counts: Sequence[int], n: int) -> TensorVariable:
     """The states (n, m)."""
-    shape = n, dynamics.c.type.shape[-1]
+    shape = n, pt.as_tensor(dynamics.c).type.shape[-1]
 
     def sample(x: tuple[Dynamics, Paths], rng: Variable) -> Draw:
         rng, normals = draw(pt.random.normal, rng=rng, size=shape)

@@ -11,11 +11,12 @@ import numpy as np
 import xarray as xr
 
 from pymc_cgssm._backend.jit import Floats
+from pymc_cgssm.data.layout import Selection
 from pymc_cgssm.kernels.statespace.joint import Joint
 from pymc_cgssm.kernels.statespace.mixture import mixture_filter
 from pymc_cgssm.kernels.statespace.reduction import reduce_all
 from pymc_cgssm.results.saved import InferenceData
-from pymc_cgssm.results.statespace.fitted import SeriesChoice, StateSpaceFit
+from pymc_cgssm.results.statespace.fitted import StateSpaceFit
 
 MOST_DRAWS = 400
 HISTORIES = 16
@@ -63,7 +64,7 @@ def filter_fit(fit: StateSpaceFit, memory: int | None) -> Filtered:
 
 def prediction_errors(
     idata: InferenceData,
-    series: SeriesChoice = None,
+    series: Selection = None,
     *,
     memory: int | None = None,
     name: str | None = None,

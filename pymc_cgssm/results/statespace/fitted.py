@@ -1,9 +1,9 @@
 """Read the fit of a `StateSpace`: its data, its regimes, and the matrices of each draw."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,12 @@ import xarray as xr
 from pymc_cgssm._backend.compat import get_group
 from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm.data.calendar import Calendar
-from pymc_cgssm.data.layout import Layout
+from pymc_cgssm.data.layout import Layout, Selection
 from pymc_cgssm.kernels.statespace.joint import System
 from pymc_cgssm.kernels.statespace.system import Dynamics, Measurement
 from pymc_cgssm.model.statespace.formulas import evaluate
 from pymc_cgssm.results.saved import InferenceData, read_record
 
-SeriesChoice: TypeAlias = str | int | Sequence[str | int] | None
 BATCH = 50
 """Draws whose matrices are worked out together."""
 
@@ -139,7 +138,7 @@ class StateSpaceFit:
                 yield system, [path[draw] for path in paths]
 
     def series_dataset(
-        self, values: dict[str, Floats], time: pd.Index, series: SeriesChoice
+        self, values: dict[str, Floats], time: pd.Index, series: Selection
     ) -> xr.Dataset:
         """Arrays (dates, chosen series) with their labels."""
         dim = self.layout.dims[0] if series is None else "series"

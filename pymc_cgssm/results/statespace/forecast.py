@@ -1,29 +1,27 @@
 """Forecasts: future regimes are simulated, and the state is carried along each path exactly."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import xarray as xr
 
 from pymc_cgssm._backend.jit import Floats, Ints
+from pymc_cgssm.data.layout import Selection
 from pymc_cgssm.kernels.statespace.chain import walk
 from pymc_cgssm.kernels.statespace.joint import Joint, System, plain
 from pymc_cgssm.kernels.statespace.kalman import run_filter
 from pymc_cgssm.kernels.statespace.mixture import forecast_moments
 from pymc_cgssm.kernels.statespace.reduction import reduce_all
-from pymc_cgssm.model.statespace.choices import Matrix
 from pymc_cgssm.results.saved import InferenceData
 from pymc_cgssm.results.series import tails
-from pymc_cgssm.results.statespace.fitted import SeriesChoice, StateSpaceFit
-from pymc_cgssm.results.statespace.future import Future
+from pymc_cgssm.results.statespace.fitted import StateSpaceFit
+from pymc_cgssm.results.statespace.future import Future, Regressors
 from pymc_cgssm.results.statespace.smoothed import SUMMARIES, normal_mixture
 
 
 def forecast(
     idata: InferenceData,
     steps: int,
-    series: SeriesChoice = None,
-    regressors: Mapping[str, Matrix] | None = None,
+    series: Selection = None,
+    regressors: Regressors = None,
     *,
     interval: float = 0.95,
     noise: bool = True,

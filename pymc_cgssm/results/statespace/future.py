@@ -1,17 +1,21 @@
 """The future values of the matrices that vary by date, as a forecast is given them."""
 
 from collections.abc import Mapping
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from pymc_cgssm._backend.jit import Floats
+from pymc_cgssm.data.tables import Data
 from pymc_cgssm.kernels.statespace.joint import System
-from pymc_cgssm.kernels.statespace.system import roots
+from pymc_cgssm.kernels.statespace.system import Dynamics, Measurement, roots
 from pymc_cgssm.model.statespace.choices import ByTime, Matrix, tabulate
 from pymc_cgssm.model.statespace.regimes import SUM_TOLERANCE
 from pymc_cgssm.results.statespace.fitted import StateSpaceFit
 
+Regressors: TypeAlias = Data | Mapping[str, Matrix] | None
+"""What a forecast is told of the future: a table, or for a `StateSpace` a mapping of matrices."""
 ARGUMENTS = {
     "g": "obs_intercept",
     "H": "design",
@@ -25,9 +29,7 @@ ARGUMENTS = {
 class Future:
     """Puts the user's values in place of those that varied by date in the fit."""
 
-    def __init__(
-        self, fit: StateSpaceFit, like: System, steps: int, given: Mapping[str, Matrix] | None
-    ) -> None:
+    def __init__(self, fit: StateSpaceFit, like: System, steps: int, given: Regressors) -> None:
         self.fit, self.steps, J = fit, steps, len(fit.regimes)
         matrices = like.dynamics._asdict() | like.measurement._asdict()
         dated = {name: key for key, name in ARGUMENTS.items() if matrices[key].shape[J] > 1}
@@ -52,10 +54,9 @@ class Future:
     def __call__(self, system: System, draw: int) -> System:
         """The system of a draw, with date 0 the first of the future."""
         now = {key: X[draw % len(X)] for key, X in self.matrices.items()}
-        dynamics, measurement = (
-            part._replace(**{key: now[key] for key in part._fields if key in now})
-            for part in (system.dynamics, system.measurement)
-        )
+        now = system.dynamics._asdict() | system.measurement._asdict() | now
+        dynamics = Dynamics(*(now[key] for key in Dynamics._fields))
+        measurement = Measurement(*(now[key] for key in Measurement._fields))
         laws = dict(system.laws)
         for j, table in self.tables.items():
             laws[j] = laws[j][0], table[draw % len(table)]

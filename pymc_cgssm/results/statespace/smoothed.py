@@ -5,10 +5,11 @@ import xarray as xr
 from scipy import special
 
 from pymc_cgssm._backend.jit import Floats
+from pymc_cgssm.data.layout import Selection
 from pymc_cgssm.kernels.statespace.joint import Joint
 from pymc_cgssm.results.saved import InferenceData
 from pymc_cgssm.results.series import tails
-from pymc_cgssm.results.statespace.fitted import SeriesChoice, StateSpaceFit
+from pymc_cgssm.results.statespace.fitted import StateSpaceFit
 
 MOST_DRAWS = 2000
 MOST_VALUES = 2**23
@@ -19,7 +20,7 @@ BISECTIONS = 24
 
 def predict(
     idata: InferenceData,
-    series: SeriesChoice = None,
+    series: Selection = None,
     *,
     interval: float = 0.95,
     noise: bool = True,

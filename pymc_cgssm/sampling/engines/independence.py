@@ -1,5 +1,6 @@
 """Metropolis proposals that do not depend on the current point."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -40,7 +41,7 @@ class IndependenceMetropolis:
         mean, root = self._fit
 
         def log_weight(point: Floats, z: Floats) -> float:
-            return logp(point) + 0.5 * (FREEDOM + len(z)) * np.log1p(z @ z / FREEDOM)
+            return logp(point) + 0.5 * (FREEDOM + len(z)) * math.log1p(z @ z / FREEDOM)
 
         current = log_weight(x, np.linalg.solve(root, x - mean))
         for _ in range(tries):

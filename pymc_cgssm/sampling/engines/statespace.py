@@ -207,7 +207,7 @@ class StateSpaceEngine(Engine):
 def _choosers(matrices: Dynamics | Measurement) -> set[int]:
     """The regime variables that some of these matrices depend on."""
     count = matrices[0].ndim - 2
-    return {j for X in matrices for j in range(count) if X.type.shape[j] > 1}
+    return {j for X in matrices for j in range(count) if pt.as_tensor(X).type.shape[j] > 1}
 
 
 make_engine.register(StateSpaceRV, StateSpaceEngine)
