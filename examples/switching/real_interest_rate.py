@@ -39,7 +39,7 @@ with pm.Model() as model:
     )
 
 if __name__ == "__main__":
-    idata = run(model, draws=2000, states=["intercept", "slope"])
+    idata = run(model, draws=4000, states=["intercept", "slope"])
     jumps = cg.regime_probability(idata, on="jump").sel(regime=1).groupby("time.year").sum()
     print("Expected jumps:", jumps.to_series()[lambda x: x > 0.3].round(2).to_dict())
     print("High variance:", spells(cg.regime_probability(idata, on="spread").sel(regime=1)))

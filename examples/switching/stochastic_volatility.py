@@ -47,4 +47,4 @@ with pm.Model() as model:
     )
 
 if __name__ == "__main__":
-    run(model, draws=3000, states=["log variance"])
+    run(model, draws=5000, states=["log variance"])

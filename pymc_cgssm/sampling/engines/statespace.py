@@ -157,15 +157,35 @@ class StateSpaceEngine(Engine):
             point = self._draw_whole(point, rng, self.summed)
         for j in self.names:
             if self.carries_over:
+                if block_moves:
+                    point = self._draw_given_states(point, rng, j)
                 point = self._sweep(point, rng, j, block_moves)
             elif j not in self.summed.free:
                 point = self._draw_whole(point, rng, Joint(self.counts, (j,)))
         return self.update_state(point, rng)
 
-    def _draw_whole(self, point: Point, rng: np.random.Generator, joint: Joint) -> Point:
+    def _draw_given_states(self, point: Point, rng: np.random.Generator, j: int) -> Point:
+        """Redraw the whole path of a Markov chain that only chooses how the states are observed.
+
+        Given the states it is a hidden Markov chain. That lets long spells come and go at once,
+        which a sweep does date by date. Any other variable is left as it is.
+        """
+        if j in self._moved_by or len(self.laws(point)[j][1]) == 1:
+            return point
+        joint = Joint(self.counts, (j,))
+        if not self.given(point, joint)[1].rows[..., -1].all():  # the states would pin it down
+            return point
+        x = self.update_state(point, rng)[self.state_name][None]
+        zero = np.zeros((1, 1, x.shape[2], x.shape[2]))
+        return self._draw_whole(point, rng, joint, Dynamics(x, zero, zero, x[:, :1].copy(), zero))
+
+    def _draw_whole(
+        self, point: Point, rng: np.random.Generator, joint: Joint, fixed: Dynamics | None = None
+    ) -> Point:
+        """Draw a path at once, under the model's dynamics or others that carry nothing over."""
         dynamics, data, regime = self.given(point, joint)
         log_first, log_table = joint.log_prior(self.laws(point))
-        value, _, filtered = filter_regimes(dynamics, data, log_first, log_table)
+        value, _, filtered = filter_regimes(fixed or dynamics, data, log_first, log_table)
         if value == -np.inf:
             raise self._impossible()
         regime = draw_regimes(filtered, log_table, rng.random(len(regime)))

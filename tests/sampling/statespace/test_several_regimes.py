@@ -26,19 +26,19 @@ SHARES = np.array([0.5, 0.3, 0.2])
 OWNERS = {"g": "A", "H": "B", "R": "B", "c": "B", "F": "A", "Q": "A", "a0": "A", "P0": "B"}
 
 
-def two_variables(m):
+def two_variables(m, owners=OWNERS):
     """A model with a chain A and independent regimes B; and its twin, whose regime is 3 A + B."""
     rng = np.random.default_rng(0)
     dense = random_dense(rng, 2, m, (3, N))
     near = {key: X[:1] + 0.3 * X for key, X in vars(dense).items() if key not in ("R", "Q", "P0")}
     dense = replace(dense, **near)
-    own = {key: X[:2, :1] if OWNERS[key] == "A" else X for key, X in vars(dense).items()}
+    own = {key: X[:2, :1] if owners[key] == "A" else X for key, X in vars(dense).items()}
     digits = dict(zip("AB", np.divmod(np.arange(6), 3), strict=True))
-    twin = replace(dense, **{key: X[digits[OWNERS[key]]] for key, X in own.items()})
+    twin = replace(dense, **{key: X[digits[owners[key]]] for key, X in own.items()})
     y = twin.simulate([0, 4, 5], rng, gaps=False)
     with pm.Model() as model:
         regimes = [cg.Regimes("A", N, FIRST, MARKOV), cg.Regimes("B", N, SHARES)]
-        state_space(replace(dense, **own), regimes, y, OWNERS)
+        state_space(replace(dense, **own), regimes, y, owners)
     logs = twin.log_joint(y, np.kron(FIRST, SHARES), np.kron(MARKOV, np.tile(SHARES, (3, 1))))
     return model, twin, y, logs
 
@@ -68,6 +68,18 @@ def test_two_variables_match_full_enumeration(m, most_merged, monkeypatch):
     if m:
         mean = exact @ np.array([twin.posterior(y, path)[0] for path in paths])
         assert z_scores(np.array([x["y_state"].ravel() for x in points[1:]]), mean).max() < LIMIT
+
+
+def test_a_chain_in_the_observations_is_drawn_whole_given_the_states():
+    owners = {key: "A" if key in "gHR" else "B" for key in OWNERS}
+    model, _, _, logs = two_variables(2, owners)
+    (engine,), rng, B = engines(model), np.random.default_rng(0), np.array([2, 0, 1])
+    points = [{"A": np.array([1, 0, 1]), "B": B}]
+    for _ in range(4000):
+        points.append(engine._draw_given_states(points[-1], rng, 0))
+    exact = special.softmax(logs[np.ix_(*([b, 3 + b] for b in B))]).ravel()
+    drawn = np.array([np.ravel_multi_index(point["A"], (2,) * N) for point in points[1:]])
+    assert z_scores(np.eye(2**N)[drawn], exact).max() < LIMIT
 
 
 def test_filtered_probabilities_of_each_variable():
@@ -104,8 +116,9 @@ def switching(kind):
         shift, noise = pm.Normal("shift", 0, 1), pm.LogNormal("noise", 0, 0.3)
         markov = pt.stack([pt.stack([stay, 1 - stay]), pt.as_tensor([0.4, 0.6])])
         A, B = cg.Regimes("A", 4, markov=markov), cg.Regimes("B", 4, [1 - share, share])
-        state = {"design": 1, "state_cov": cg.by_regime(0.3, noise, on=A), "init": "stationary"}
-        transitions = {"forgetful": 0, "carries over": 0.9 * pt.tanh(shift)}
+        mover = B if kind == "observed chain" else A
+        state = {"design": 1, "state_cov": cg.by_regime(0.3, noise, on=mover), "init": "stationary"}
+        transitions = {"forgetful": 0, "carries over": 0.9 * pt.tanh(shift), "observed chain": 0.8}
         cg.StateSpace(
             "y",
             regimes=[A, B],
@@ -133,12 +146,12 @@ def statistics(v):
     }
 
 
-@pytest.mark.parametrize("kind", ["forgetful", "carries over"])
+@pytest.mark.parametrize("kind", ["forgetful", "carries over", "observed chain"])
 def test_geweke(kind):
     """Where NUTS sums the regimes out it must also redraw them, so there it runs alone."""
     model = switching(kind)
     steps = cg.steps(model, step_scale=0.8)
-    steps = steps if kind == "carries over" else steps[:1]
+    steps = steps[:1] if kind == "forgetful" else steps
     assert_passes(geweke(model, steps, statistics, draws=1200))
 
 
