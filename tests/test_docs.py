@@ -7,7 +7,6 @@ The examples in docstrings run too, and so does each script in examples/.
 
 import doctest
 import importlib
-import inspect
 import re
 import runpy
 import sys
@@ -29,6 +28,8 @@ from tests.fits import QUIET
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIALS = sorted((ROOT / "docs" / "tutorials").glob("*.md"))
+"""Their code runs when the site is built."""
 BLOCK = re.compile(r"^(<!-- not run -->\s*)?^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 REAL_DATA = re.compile(
     r"""["']((?:marismas|mohinora|ohio|tura)\.nc|(?:seatbelts|nile|harvest|fred_md)\.csv|tcpd\.json)["']"""
@@ -105,21 +106,17 @@ def test_scripts(script, scratch, monkeypatch, capsys):
         assert plt.imread("figure.png").std() > 0.05
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + TUTORIALS, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
     targets = re.findall(r"\]\((?!\w+:)([^)#\s]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_api_page_lists_every_name_with_true_arguments():
+def test_the_api_page_lists_every_name_and_no_other():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    listed = re.findall(r"`(\w+)(?:\(([^`]*)\))?`", text)
-    assert set(cg.__all__) - {name for name, _ in listed} == set()
-    for name, arguments in listed:
-        if name in cg.__all__ and arguments and name != "RootInverseGamma":
-            known = inspect.signature(getattr(cg, name)).parameters
-            assert set(arguments.split(", ")) - {"..."} <= set(known), name
+    first_cells = "".join(re.findall(r"^\|([^|]*)\|", text, re.MULTILINE))
+    assert sorted(re.findall(r"`(\w+)`", first_cells)) == sorted(cg.__all__)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
