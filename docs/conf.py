@@ -23,7 +23,7 @@ myst_heading_anchors = 3  # so that links to sections are those of a code host
 
 nb_execution_mode = "cache"  # a tutorial runs again when its own code has changed
 nb_execution_timeout = 1200
-nb_execution_raise_on_error = True
+nb_execution_raise_on_error = nb_execution_show_tb = True
 nb_execution_in_temp = True  # a tutorial may write files
 nb_merge_streams = True
 os.environ.pop("MPLBACKEND", None)  # any backend but the notebook's own would show no figures

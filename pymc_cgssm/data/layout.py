@@ -125,7 +125,7 @@ class Layout:
     def label(
         self, arrays: Mapping[str, ArrayLike], leading: Mapping[str, object] | None = None
     ) -> xr.Dataset:
-        """Give arrays (*leading, *shape) the input's coordinates, units and georeferencing.
+        """Give arrays `(*leading, *shape)` the input's coordinates, units and georeferencing.
 
         `leading` maps each leading dimension to its labels, or to None.
         """
@@ -138,7 +138,7 @@ class Layout:
         return xr.Dataset(variables, layout.coords | labels)
 
     def spread(self, values: np.ndarray, constant: Fill) -> np.ndarray:
-        """Values (..., p) as (..., *shape), with NaN for the series without data."""
+        """Values `(..., p)` as `(..., *shape)`, with NaN for the series without data."""
         leading = values.shape[:-1]
         full = np.full((*leading, self.size), np.nan, np.result_type(values.dtype, np.float32))
         full[..., self.kept] = values

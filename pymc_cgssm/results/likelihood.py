@@ -19,7 +19,7 @@ from pymc_cgssm.results.volatility import noise_scale
 def log_likelihood(idata: InferenceData, *, name: str | None = None) -> InferenceData:
     """Add the group `log_likelihood` that `az.loo` and `az.compare` need.
 
-    It holds log p(y_t | y_-t, parameters, regimes) for each draw and each date with data: all the
+    It holds `log p(y_t | y_-t, parameters, regimes)` for each draw and each date with data: all the
     series of a date are left out together, and the states are integrated out. Where `fit`
     summarised the noise, it has only the draws that `fit` kept. The series' own dynamics are held
     at their draws, or their changes at the estimates of the second stage.
