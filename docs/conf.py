@@ -37,7 +37,12 @@ html_css_files = ["site.css"]
 html_show_copyright = False
 html_show_sourcelink = False
 html_sidebars = {"**": ["contents"]}
-html_theme_options = {"navbar_center": [], "footer_start": [], "footer_end": []}
+html_theme_options = {
+    "navbar_center": [],
+    "footer_start": [],
+    "footer_end": [],
+    "secondary_sidebar_items": {"*": ["page-toc"]},  # not in the tutorials, which need the room
+}
 
 SECTIONS = {
     "Fitting": ["fit", "tiles"],
