@@ -16,7 +16,6 @@ from scipy import signal
 import pymc_cgssm as cg
 
 DATES, PERIOD, MARGIN = 300, 24, 5
-LASTING = ["level", "slope", "seasonal", "variance"]
 KINDS = [
     "white",
     "AR(1)",
@@ -61,7 +60,7 @@ def score(kind: str, seed: int, has_step: bool, draws: int, with_peers: bool) ->
     rng = np.random.default_rng([seed, KINDS.index(kind)])
     date = rng.integers(DATES // 4, 3 * DATES // 4)
     y = simulate(kind, has_step * (np.arange(DATES) >= date), rng)
-    events = cg.find_breaks(quiet_fit(y, seed, draws=draws, tune=100), kinds=LASTING)
+    events = cg.find_breaks(quiet_fit(y, seed, draws=draws, tune=100))
     found = {"pymc_cgssm": events["time"][(events["kind"] != "variance") | (not has_step)].tolist()}
     if with_peers:
         period = PERIOD if kind == "sharp season" else None
@@ -84,6 +83,7 @@ if __name__ == "__main__":
     parser.add_argument("--kinds", nargs="+", default=KINDS, choices=KINDS)
     parser.add_argument("--series", type=int, default=20, help="of each kind, without a change")
     parser.add_argument("--steps", type=int, default=10, help="series of each kind with a step")
+    parser.add_argument("--first-seed", type=int, default=100)
     parser.add_argument("--draws", type=int, default=200)
     parser.add_argument("--no-peers", action="store_true")
     parser.add_argument("--jobs", type=int, default=2)
@@ -91,7 +91,7 @@ if __name__ == "__main__":
     cases = [
         (kind, seed, has_step, given.draws, not given.no_peers)
         for has_step, count in ((False, given.series), (True, given.steps))
-        for seed in range(count)
+        for seed in range(given.first_seed, given.first_seed + count)
         for kind in given.kinds
     ]
     rows = run_all(score, cases, given.jobs)

@@ -66,20 +66,24 @@ def noise_change(
 ) -> NoiseChange | None:
     """How the noise of one series without its season changes, if it seems to.
 
-    A smooth series has too little noise to tell, unless it `returns` to its level: what varies in
-    a curve or a random walk is the size of its moves.
+    What varies in a smooth series is the size of its moves. Noise can stand in for those only if
+    the series `returns` to its level, and is asked to only if they double or halve for good.
     """
     at, y = position[np.isfinite(y)][1:], y[np.isfinite(y)]
     if len(y) < 3 * SIDE:
         return None
     changes = special.ndtri(stats.rankdata(np.diff(y)) / len(y))
-    if not returns and changes[1:] @ changes[:-1] > -0.2 * changes @ changes:
+    is_smooth = changes[1:] @ changes[:-1] > -0.2 * changes @ changes
+    if is_smooth and not returns:
         return None
     e = y - ndimage.median_filter(y, 21, mode="mirror")
     e = e.clip(*np.quantile(e, [0.01, 0.99]))
     sizes = np.abs(e[1:] - e[:-1] * (e[1:] @ e[:-1]) / (e @ e + 1e-300))
     followed = tuple(period for period in periods if _swing(sizes, at, period))
     splits = np.abs(split_scores(sizes))
+    before, after = (x.mean() for x in np.split(sizes, [splits.argmax() + 1]))
+    if is_smooth and (splits.max() < CLEAR or max(before, after) < 2 * min(before, after)):
+        return None
     if not followed and max(splits.max(), cluster_score(sizes)) < CLEAR:
         return None
     X = harmonics_at(at, [2 * np.pi / period for period in followed])
