@@ -24,6 +24,8 @@ from pymc_cgssm.observation.volatility import NoiseChange, noise_change, shared_
 
 WANDERS = 0.25, 4.0
 """The shares of an ordinary change that may last in what is taken for a random walk."""
+STRAIGHT = 1.6
+"""Of plain random walks, 99% have a smaller share. A larger one hints at a slope that changes."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class Scales:
     season_changes: bool
     wanders: bool
     """Whether some factor looks like a random walk."""
+    are_walks: bool
+    """Whether all do, with no sign of a slope that changes."""
     floor: Floats
     """The least noise of a factor that is a discrete series; 0 for any other."""
     stuck: np.ndarray
@@ -81,8 +85,9 @@ def standardise(
         floor = np.zeros(len(sd))
         noise = [shared_noise_change(small, counts, position, periods) if is_told else None]
     wanders = any(WANDERS[0] < share < WANDERS[1] for share in lasting)
+    are_walks = all(WANDERS[0] < share < STRAIGHT for share in lasting)
     sizes = step / sd, spread / sd, spike / sd
-    scales = Scales(*sizes, season, changes, wanders, floor / sd, stuck, weights, noise)
+    scales = Scales(*sizes, season, changes, wanders, are_walks, floor / sd, stuck, weights, noise)
     return reduction.mixed(np.diag(sd)), scales
 
 

@@ -90,7 +90,7 @@ def noise_change(
     X = np.column_stack([X, np.ones(len(at)), at > at[splits.argmax()]])
     logs = np.log(sizes + 0.05 * sizes.mean())
     has_clusters = cluster_score(logs - X @ np.linalg.lstsq(X, logs)[0]) > 1 or (
-        not followed and splits.max() < CLEAR
+        not followed and splits.max() < CLEAR + 2  # a spell can make so faint a split
     )
     calmest = min(x.mean() for x in np.array_split(sizes, min(6, len(sizes) // SIDE)))
     return NoiseChange(followed, bool(has_clusters), max(float(calmest / sizes.mean()), 0.01))

@@ -83,9 +83,11 @@ def default_dynamics(
     # The rate of a series' steps is quick to learn. Not so that of bends, since many are a curve,
     # nor that of a pattern's steps, which would feed on the weather that no factor holds.
     steps = (0.5, span * k / 8) if noise.are_series else (1, span * k)
+    # A random walk often seems to bend.
+    bends = span * k * (5 if wanders and scales.are_walks else 1)
     rates = {
         "level": priors.rate("level_rate", pm.Beta.dist(*steps)),
-        "slope": priors.rate("slope_rate", pm.Beta.dist(1, span * k)),
+        "slope": priors.rate("slope_rate", pm.Beta.dist(1, bends)),
     }
     rates |= {kind: passing_rate(f"{kind}_rate") for kind in ("shock", "outlier")}
     if scales.season:
