@@ -71,7 +71,8 @@ class WithStep:
         if evidence < STANDS_OUT * max(second, special.chdtri(K, 0.05 / n)):
             return None
         shown, other_date, _ = _clearest_step(factors)
-        if shown > PLAIN and abs(other_date - date) <= MARGIN:
+        left = np.linalg.lstsq(factors, step)[1].sum() / (step @ step)  # a huge one is clipped
+        if (shown > PLAIN and abs(other_date - date) <= MARGIN) or left < 0.1:
             return None
         return cls(eofs, scene, mixture / np.linalg.norm(mixture))
 

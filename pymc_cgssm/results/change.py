@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm.data.labels import Label
@@ -13,7 +14,8 @@ from pymc_cgssm.results.events import Event
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.lookup import When, choose_event
 from pymc_cgssm.results.own_change import OwnChange, rows_after
-from pymc_cgssm.results.rows import new_rows
+from pymc_cgssm.results.own_table import series_count
+from pymc_cgssm.results.rows import Rows, new_rows
 from pymc_cgssm.results.saved import InferenceData
 from pymc_cgssm.results.shared_change import FIELDS, Loaded, SharedChange, load_events
 from pymc_cgssm.results.timeline import Entry, Timeline
@@ -22,6 +24,8 @@ LEAST_SDS = 2.0
 """A share recovered is given where the change is at least this many sd."""
 STEP_SD = "own_step_sd"
 """The field with the standard error with which a step in a series would be seen."""
+SEEN_SDS = 4.0
+"""A series' own search finds about half of the steps of so many standard errors."""
 
 
 def change_map(
@@ -37,7 +41,8 @@ def change_map(
 
     Where the series have changes of their own, as `cg.fit` gives them, each series' size is that of
     its own change near the event's date, times its probability. So a series that did not change
-    maps to no change. Otherwise the event reaches the series through the loadings.
+    maps to no change. Otherwise the event reaches the series through the loadings, as does a shared
+    event that is too faint to be seen in most single series.
 
     Parameters
     ----------
@@ -93,7 +98,8 @@ def map_event(
     members = timeline.members(entry.anchor) if factor is None else new_rows(0)
     own, shared, drift = OwnChange.of(members), None, None
     recovers = recovered_by is not None
-    if event is not None and (is_loaded or (recovers and entry.kind == "level")):
+    faint = 0.0 if is_loaded or event is None else _faintness(fit, entry, members)
+    if event is not None and (is_loaded or faint or (recovers and entry.kind == "level")):
         if not (found := load_events(fit, [event], loading_error)):
             raise ValueError("none of the draws that have loadings has this event; sample longer")
         shared = found[0]
@@ -112,7 +118,7 @@ def map_event(
     per_step = np.sqrt(12) / (fit.calendar.position[-1] + 1) if entry.kind == "slope" else 1.0
     has_floor = not is_loaded and fit.own is not None
     fields = [*(FIELDS if shared else [INDEX]), *[STEP_SD] * has_floor]
-    summarise = _Summary(own, per_step, shared, is_loaded, drift, recovers)
+    summarise = _Summary(own, per_step, shared, is_loaded, faint, drift, recovers)
     result = fit.series.map(summarise, constant, fields=fields)
     result.attrs = attrs
     for key in constant:
@@ -121,6 +127,12 @@ def map_event(
         elif entry.kind == "slope" and fit.series.grid.units:
             result[key].attrs["units"] = f"{fit.series.grid.units} per step"
     return result
+
+
+def _faintness(fit: Fitted, entry: Entry, members: Rows) -> float:
+    """1 if the own changes hold under a quarter of an event's sum of squares, and 0 from 3/4 on."""
+    whole = series_count(fit) * entry.sizes(fit)[0] ** 2
+    return float(np.clip(1.5 - 2 * members["probability"] @ members["size"] ** 2 / whole, 0, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +144,8 @@ class _Summary:
     shared: Loaded | None
     is_loaded: bool
     """Whether the factors' event adds to the own changes. If not, they hold it already."""
+    faint: float
+    """How far the factors then stand in for the own changes that may have been missed."""
     drift: Floats | None
     """The factors' part in what remains, at the event's draws."""
     recovers: bool
@@ -139,6 +153,13 @@ class _Summary:
     def __call__(self, equation: Equation) -> Summary:
         unseen_sd = self.per_step * equation.fields.get(STEP_SD, np.zeros(1))
         size, variance, P, remaining, spread = self.own.at(equation.fields[INDEX], unseen_sd)
+        if self.shared is not None and self.faint:
+            loaded = self.shared.summary(equation)
+            guess = loaded["size"]
+            weight = self.faint * (1 - P) * special.ndtr(SEEN_SDS - np.abs(guess) / unseen_sd)
+            more = weight * (loaded["sd"] ** 2 - unseen_sd**2 + (1 - weight) * guess**2)
+            size, remaining = size + weight * guess, remaining + weight * guess
+            variance, spread, P = variance + more, spread + more, P + weight * loaded["probability"]
         if isinstance(self.shared, SharedChange) and self.drift is not None:
             drift, sd = self.shared.load(equation, self.drift)
             share = 1.0 if self.is_loaded else P

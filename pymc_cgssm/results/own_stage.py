@@ -12,11 +12,14 @@ from pymc_cgssm.results.events import find_events
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.own import own_terms
 
+HINTED = 0.95
+"""The factors' events that are so probable are hints to the series. Most others are weather."""
+
 
 def add_own_changes(fit: Fitted, blocks: Blocks, count: int, threads: int) -> str:
     """Give a fit of `count` series the group `own`, and its fields. Returns what to tell."""
     is_few = count <= len(fit.factor_labels)
-    found = [] if is_few else find_events(fit, 0.5, kinds=("level", "slope"))
+    found = [] if is_few else find_events(fit, HINTED, kinds=("level", "slope"))
     events = [
         SharedEvent(x.date, int(x.dates[0]), int(x.dates[-1]), x.kind, x.probability) for x in found
     ]

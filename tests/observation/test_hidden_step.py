@@ -28,12 +28,9 @@ def test_a_river_under_local_weather_gets_a_factor_and_a_calm_scene_none(seed):
     )
     assert calm.description == "EOFs"
     assert flooded.description == "EOFs, and one for a step that they miss"
-    factor = flooded.scores()[:, -1]
-    rise = [factor[t:].mean() - factor[:t].mean() for t in range(30, 238)]
-    assert (
-        abs(30 + np.argmax(np.abs(rise) * np.sqrt([t * (268 - t) for t in range(30, 238)])) - 150)
-        <= 4
-    )
+    river = (scene(0, seed) - scene(1, seed))[-1].ravel()
+    without, whole = (np.linalg.lstsq(flooded.loadings[:, :k], river)[1] for k in (-1, None))
+    assert whole < 0.8 * without
 
 
 def test_a_plain_step_is_left_to_the_eofs():

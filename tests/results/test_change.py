@@ -6,6 +6,8 @@ import xarray as xr
 from scipy import stats
 
 import pymc_cgssm as cg
+from pymc_cgssm.data.simulate import simulate_scene
+from tests.fits import QUIET
 from tests.results.made import fit_of, level_states
 
 LOADINGS = np.array([[1.0, 0.0], [2.0, 1.0], [0.0, -1.0], [0.0, 0.0]])
@@ -108,3 +110,15 @@ def test_the_map_writes_a_right_geotiff(flood, scene, tmp_path):
         assert raster.rio.transform() == scene.rio.transform()
         assert raster.attrs["long_name"] == ("size", "sd", "probability")
         np.testing.assert_array_equal(raster[0], found["size"])
+
+
+def test_a_shared_step_too_faint_for_single_pixels_is_still_mapped():
+    scene = simulate_scene((24, 24), 200, size=0.35, share=0.4, seed=3)
+    idata = cg.fit(scene["ndvi"], draws=100, tune=50, chains=1, random_seed=0, **QUIET)
+    shared_only = idata.copy()
+    del shared_only["own"]
+    found, factors = (
+        xr.corr(cg.change_map(x, scene.attrs["change_time"])["size"], scene["change"])
+        for x in (idata, shared_only)
+    )
+    assert found > factors - 0.1 > 0.4

@@ -9,15 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints, in_place, internal, kernel
+from pymc_cgssm._backend.lanes import WIDE, if_positive, load, store
 
 TOLERATED = 4.0
 """An error with a larger square than this is taken to have come with a larger variance."""
-BATCH = 24
-"""Factors that are multiplied up before their logarithm is taken."""
+HUGE = 1e150
+"""Factors are multiplied up to this before their logarithm is taken."""
 
 
 class NoiseGrid(NamedTuple):
-    """The candidate models."""
+    """The candidate models. G is a multiple of WIDE, since they run side by side."""
 
     memory: Floats  # (n, G): the AR coefficient from each date to the next
     stationary: Floats  # (G,): the variance of the AR part
@@ -115,30 +116,30 @@ def _robust_filters(
     for g in range(G):
         deviance[g] = squares[g] = state[g] = 0.0
         P[g], tails[g], variances[g], unit[g] = grid.stationary[g], 1.0, 1.0, 1 / scale[g] ** 2
-    count, white, stationary = 0, grid.white, grid.stationary
     for t in range(len(residual)):
-        if weight[t] > 0:
-            y, spread = residual[t], 1 / weight[t]
-            for g in range(G):
-                F, error = P[g] + white[g] * spread, y - state[g]
-                square = min(error * error * unit[g], 1e12 * F)
+        for g in range(0, G, WIDE):
+            a, variance = load(state, g), load(P, g)
+            if weight[t] > 0:
+                F, error = variance + load(grid.white, g) * (1 / weight[t]), residual[t] - a
+                square = error * error * load(unit, g)
+                square = if_positive(square - 1e12 * F, 1e12 * F, square)
                 total = nu * F + square
-                squares[g] += square / total
-                tails[g] *= total
-                variances[g] *= F
-                gain = P[g] / max(F, total / (nu + TOLERATED))
-                state[g] += gain * error
-                P[g] -= gain * P[g]
-            count += 1
-        if count == BATCH or t == len(residual) - 1:
-            for g in range(G):
-                deviance[g] += (nu + 1) * math.log(tails[g]) - nu * math.log(variances[g])
-                tails[g] = variances[g] = 1.0
-            count = 0
-        memory = grid.memory[t]
-        for g in range(G):
-            state[g] *= memory[g]
-            P[g] = stationary[g] + memory[g] * memory[g] * (P[g] - stationary[g])
+                widened = total * (1 / (nu + TOLERATED))
+                gain = variance / if_positive(widened - F, widened, F)
+                a, variance = a + gain * error, variance - gain * variance
+                store(squares, g, load(squares, g) + square / total)
+                totals, Fs = load(tails, g) * total, load(variances, g) * F
+                if totals > HUGE or Fs < 1 / HUGE:
+                    more = (nu + 1) * math.log(totals) - nu * math.log(Fs)
+                    store(deviance, g, load(deviance, g) + more)
+                    totals = Fs = 1.0
+                store(tails, g, totals)
+                store(variances, g, Fs)
+            memory, stationary = load(grid.memory, t * G + g), load(grid.stationary, g)
+            store(state, g, memory * a)
+            store(P, g, stationary + memory * memory * (variance - stationary))
+    for g in range(G):
+        deviance[g] += (nu + 1) * math.log(tails[g]) - nu * math.log(variances[g])
 
 
 @internal

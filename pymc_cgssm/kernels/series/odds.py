@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints, inlined, internal
+from pymc_cgssm._backend.lanes import WIDE, if_positive, lane_of, load, store
 
 FAINT = 3.0
 """A change whose squared z-score is smaller has no odds worth adding up."""
@@ -84,12 +85,25 @@ def _hint_weight(hints: Hints, h: int, previous: int, t: int, k: int, K: int) ->
 
 
 @internal
+def _squares(x: Evidence, first: int, stop: int) -> tuple[Floats, float]:
+    """The squared z-score of each change on these dates, and the largest."""
+    squares, most, largest = np.empty((stop - first, WIDE)), 0.0, 0.0
+    for t in range(first, stop):
+        score = load(x.score, t * WIDE)
+        square = score * score / (load(x.information, t * WIDE) * x.variance)
+        store(squares, (t - first) * WIDE, square)
+        if x.exposure[t] > 0:
+            most = if_positive(square - most, square, most)
+    for k in range(WIDE):
+        largest = max(largest, lane_of(most, k))
+    return squares, largest
+
+
+@internal
 def posterior(x: Evidence, prior: Prior, hints: Hints, first: int, stop: int) -> Posterior:
     """The odds of each change on these dates, against none."""
-    (K, S), largest = prior.rate.shape, 0.0
-    for t in range(first, stop):
-        for k in range(K if x.exposure[t] > 0 else 0):
-            largest = max(largest, x.score[t, k] ** 2 / (x.information[t, k] * x.variance))
+    (K, S), (squares, largest) = prior.rate.shape, _squares(x, first, stop)
+    visible = max(FAINT, 0.4 * largest)
     cells, sizes = np.zeros((stop - first, K)), np.zeros((3, K))
     alone, hinted, previous = np.zeros((K, S)), np.zeros(len(hints.shape)), first - 1
     while previous > 0 and x.exposure[previous] == 0:
@@ -100,11 +114,11 @@ def posterior(x: Evidence, prior: Prior, hints: Hints, first: int, stop: int) ->
         is_hinted = False
         for h in range(len(hinted)):
             is_hinted |= hints.dates[h, 1] <= t and previous < hints.dates[h, 2]
-        for k in range(K):
-            square = x.score[t, k] ** 2 / (x.information[t, k] * x.variance)
+        for k in range(K if is_hinted or load(squares, (t - first) * WIDE) > visible else 0):
+            square = squares[t - first, k]
             if square < largest - 50:
                 continue
-            is_visible = square > max(FAINT, 0.4 * largest)
+            is_visible = square > visible
             if not (is_visible or is_hinted):
                 continue
             estimate, error = x.score[t, k] / x.information[t, k], x.variance / x.information[t, k]

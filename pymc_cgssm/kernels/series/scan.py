@@ -10,14 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cgssm._backend.jit import Floats, Ints, in_place, internal, kernel, vectorised
+from pymc_cgssm._backend.jit import Floats, Ints, in_place, internal, kernel
+from pymc_cgssm._backend.lanes import WIDE, if_positive, load, store
 from pymc_cgssm.kernels.series.noise import Gains, whiten, whiten_adjoint
 
 
 class Shapes(NamedTuple):
-    """K - 1 jumps that fade ever more slowly, the last not at all; and then the ramp."""
+    """K - 1 jumps that fade ever more slowly, the last not at all; and then the ramp.
 
-    decay: Floats  # (n, K - 1): the share of a jump that is left at the next date
+    K is WIDE, so that the shapes run side by side.
+    """
+
+    decay: Floats  # (n, K): the share of a signature that is left at the next date
+    rise: Floats  # (n, K): what is added to it by then, which is 0 but for the ramp
     gap: Floats  # (n,): the time to the next date, in steps
 
 
@@ -34,10 +39,10 @@ class Regression(NamedTuple):
 
 @in_place
 def _add_signature(y: Floats, shapes: Shapes, date: int, shape: int, size: float) -> None:
-    value, is_ramp = size, shape == shapes.decay.shape[1]
+    value = size
     for t in range(date, len(y)):
         y[t] += value
-        value = value + size * shapes.gap[t] if is_ramp else value * shapes.decay[t, shape]
+        value = value * shapes.decay[t, shape] + size * shapes.rise[t, shape]
 
 
 @internal
@@ -82,51 +87,39 @@ def regress(design: Floats, gains: Gains, precision: Floats) -> Regression:
 @internal
 def signature_information(gains: Gains, shapes: Shapes) -> Floats:
     """s'L'L s, (n, K). A quadratic form in the signature s, its slope b and its estimate a."""
-    n, K = len(shapes.gap), shapes.decay.shape[1] + 1
-    information, forms, sb, ab, bb = np.empty((n, K)), np.zeros((3, K - 1)), 0.0, 0.0, 0.0
-    ss, sa, aa = forms[0], forms[1], forms[2]
-    for t in range(n - 1, -1, -1):
-        precision, gap = gains.root[t] ** 2, shapes.gap[t]
-        learns = gains.memory[t] * gains.gain[t]
+    information = np.empty(shapes.decay.shape)
+    ss = sa = aa = sb = ab = bb = 0.0
+    for t in range(len(information) - 1, -1, -1):
+        decay, rise = load(shapes.decay, t * WIDE), load(shapes.rise, t * WIDE)
+        precision, learns = gains.root[t] ** 2, gains.memory[t] * gains.gain[t]
         keeps = gains.memory[t] - learns
-        bb += gap * (2 * sb + gap * ss[K - 2])
-        ab += gap * sa[K - 2]
-        sb += gap * ss[K - 2] + learns * ab
+        bb += rise * (2.0 * sb + rise * ss)
+        ab += rise * sa
+        sb += rise * ss + learns * ab
         ab *= keeps
-        for k in range(K - 1):
-            decay = shapes.decay[t, k]
-            cross = decay * sa[k] + learns * aa[k]
-            ss[k] = precision + decay * (decay * ss[k] + learns * sa[k]) + learns * cross
-            sa[k], aa[k] = keeps * cross - precision, precision + keeps * keeps * aa[k]
-            information[t, k] = ss[k]
-        information[t, K - 1] = ss[K - 2] + 2 * sb + bb
+        cross = decay * sa + learns * aa
+        ss = precision + decay * (decay * ss + learns * sa) + learns * cross
+        sa, aa = keeps * cross - precision, precision + keeps * keeps * aa
+        store(information, t * WIDE, ss + 2.0 * sb + bb)
     return information
-
-
-@vectorised
-def _project(U: Floats, shapes: Shapes, sums: Floats, score: Floats, explained: Floats) -> None:
-    (n, width), K = U.shape, len(sums)
-    step, ramp = sums[K - 2], sums[K - 1]
-    for t in range(n - 1, -1, -1):
-        u, gap, total = U[t], shapes.gap[t], 0.0
-        for i in range(width):
-            ramp[i] += gap * step[i] + u[i]
-            total += ramp[i] * ramp[i]
-        score[t, K - 1], explained[t, K - 1] = ramp[width - 1], total - ramp[width - 1] ** 2
-        for k in range(K - 1):
-            jump, decay, total = sums[k], shapes.decay[t, k], 0.0
-            for i in range(width):
-                jump[i] = decay * jump[i] + u[i]
-                total += jump[i] * jump[i]
-            score[t, k], explained[t, k] = jump[width - 1], total - jump[width - 1] ** 2
 
 
 @internal
 def project(gains: Gains, shapes: Shapes, W: Floats) -> tuple[Floats, Floats]:
     """s'L'w for the last column w of W, and the sum of its square over the others. Each (n, K)."""
-    (n, width), K = W.shape, shapes.decay.shape[1] + 1
-    score, explained = np.empty((n, K)), np.empty((n, K))
-    _project(whiten_adjoint(gains, W), shapes, np.zeros((K, width)), score, explained)
+    U, (n, width) = whiten_adjoint(gains, W), W.shape
+    score, explained = np.empty((n, WIDE)), np.empty((n, WIDE))
+    sums, later = np.zeros((width, WIDE)), np.zeros(width)
+    for t in range(n - 1, -1, -1):
+        decay, rise = load(shapes.decay, t * WIDE), load(shapes.rise, t * WIDE)
+        value = total = 0.0
+        for i in range(width):
+            total += value * value
+            value = decay * load(sums, i * WIDE) + (rise * later[i] + U[t, i])
+            store(sums, i * WIDE, value)
+            later[i] += U[t, i]
+        store(score, t * WIDE, value)
+        store(explained, t * WIDE, total)
     return score, explained
 
 
@@ -135,10 +128,10 @@ def scan(fit: Regression, gains: Gains, shapes: Shapes) -> tuple[Floats, Floats]
     """The score s'P y and the information s'P s of one more change. Each is (n, K)."""
     score, explained = project(gains, shapes, np.dot(fit.whitened, fit.root))
     information = signature_information(gains, shapes)
-    for t in range(len(score)):
-        for k in range(score.shape[1]):
-            whole = information[t, k]
-            information[t, k] = max(whole - explained[t, k], 1e-9 * whole)
+    for i in range(0, score.size, WIDE):
+        whole = load(information, i)
+        left, least = whole - load(explained, i), 1e-9 * whole
+        store(information, i, if_positive(left - least, left, least))
     return score, information
 
 

@@ -36,8 +36,8 @@ A step that is not yet in the model looks like wandering, so the prior must coun
 """
 FLAT = 1e-10
 """The prior precision of a change's size while others are sought."""
-WANDERS = 0.02
-"""A noise model wanders if its AR part has a greater variance."""
+WANDERS = 0.9
+"""A noise model wanders if its AR part has more memory."""
 FIELDS = ("series", "date", "shape", "probability", "size", "sd")
 
 
@@ -137,7 +137,7 @@ def _noise_posterior(
     model that wanders leaves levels far from where the others would put them, so it is redone.
     """
     result = log_likelihoods(model.noise, residual, s.weight, s.floor, scales)
-    if model.noise.stationary[g] > WANDERS:
+    if model.noise.memory[-1, g] > WANDERS:  # the last gap is one step
         others, levelled = scales.copy(), _levelled(s, model, residual, m, left_out)
         better = log_likelihoods(model.noise, levelled, s.weight, s.floor, others)
         for i in range(len(result)):
@@ -206,14 +206,15 @@ def _without(s: _Series, model: Model, fit: _Fit, x: Evidence, e: int) -> tuple[
     variance, size = move[column], fit.regression.coefficients[column]
     W = np.dot(fit.regression.whitened, move)
     score, information = project(fit.gains, model.shapes, W.reshape((len(W), 1)))
-    for t in range(len(score)):
+    date = s.changes[e, 0]
+    first, stop = max(date - model.reach, 1), min(date + model.reach + 1, len(score))
+    for t in range(first, stop):
         for k in range(score.shape[1]):
             information[t, k] = x.information[t, k] + score[t, k] ** 2 / variance
             score[t, k] = x.score[t, k] + score[t, k] * size / variance
     for i in range(c):
         move[i] *= size / variance
-    date, alone = s.changes[e, 0], Evidence(score, information, x.variance, x.scale, x.exposure)
-    first, stop = max(date - model.reach, 1), min(date + model.reach + 1, len(score))
+    alone = Evidence(score, information, x.variance, x.scale, x.exposure)
     return posterior(alone, model.prior, _hints_for(s, fit.m, e), first, stop), move
 
 
@@ -370,7 +371,7 @@ def occam_factors(
     grid: NoiseGrid, shapes: Shapes, X: Floats, precision: Floats
 ) -> tuple[Floats, Floats]:
     """A `Model`'s log_information and log_volume, for a complete series."""
-    (n, q), K, G = X.shape, shapes.decay.shape[1] + 1, len(grid.white)
+    (n, q), K, G = X.shape, shapes.decay.shape[1], len(grid.white)
     design = with_changes(X, q, np.zeros(n), shapes, np.empty((0, 2), np.int64))
     log_information, log_volume = np.empty((K, G)), np.zeros(G)
     for g in range(G):

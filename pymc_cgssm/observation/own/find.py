@@ -82,8 +82,8 @@ class _Problem(NamedTuple):
         return found.amended(chosen, search_series(values, weights, X, self.model, hints, threads))
 
 
-def find(group: Group, learned: Learned, threads: int = 1) -> Found:
-    """Search all series of a group."""
+def find(group: Group, learned: Learned, threads: int = 1, is_rough: bool = False) -> Found:
+    """Search all series of a group. If a rough answer will do, neighbours give no hints."""
     X, p, count = learned.designs, len(group.index), len(learned.shared.shape)
     X = X[np.searchsorted(learned.index, group.index)] if len(X) > 1 else X
     weights, each = group.weights * learned.series.date_weight, np.tile(np.arange(count), p)
@@ -98,6 +98,8 @@ def find(group: Group, learned: Learned, threads: int = 1) -> Found:
     model = learned.windows.model(learned.dates, learned.design, learned.most)
     pooled = _Problem(means, strength * learned.windows.date_weight, learned.design[None], model)
     first = search_series(*pooled, none, threads)
+    if is_rough:
+        return Found(found, first)
     hints = neighbours.from_beside(first.changes, windows @ windows.T, first.scale)
     second = pooled.again(first, hints, none, threads)
     hints = SeriesHints.join(

@@ -59,11 +59,13 @@ def learn(
     series = Priors.default(n, q)
     windows = series if len(group.neighbours.centres) > p / 16 else None
     own, chance, hints = np.zeros((p, n)), np.zeros(p), SeriesHints.join().hints
+    changes = None
     for turn, (count, strength) in enumerate(rounds, start=1):
         rest = group.values - own
         ridge = 1e-3 * np.mean(fixed**2, axis=0)
         rest -= regress_rows(group.weights, np.nan_to_num(rest), fixed, ridge)[0] @ fixed.T
-        calm, known = _calm(group, rest, chance), events if turn == len(rounds) else ()
+        calm, is_last = _calm(group, rest, chance), turn == len(rounds)
+        known = [x for x in events if is_last and not shared.is_local(x, changes, calm)]
         weights = (group.weights * series.date_weight)[calm]
         count = min(count, max(1, n // DATES_PER_PATTERN))
         patterns = _patterns(
@@ -73,14 +75,14 @@ def learn(
         series = series.with_patterns(q, X.shape[2] - q)
         windows = windows and windows.with_patterns(q, X.shape[2] - q)
         learned = Learned(dates, X.mean(axis=0), X, group.index, series, windows, hints, most)
-        found = find(group, learned, threads)
+        found = find(group, learned, threads, is_rough=not is_last or bool(known))
         series, windows = _updated(learned, found, group, calm)
         changes, chance = found.series.changes, np.zeros(p)
         own = _strongest(changes, strength, n).path(dates.shapes, p)
         np.maximum.at(chance, changes.series, changes.probability)
     learned = replace(learned, series=series, windows=windows)
     lesson = Lesson(learned, patterns, found)
-    return _with_events(lesson, group, calm, events, threads) if events else lesson
+    return _with_events(lesson, group, calm, known, threads) if known else lesson
 
 
 def _with_events(

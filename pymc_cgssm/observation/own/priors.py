@@ -60,7 +60,8 @@ def size_units(span: float) -> Floats:
 def shapes(position: Floats, span: float) -> Shapes:
     """The shapes of a change on these dates, for a record of `span` steps."""
     gap = np.diff(position, append=position[-1] + 1)
-    return Shapes(0.5 ** (gap[:, None] / half_lives(span)[:RAMP]), gap)
+    decay = 0.5 ** (gap[:, None] / np.append(half_lives(span)[:RAMP], np.inf))
+    return Shapes(decay, np.outer(gap, np.arange(RAMP + 1) == RAMP), gap)
 
 
 def noise_grid(gap: Floats, share: Floats, freedom: float) -> NoiseGrid:

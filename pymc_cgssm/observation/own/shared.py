@@ -12,6 +12,7 @@ from scipy import special
 from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm.kernels.series.odds import Hints
 from pymc_cgssm.observation.own.changes import Changes, Search, SeriesHints
+from pymc_cgssm.observation.own.neighbours import SURE
 from pymc_cgssm.observation.own.priors import RAMP, STEP, size_units
 
 NEAR = 2
@@ -39,6 +40,23 @@ def near(events: Sequence[SharedEvent], n: int) -> np.ndarray:
     for event in events:
         is_near[max(event.first - NEAR, 0) : event.last + NEAR + 1] = True
     return is_near
+
+
+def is_local(event: SharedEvent, changes: Changes | None, calm: np.ndarray) -> bool:
+    """Whether the series' own changes explain an event, and the `calm` series have no part in it.
+
+    The patterns are then free of it, and no series needs the hint.
+    """
+    if changes is None:
+        return False
+    is_part = _is_part(changes, event)
+    count, is_calm = changes.probability[is_part], calm[changes.series[is_part]]
+    return bool((count >= SURE).sum() >= 4 and count[is_calm].sum() < 0.05 * count.sum())
+
+
+def _is_part(changes: Changes, event: SharedEvent) -> np.ndarray:
+    is_near = (event.first - NEAR <= changes.date) & (changes.date <= event.last + NEAR)
+    return is_near & ((changes.shape == RAMP) == (event.kind == "slope"))
 
 
 def _stacked(rows: list[tuple[SharedEvent, int, float, float, float]]) -> Hints:
@@ -73,8 +91,7 @@ def to_series(events: Sequence[SharedEvent], found: Search, span: float, least: 
     changes, p, unit, rows = found.changes, len(found.scale), size_units(span), []
     sizes = changes.size / found.scale[changes.series] / unit[changes.shape]
     for event in events:
-        is_near = (event.first - NEAR <= changes.date) & (changes.date <= event.last + NEAR)
-        is_near &= (changes.shape == RAMP) == (event.kind == "slope")
+        is_near = _is_part(changes, event)
         for sign in (-1, 1):
             chosen = is_near & (sign * sizes > 0)
             weight = np.append(changes.probability[chosen], least * p + 0.5)

@@ -1,5 +1,8 @@
 """The recursions against dense Gaussian algebra, on irregular dates with gaps and weights."""
 
+from types import SimpleNamespace
+
+import numba
 import numpy as np
 import pytest
 from numba.core.dispatcher import Dispatcher
@@ -13,13 +16,14 @@ MODELS = [1, 10, 16, 19]
 """Little memory, much, none, and nearly a random walk."""
 
 
-@pytest.fixture(autouse=True)
-def interpreted(monkeypatch):
-    """Python cannot call the compiled helpers, so it runs their source."""
-    for module in noise, scan:
-        for name, value in list(vars(module).items()):
-            if isinstance(value, Dispatcher):
-                monkeypatch.setattr(module, name, value.py_func)
+def callable_from_python(module):
+    """Only compiled code can call the helpers, so each is compiled once more."""
+    names = vars(module).items()
+    again = {k: numba.njit(x.py_func) for k, x in names if isinstance(x, Dispatcher)}
+    return SimpleNamespace(**vars(module) | again)
+
+
+noise, scan = callable_from_python(noise), callable_from_python(scan)
 
 
 class Case:

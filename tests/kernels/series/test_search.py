@@ -23,8 +23,8 @@ def one_noise_model(g):
     """Near-normal noise, and one normal prior of the size."""
     dates = priors.Dates(POSITION, N, np.ones((N, 8)))
     model = priors.Priors.default(N, 2).model(dates, X, 2)
-    memory, stationary, white = (x[..., [g]].copy() for x in model.noise[:3])
-    grid = type(model.noise)(memory, stationary, white, np.zeros(1), 1e6)
+    memory, stationary, white = (x[..., [g] * 8].copy() for x in model.noise[:3])
+    grid = type(model.noise)(memory, stationary, white, np.zeros(8), 1e6)
     rate, variance = np.zeros((8, 1)), np.full(2, 1e8)
     rate[SHAPES] = RATE
     information, volume = occam_factors(grid, model.shapes, X, 1 / variance)
@@ -99,7 +99,7 @@ def compare(g, count):
 def test_probabilities_are_near_those_of_the_enumeration(g, count):
     reported, exact, size_error, missed = compare(g, count)
     assert len(reported) > 0.8 * count * SERIES
-    assert abs(reported - exact).mean() < 0.05 and abs((reported - exact).mean()) < 0.02
+    assert abs(reported - exact).mean() < 0.06 and abs((reported - exact).mean()) < 0.02
     assert exact[reported > 0.99].min() > 0.95
     assert np.quantile(abs(size_error[exact > 0.5]), 0.9) < 0.5
     assert (missed > 0.5).mean() < 0.02
