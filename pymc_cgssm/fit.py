@@ -12,7 +12,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_cgssm._backend.compat import get_group, set_group
-from pymc_cgssm._format import SCENE
+from pymc_cgssm._backend.display import hide
+from pymc_cgssm._format import SCENE, WANTS_OWN
 from pymc_cgssm.data.blocks import Blocks
 from pymc_cgssm.data.lazy import Store, is_lazy, require
 from pymc_cgssm.data.panel import Data, Panel, TimeDim, as_panel
@@ -84,7 +85,9 @@ def build_model(
         series. "auto" is "fixed" for data that Dask holds, and else "sampled".
     own : bool
         Whether each series has changes of its own, besides those of the factors. They are found
-        in a second stage, after sampling (docs/own-breaks.md). The paper's preset has none.
+        in a second stage, after sampling (docs/own-breaks.md). After `pm.sample`, the first
+        result that needs them adds them to the fit; for data that Dask holds, only `fit` can. The
+        paper's preset has none.
 
     Returns
     -------
@@ -93,7 +96,10 @@ def build_model(
     request = Request(factors, period, basis, regressors, priors, preset, lags, noise, own)
     request.check()
     with _open_blocks(data, time_dim, weights, request, keep=False) as (blocks, _):
-        return _build(blocks, request)[0]
+        model, reduction = _build(blocks, request)
+    if request.has_second_stage(reduction) and isinstance(blocks, Panel):
+        hide(pm.Data(WANTS_OWN, np.int8(1), model=model))
+    return model
 
 
 def fit(
@@ -125,8 +131,8 @@ def fit(
         For data that Dask holds, an empty place to save the fit in. The workers then write each
         pixel's estimates there, and none of them passes through this process.
     **sampling
-        Arguments of `pm.sample`, such as `draws`, `tune`, `chains` and `random_seed`. By default
-        there is one chain per core, from 2 to 4.
+        Arguments of `pm.sample`, such as `draws`, `tune`, `chains` and `random_seed`. Without
+        `draws`, two chains run until they have converged (docs/speed.md).
 
     Returns
     -------
@@ -143,7 +149,7 @@ def fit(
         idata = sample_model(model, **sampling)
         if not isinstance(blocks, Panel):  # whose model holds the fields itself
             set_group(idata, SCENE, reduction.fields)
-        if own and preset == "default" and reduction.counts.series > 1:
+        if request.has_second_stage(reduction):
             _second_stage(idata, blocks, reduction.counts.series, sampling)
         if claimed is not None:
             for name in idata.children if isinstance(idata, xr.DataTree) else idata.groups():
@@ -193,6 +199,9 @@ class Request(NamedTuple):
             )
         if self.regressors is None and self.lags != 0:
             raise ValueError("`lags` applies to `regressors`, and there are none")
+
+    def has_second_stage(self, reduction: Reduction) -> bool:
+        return self.own and self.preset == "default" and reduction.counts.series > 1
 
     def check_lazy(self) -> None:
         """Raise for what cannot be done with data that Dask holds."""

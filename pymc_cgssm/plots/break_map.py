@@ -12,6 +12,7 @@ from pymc_cgssm.data.labels import Label
 from pymc_cgssm.plots import drawing
 from pymc_cgssm.results.break_map import break_map
 from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.results.own_stage import open_fit
 from pymc_cgssm.results.rows import KINDS, Z
 
 if TYPE_CHECKING:
@@ -68,7 +69,7 @@ def plot_break_map(
         kinds=kinds,
         name=name,
     )
-    fit, bands = Fitted(idata, name), drawing.bands(found["size"])
+    fit, bands = open_fit(idata, name), drawing.bands(found["size"])
     is_image = drawing.is_image(found["size"][bands[0][1]])
     if is_image:
         found = found.thin({dim: -(-size // MOST_PIXELS) for dim, size in found.sizes.items()})

@@ -16,6 +16,7 @@ from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.forecast import forecast
 from pymc_cgssm.results.own_draws import OwnDraws
 from pymc_cgssm.results.own_part import FIELDS, SecondStage
+from pymc_cgssm.results.own_stage import open_fit
 from pymc_cgssm.results.predict import predict
 from pymc_cgssm.results.saved import is_state_space
 from pymc_cgssm.results.series import load, moments, tails
@@ -73,7 +74,7 @@ def plot_series(
             axes=axes,
             name=name,
         )
-    fit = Fitted(idata, name)
+    fit = open_fit(idata, name)
     layout, time = fit.layout, fit.calendar.plot_values
     if series is None and len(layout.kept) > MOST_SERIES:
         movement = _movement(fit)

@@ -16,7 +16,7 @@ from pymc_cgssm.results.by_series import SeriesChanges
 from pymc_cgssm.results.change import split_bands
 from pymc_cgssm.results.equation import Equation, Summary
 from pymc_cgssm.results.estimates import INDEX
-from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.results.own_stage import open_fit
 from pymc_cgssm.results.rows import KINDS, is_kind
 from pymc_cgssm.results.saved import InferenceData
 from pymc_cgssm.results.shared_change import FIELDS
@@ -93,7 +93,7 @@ def break_map(
     if direction not in SIGNS:
         raise ValueError(f'`direction` must be "drop", "rise" or None, not {direction!r}')
     check_threshold(threshold)
-    kinds, fit = check_kinds(LASTING if kinds is None else kinds), Fitted(idata, name)
+    kinds, fit = check_kinds(LASTING if kinds is None else kinds), open_fit(idata, name)
     changes = SeriesChanges.find(fit, threshold, kinds)
     summarise = partial(
         _select, changes, select, SIGNS[direction], _window(fit.calendar, start, end)

@@ -11,6 +11,7 @@ from pymc_cgssm._format import PASSING
 from pymc_cgssm.results.by_series import SeriesChanges
 from pymc_cgssm.results.events import CHANGES, FAMILIES, Event, find_events
 from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.results.own_stage import open_fit
 from pymc_cgssm.results.own_table import series_count
 from pymc_cgssm.results.rows import KINDS, Rows, Z
 from pymc_cgssm.results.series_probability import series_probability
@@ -43,7 +44,7 @@ def break_probability(
     """
     if by not in ("factor", "series"):
         raise ValueError(f'`by` must be "factor" or "series", not {by!r}')
-    fit = Fitted(idata, name)
+    fit = open_fit(idata, name)
     if by == "series":
         values, kinds = series_probability(fit)
         places = _series_columns(fit, np.arange(values.shape[1]), "time", "kind", "probability")
@@ -114,7 +115,7 @@ def find_breaks(
     if by not in ("event", "factor", "series"):
         raise ValueError(f'`by` must be "event", "factor" or "series", not {by!r}')
     check_threshold(threshold)
-    kinds, fit = check_kinds(kinds), Fitted(idata, name)
+    kinds, fit = check_kinds(kinds), open_fit(idata, name)
     if by == "series":
         return _series_table(fit, SeriesChanges.find(fit, threshold, kinds).everywhere(fit))
     if by == "factor":

@@ -14,6 +14,7 @@ from pymc_cgssm.results.events import Event
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.lookup import When, choose_event
 from pymc_cgssm.results.own_change import OwnChange, rows_after
+from pymc_cgssm.results.own_stage import open_fit
 from pymc_cgssm.results.own_table import series_count
 from pymc_cgssm.results.rows import Rows, new_rows
 from pymc_cgssm.results.saved import InferenceData
@@ -75,7 +76,7 @@ def change_map(
         - `remaining`, `remaining_sd`: with `recovered_by`, the trend then less that before.
         - `recovered`: 1 - remaining / size. NaN where there is no clear change to recover from.
     """
-    timeline = Timeline(Fitted(idata, name))
+    timeline = Timeline(open_fit(idata, name))
     result = map_event(timeline, *choose_event(timeline, time), recovered_by, loading_error)
     return result if split is None else split_bands(result, split)
 

@@ -15,6 +15,7 @@ from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.future import future_regressors
 from pymc_cgssm.results.own_draws import OwnDraws
 from pymc_cgssm.results.own_part import FIELDS, SecondStage, drawn_summary
+from pymc_cgssm.results.own_stage import open_fit
 from pymc_cgssm.results.saved import InferenceData, at, is_state_space
 from pymc_cgssm.results.series import OF_CONSTANT, even_normals, mixture_summary, tails
 from pymc_cgssm.results.statespace.forecast import forecast as forecast_states
@@ -72,7 +73,7 @@ def forecast(
             random_seed=random_seed,
             name=name,
         )
-    fit, rng = Fitted(idata, name), np.random.default_rng(random_seed)
+    fit, rng = open_fit(idata, name), np.random.default_rng(random_seed)
     tails(interval)
     if not isinstance(paths, int | np.integer) or paths < 1:
         raise ValueError(f"`paths` must be a whole number of at least 1, not {paths!r}")

@@ -11,6 +11,7 @@ from pymc_cgssm.observation.own.patterns import regress_rows
 from pymc_cgssm.results.equation import BATCH, Equation
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.own_part import SecondStage, drawn_paths
+from pymc_cgssm.results.own_stage import open_fit
 from pymc_cgssm.results.saved import InferenceData, at, is_state_space
 from pymc_cgssm.results.statespace import likelihood
 from pymc_cgssm.results.volatility import noise_scale
@@ -38,7 +39,7 @@ def log_likelihood(idata: InferenceData, *, name: str | None = None) -> Inferenc
     """
     if is_state_space(idata, name):
         return likelihood.log_likelihood(idata, name=name)
-    fit = Fitted(idata, name)
+    fit = open_fit(idata, name)
     observed, time = fit.group("observed_data"), fit.record["dims"]["time"]
     if fit.name not in observed:
         raise ValueError("leaving dates out needs the data, and this fit has no observed_data")

@@ -93,8 +93,9 @@ class SecondStage:
         fields, nu = equation.fields, self.grid.freedom
         scale, model = fields["own_scale"], fields["own_model"].astype(np.int64)
         mean = self.trend(equation) + fields["own_coefficients"][2:].T @ self.design[:, 2:].T
-        leverage = self.own.record["free_coefficients"] / self.n
-        variance = np.zeros(mean.shape) + leverage * scale[:, None] ** 2
+        changes = np.bincount(self.own.of_series(fields["index"])[1], minlength=len(scale))
+        leverage = (self.design.shape[1] + changes) / np.count_nonzero(self.own.date_weight)
+        variance = np.zeros(mean.shape) + (leverage * scale**2)[:, None]
         if self._data is None or self._kept is None:  # the AR(1) part then counts as noise
             variance += fields["own_step_sd"][:, None] ** 2 / 2
             errors = fields["own_residual"] ** 2

@@ -3,17 +3,32 @@
 import numpy as np
 
 from pymc_cgssm._backend.compat import set_group
-from pymc_cgssm._format import OWN, SCENE
+from pymc_cgssm._format import OWN, SCENE, WANTS_OWN
 from pymc_cgssm.data.blocks import Blocks
+from pymc_cgssm.data.panel import Panel
 from pymc_cgssm.observation.own.priors import KINDS
 from pymc_cgssm.observation.own.shared import SharedEvent
 from pymc_cgssm.observation.own.stage import own_stage
 from pymc_cgssm.results.events import find_events
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.own import own_terms
+from pymc_cgssm.results.saved import InferenceData
 
 HINTED = 0.95
 """The factors' events that are so probable are hints to the series. Most others are weather."""
+
+
+def open_fit(idata: InferenceData, name: str | None = None) -> Fitted:
+    """The fit. If `pm.sample` made it from `build_model`, it first gets its second stage."""
+    fit = Fitted(idata, name)
+    if fit.own is not None or WANTS_OWN not in fit.group("constant_data"):
+        return fit
+    values, weights = np.asfortranarray(fit.group("observed_data")[fit.name].values), None
+    if fit.record["weights"]:
+        weights = np.asfortranarray(fit.shaped(fit.record["weights"], *values.shape)[0])
+    panel = Panel(values, weights, fit.calendar, fit.layout, len(fit.layout.dims) < 2, ())
+    add_own_changes(fit, panel, values.shape[1], 1)
+    return Fitted(idata, name)
 
 
 def add_own_changes(fit: Fitted, blocks: Blocks, count: int, threads: int) -> str:

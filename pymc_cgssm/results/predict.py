@@ -7,8 +7,8 @@ import xarray as xr
 
 from pymc_cgssm.data.layout import Selection
 from pymc_cgssm.results.equation import Equation, Summary
-from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.own_part import FIELDS, SecondStage, drawn_paths, drawn_summary
+from pymc_cgssm.results.own_stage import open_fit
 from pymc_cgssm.results.saved import InferenceData, is_state_space
 from pymc_cgssm.results.series import (
     OF_CONSTANT,
@@ -62,7 +62,7 @@ def predict(
     """
     if is_state_space(idata, name):
         return smoothed.predict(idata, series, interval=interval, noise=noise, name=name)
-    fit = Fitted(idata, name)
+    fit = open_fit(idata, name)
     tails(interval)
     path, stage = fit.path()[fit.series.draws], SecondStage.of(fit)
     shared = _summariser(path, fit.series.is_fixed, noise and stage is None, interval)

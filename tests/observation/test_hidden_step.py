@@ -28,8 +28,8 @@ def test_a_river_under_local_weather_gets_a_factor_and_a_calm_scene_none(seed):
     )
     assert calm.description == "EOFs"
     assert flooded.description == "EOFs, and one for a step that they miss"
-    river = (scene(0, seed) - scene(1, seed))[-1].ravel()
-    without, whole = (np.linalg.lstsq(flooded.loadings[:, :k], river)[1] for k in (-1, None))
+    scores, step = flooded.scores() - flooded.scores().mean(axis=0), np.arange(268) >= 150
+    without, whole = (np.linalg.lstsq(scores[:, :k], step - step.mean())[1] for k in (-1, None))
     assert whole < 0.8 * without
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import optimize, stats
 
 import pymc_cgssm as cg
+from pymc_cgssm.data.simulate import simulate_flood
 from pymc_cgssm.results import equation
 from tests.models import some_regime
 from tests.oracle import CYCLE, IRREGULAR, LEVEL, punch_holes, random_dense
@@ -172,8 +173,9 @@ def test_a_scene_keeps_its_shape_and_fills_its_gaps(flood, scene):
     assert found["mean"].dims == ndvi.dims and found.rio.crs == scene.rio.crs
     assert found["mean"][:, 0, 0].isnull().all() and (found["upper"][:, 0, 1] == 0.25).all()
     assert found["mean"][:, 1:].notnull().all()
-    inside = ((found["lower"] < ndvi) & (ndvi < found["upper"])).where(ndvi.notnull())[:, 1:]
-    # In sample, with estimated loadings, the band holds a little more than it says.
+    whole = simulate_flood((22, 24), 69)["ndvi"]
+    assert (whole == ndvi).where(ndvi.notnull())[:, 1:].min() == 1
+    inside = ((found["lower"] < whole) & (whole < found["upper"])).where(ndvi.isnull())[:, 1:]
     assert 0.94 < inside.mean() < 0.97
     place = {"y": 1000.0, "x": 2500.0}
     one = cg.predict(flood, place).isel(series=0)

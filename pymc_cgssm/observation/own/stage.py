@@ -135,11 +135,8 @@ def _record(lesson: Lesson) -> dict[str, object]:
     """What was learned, as far as results need it."""
     priors, fit = lesson.learned.series, lesson.patterns.fit
     lasting = priors.changes[shape_kinds(lesson.learned.dates.span) == 0, :-2]
-    found = lesson.found.series
-    shrunk = found.coefficient_variance / found.scale[:, None] ** 2 / priors.variance
     return {
         "freedom": priors.freedom,
-        "free_coefficients": float((1 - shrunk).clip(0, 1).sum(axis=1).mean()),
         "changes": priors.changes.tolist(),
         "lasting_rate": float(lasting.sum()) / lesson.learned.dates.span,
         "lasting_square": float(

@@ -5,6 +5,7 @@ import json
 import dask
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -243,3 +244,10 @@ def test_a_fit_keeps_its_own_changes_when_saved(tmp_path):
         with xr.open_datatree(tmp_path / name) as saved:
             xr.testing.assert_equal(saved["own"].to_dataset(), tree["own"].to_dataset())
             pd.testing.assert_frame_equal(cg.find_breaks(saved, by="series"), expected)
+
+
+def test_plain_pm_sample_lists_a_lone_step_too():
+    model = cg.build_model(stepping(12), period=None, weights=np.ones(60))
+    idata = pm.sample(model=model, progressbar=False, random_seed=0, cores=1, **BRIEF)
+    assert cg.find_breaks(idata)[["time", "series_moved"]].values.tolist() == [[30, 1]]
+    assert cg.change_map(idata, 30)["size"][0] == pytest.approx(8, abs=1)
