@@ -12,6 +12,7 @@ from pytensor.graph import Apply, Constant, FunctionGraph, Variable
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import walk
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Shape
 
 Inputs = TypeVar("Inputs", bound=tuple)
@@ -68,12 +69,15 @@ class JointRV(SymbolicRandomVariable):
     def dist_params(self, node: Apply) -> tuple[Variable, ...]:
         """For printouts: the named variables that this one is made of, not its packed inputs."""
 
+        def is_named(x: Variable) -> bool:  # PyTensor names a transpose itself
+            return bool(x.name) and not (x.owner and isinstance(x.owner.op, DimShuffle))
+
         def expand(x: Variable) -> list[Variable]:
-            is_end = x.name or x.owner is None or isinstance(x.owner.op, Shape)
+            is_end = is_named(x) or x.owner is None or isinstance(x.owner.op, Shape)
             return [] if is_end else x.owner.inputs
 
         found = walk(node.inputs[:-1], expand)
-        return tuple(x for x in found if x.name and not isinstance(x, Constant))
+        return tuple(x for x in found if is_named(x) and not isinstance(x, Constant))
 
     def logp(self, value: TensorVariable, x: Any) -> TensorVariable:
         """The log-density of the value, given the tuple of inputs."""

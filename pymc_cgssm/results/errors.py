@@ -11,6 +11,7 @@ from pymc_cgssm.kernels.factor.rates import over_spans
 from pymc_cgssm.kernels.factor.system import SEEN, discretise
 from pymc_cgssm.results.equation import Equation
 from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.results.own_part import drawn_paths
 from pymc_cgssm.results.saved import InferenceData, at, is_state_space
 from pymc_cgssm.results.statespace import filtered
 from pymc_cgssm.results.volatility import noise_scale
@@ -37,7 +38,7 @@ def prediction_errors(
     Parameters
     ----------
     idata : DataTree or InferenceData
-        A fit of data in memory.
+        A fit of data in memory. If it has `own` components, they must have no states.
     series : label, int, mapping or list, optional
         As in `predict`. By default all series.
     memory : int, optional
@@ -59,25 +60,27 @@ def prediction_errors(
     fit = Fitted(idata, name)
     if fit.name not in fit.group("observed_data"):
         raise ValueError("prediction errors need the data, and this fit has no observed_data")
-    if not has_factors_alone(fit):
+    if "own" in fit.record and fit.record["own"]["states"]:
         raise ValueError(
-            "prediction errors are for models without `own` dynamics or an offset by date; for "
-            "this one, compare the data with `predict`"
+            "prediction errors allow `own` to hold only regressions and fixed seasons, and this "
+            "model's has states. Compare the data with `predict` instead"
         )
     chosen = slice(None) if series is None else fit.layout.select(series)
     draws, equation = fit.series.exact_draws, fit.series.read(exact_noise=True)
     rows = np.unique(np.linspace(0, len(draws) - 1, DRAWS).astype(int))
     total = np.zeros((2, len(fit.calendar), len(fit.layout.kept[chosen])))
     y = fit.group("observed_data")[fit.name].values[:, chosen]
-    for row in rows:
+    paths = drawn_paths(fit, draws[rows])
+    known = np.zeros((1, 1, 1)) if paths is None else paths(np.arange(len(fit.layout.kept)))
+    for place, row in enumerate(rows):
         one = equation.of_draws(np.array([row]))
-        weights = _weights(fit, draws[row])
-        factors, covariance = predict_factors(fit, draws[row], _evidence(fit, one, weights))
+        weights, own = _weights(fit, draws[row]), known[place % len(known)]
+        factors, covariance = predict_factors(fit, draws[row], _evidence(fit, one, weights, own))
         covariance += _event_variance(fit, draws[row])[:, :, None] * np.eye(factors.shape[1])
         loadings, offset, noise = (x[0] for x in one.of_series(chosen)[:3])
         variance = np.einsum("jk,tkl,jl->tj", loadings, covariance, loadings, optimize=True)
         variance += noise**2 / np.where(weights > 0, weights, 1)[:, chosen]
-        deviation = factors @ loadings.T
+        deviation = factors @ loadings.T + np.broadcast_to(own, weights.shape)[:, chosen]
         total += [deviation + offset, variance + (deviation + (offset - _centre(y))) ** 2]
     mean, squares = total / len(rows)
     sd = np.sqrt(squares - (mean - _centre(y)) ** 2)
@@ -176,9 +179,11 @@ def _weights(fit: Fitted, draw: int) -> Floats:
     return weights / noise_scale(fit, draws)[0] ** 2
 
 
-def _evidence(fit: Fitted, equation: Equation, weights: Floats) -> Evidence:
-    """The reduced data, for an equation of one draw."""
-    y = fit.group("observed_data")[fit.name].values
+def _evidence(
+    fit: Fitted, equation: Equation, weights: Floats, own: Floats | float = 0.0
+) -> Evidence:
+    """The reduced data less `own` (n, p), for an equation of one draw."""
+    y = fit.group("observed_data")[fit.name].values - own
     arrays = y.T, weights.T, equation.offset[0], equation.loadings[0], equation.noise[0]
     *parts, noise = (np.require(x, float, ["C", "W"]) for x in arrays)
     return project(Series(*parts), noise)[0]

@@ -39,6 +39,12 @@ def is_state_space(idata: InferenceData, name: str | None = None) -> bool:
 def read_record(idata: InferenceData, model: str, name: str | None = None) -> Record:
     """The record of the one variable made by `model` ("DynamicFactor"), or of the one named."""
     records = {key: x for key, x in _records(idata).items() if x["model"] == model}
+    if not records and (others := {x["model"] for x in _records(idata).values()}):
+        cure = "regime_probability" if model == "DynamicFactor" else "break_probability"
+        raise ValueError(
+            f"this is not a fit of a {model}, which this result needs, but of a {others.pop()}. "
+            f"Its events are given by cg.{cure}"
+        )
     if not records or get_group(idata, "posterior") is None:
         raise ValueError(
             f"this is not a fit of a {model}. Pass the whole result of cg.fit or pm.sample, with "

@@ -29,3 +29,11 @@ def test_only_the_users_variables_are_shown(change):
             cell.split()[0] for cell in model.table().columns[0].cells if cell
         )
     assert not any(name in text + model._repr_latex_().replace("\\", "") for name in carriers)
+
+
+def test_a_variable_is_shown_once():
+    with pm.Model() as model:
+        own = cg.Regression(np.ones((5, 1)), pm.Normal("effect", shape=(2, 1)))
+        given = {"loadings": np.ones((2, 1)), "observed": np.zeros((5, 2))}
+        cg.DynamicFactor("y", cg.Trend([2.0]), noise=1, break_rate=0.01, own=own, **given)
+    assert "y ~ DynamicFactor(y_state, y_regime, effect)" in model.str_repr()

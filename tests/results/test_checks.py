@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from scipy import signal
+from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import pymc_cgssm as cg
@@ -31,6 +32,24 @@ def test_errors_match_statsmodels():
     np.testing.assert_allclose(found["mean"], expected.forecasts[0], atol=1e-8)
     np.testing.assert_allclose(found["sd"] ** 2, expected.forecasts_error_cov[0, 0])
     np.testing.assert_allclose(found["error"], y - expected.forecasts[0], atol=1e-8)
+
+
+def test_errors_with_an_offset_by_date_and_a_regression_per_series():
+    tide, rain, effect = np.sin(T)[:, None], np.cos(T / 3)[:, None], np.array([[2.0], [-1.0]])
+    y = Z.cumsum()[:, None] + tide + rain @ effect.T + np.c_[Z[::-1], np.roll(Z, 7)]
+    peer = MLEModel(y, 1, design=[[1], [1]], transition=[[1]], selection=[[1]], state_cov=[[0.25]])
+    peer["obs_cov"], peer["obs_intercept"] = np.eye(2), (tide + rain @ effect.T).T
+    peer.ssm.initialize_known(np.zeros(1), np.array([[100.0]]))
+    expected = peer.ssm.filter()
+    with pm.Model() as model:
+        given = {"loadings": [[1.0], [1.0]], "noise": 1, "offset": tide, "observed": y}
+        own = cg.Regression(rain, pm.Normal("effect", shape=(2, 1)))
+        trend = cg.Trend(5.0, None, 10.0, 0.0, level_drift=0.5)
+        cg.DynamicFactor("y", trend, break_rate=0.0, own=own, **given)
+    states = level_states(np.zeros((4, len(T), 1)))
+    found = prediction_errors(fit_of(model, effect=np.tile(effect, (4, 1, 1)), **states), 1)
+    np.testing.assert_allclose(found["mean"][:, 0], expected.forecasts[1], atol=1e-8)
+    np.testing.assert_allclose(found["sd"][:, 0] ** 2, expected.forecasts_error_cov[1, 1])
 
 
 def test_a_break_is_a_surprise_once():

@@ -101,6 +101,11 @@ def test_malformed_futures(idata, given, message):
         cg.forecast(idata, 3, regressors=given)
 
 
+def test_results_of_a_factor_model_name_the_cause(idata):
+    with pytest.raises(ValueError, match=r"but of a StateSpace.*regime_probability"):
+        cg.find_breaks(idata)
+
+
 def test_loo(idata):
     found = az.loo(cg.log_likelihood(idata))
     elpd = found.elpd if hasattr(found, "elpd") else found.elpd_loo
