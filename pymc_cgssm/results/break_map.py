@@ -163,7 +163,7 @@ def _date_numbers(calendar: Calendar) -> tuple[dict[str, Floats], dict[str, str]
     first, following = ((time.astype("M8[Y]") + i).astype("M8[D]") for i in (0, 1))
     year = 1970 + time.astype("M8[Y]").astype(int) + (time - first) / (following - first)
     # Readers of a GeoTIFF apply its first band's units to all bands, so `date` must not be first.
-    numbers = {"year": year, "date": (time - EPOCH) / np.timedelta64(1, unit)}
+    numbers = {"year": year, "date": (time - EPOCH) / np.array(1, f"m8[{unit}]")}
     return numbers, {"units": f"{word} since {EPOCH}", "calendar": "proleptic_gregorian"}
 
 

@@ -307,7 +307,8 @@ def _unbox(
 ) -> tuple[np.ndarray, ...] | np.ndarray:
     """Call the boxed function on a chunk's fields. Its positions along each axis follow them."""
     fields = dict(zip(names, arrays, strict=False))
-    fields[INDEX] = np.ravel_multi_index(np.ix_(*map(np.ravel, arrays[len(names) :])), shape)
+    places = np.ix_(*map(np.ravel, arrays[len(names) :]))
+    fields[INDEX] = np.asarray(np.ravel_multi_index(places, shape))
     return np.asarray(box).item()(fields)
 
 

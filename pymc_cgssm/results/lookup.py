@@ -1,6 +1,6 @@
 """Find the event that a user means by a date, or by a row of `find_breaks`."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,11 @@ def choose_event(timeline: Timeline, time: When) -> tuple[Entry, int | None]:
         time = time.iloc[0]
     if not (hasattr(time, "earliest") and hasattr(time, "latest") and hasattr(time, "kind")):
         return _by_date(timeline, timeline.fit.calendar.locate(time)), None
+    return _by_columns(timeline, time)
 
+
+def _by_columns(timeline: Timeline, time: Any) -> tuple[Entry, int | None]:
+    """The same for anything with the columns of `find_breaks` as attributes."""
     fit, kind = timeline.fit, time.kind
     first, last = fit.calendar.locate(time.earliest), fit.calendar.locate(time.latest)
     factor = list(fit.factor_labels).index(time.factor) if hasattr(time, "factor") else None

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_cgssm._backend.jit import Floats, Ints
+from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm._format import LASTING, PASSING
 from pymc_cgssm.observation.own.table import LEAST_CELL, LEAST_CHANGE
 from pymc_cgssm.results.fitted import Fitted
@@ -50,7 +50,7 @@ def read_draws(fit: Fitted) -> tuple[Rows, Floats, list[str], dict[str, np.ndarr
 
 
 def _changes(
-    kind: Ints, jump: Floats, half_life: Floats, is_observed: np.ndarray
+    kind: np.ndarray, jump: Floats, half_life: Floats, is_observed: np.ndarray
 ) -> Iterator[tuple[Rows, dict[str, float]]]:
     """Each change of one series, with the probability of each kind. The arrays are (S, n)."""
     observed = np.flatnonzero(is_observed)
@@ -72,7 +72,7 @@ def _changes(
             jumps, shown = jump[inside] * is_kind[name][inside], np.searchsorted(observed, dates)
             row = new_rows(
                 1,
-                date=np.bincount(observed[shown], np.abs(jumps).sum(axis=0) + 1e-300).argmax(),
+                date=int(np.bincount(observed[shown], np.abs(jumps).sum(0) + 1e-300).argmax()),
                 earliest=dates[0],
                 latest=dates[-1],
                 kind=KINDS.index(name),

@@ -72,6 +72,7 @@ def predict(
     follow = noise_follower(fit)
 
     def with_own_draws(equation: Equation) -> Summary:
+        assert paths is not None
         equation = equation if noise else equation.without_noise()
         return drawn_summary(fit, equation, paths, path.transpose(1, 0, 2), normals, interval)
 

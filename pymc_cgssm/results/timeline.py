@@ -104,7 +104,7 @@ class Timeline:
         grid = self.fit.series.grid
         if entry.event is not None or len(grid.dims) == 1 or grid.size <= SMALL_IMAGE:
             return True
-        return (entry.members["probability"] >= SURE).sum() >= HANDFUL
+        return np.count_nonzero(entry.members["probability"] >= SURE) >= HANDFUL
 
     @cached_property
     def probable(self) -> list[Entry]:

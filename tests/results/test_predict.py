@@ -176,7 +176,7 @@ def test_a_scene_keeps_its_shape_and_fills_its_gaps(flood, scene):
     whole = simulate_flood((22, 24), 69)["ndvi"]
     assert (whole == ndvi).where(ndvi.notnull())[:, 1:].min() == 1
     inside = ((found["lower"] < whole) & (whole < found["upper"])).where(ndvi.isnull())[:, 1:]
-    assert 0.94 < inside.mean() < 0.97
+    assert abs(inside.mean() - 0.95) < 3 * np.sqrt(0.95 * 0.05 / inside.count())
     place = {"y": 1000.0, "x": 2500.0}
     one = cg.predict(flood, place).isel(series=0)
     assert (one["y"], one["x"]) == (1000, 2500)

@@ -299,7 +299,8 @@ def _propose(s: _Series, model: Model, x: Evidence, m: int) -> bool:
 @internal
 def _search(s: _Series, model: Model, out: Found, row: int) -> tuple[_Fit, int]:
     """The series' best fit, and the number of changes that it wrote from `row` on."""
-    m = best = none = np.int64(0)  # typed, or Numba would compile each helper for the literal too
+    none: int = np.int64(0)  # type: ignore[assignment]
+    m = best = none  # typed, or Numba would compile each helper for the literal too
     fit = _refit(s, model, none, np.argmax(model.noise.log_prior), LENIENCE)
     x, path = _evidence(s, model, fit), np.zeros(model.most + 1)
     while m < model.most and m - best < PATIENCE and _propose(s, model, x, m):
@@ -394,7 +395,7 @@ def search(
     values and weights are (b, n), and X is (b or 1, n, q). The hints of series j are those from
     ends[j] to ends[j + 1].
     """
-    row = np.int64(0)
+    row: int = np.int64(0)  # type: ignore[assignment]
     for j in range(len(values)):
         part = slice(ends[j], ends[j + 1])
         own = Hints(

@@ -72,7 +72,7 @@ class SeriesHints(NamedTuple):
     def among(self, chosen: Ints) -> Self:
         """The hints of some series, numbered by their place in the increasing `chosen`."""
         rows = np.isin(self.series, chosen)
-        hints = Hints(*(column[rows] for column in self.hints))
+        hints = Hints._make(column[rows] for column in self.hints)
         return type(self)(np.searchsorted(chosen, self.series[rows]), hints)
 
 
@@ -119,8 +119,9 @@ def search_series(
         count = search(values[part], weights[part], own, hints.hints, ends[first:], model, out)
         kept = np.flatnonzero(out.changes[:count, 3] >= LEAST)
         series, date, shape = out.changes[kept, :3].T.astype(np.int64, order="C")
-        numbers, cells = out.changes[kept, 3:].T.copy(), out.cells[kept].astype(np.float32)
-        return Changes(first + series, date, shape, *numbers, cells), out.counts[kept]
+        chance, size, sd = out.changes[kept, 3:].T.copy()
+        cells = out.cells[kept].astype(np.float32)
+        return Changes(first + series, date, shape, chance, size, sd, cells), out.counts[kept]
 
     with ThreadPoolExecutor(threads) as pool:
         run = pool.map if threads > 1 else map

@@ -20,7 +20,7 @@ class Group(NamedTuple):
 
     values: Floats  # (p, n): less their mean, and NaN where missing
     weights: Floats  # (p, n): over their mean, and 0 where missing
-    index: Ints
+    places: Ints  # (p,): flat indices in the scene
     neighbours: Neighbours
     mean: Floats
     mean_weight: Floats
@@ -84,10 +84,10 @@ class _Problem(NamedTuple):
 
 def find(group: Group, learned: Learned, threads: int = 1, is_rough: bool = False) -> Found:
     """Search all series of a group. If a rough answer will do, neighbours give no hints."""
-    X, p, count = learned.designs, len(group.index), len(learned.shared.shape)
-    X = X[np.searchsorted(learned.index, group.index)] if len(X) > 1 else X
+    X, p, count = learned.designs, len(group.places), len(learned.shared.shape)
+    X = X[np.searchsorted(learned.index, group.places)] if len(X) > 1 else X
     weights, each = group.weights * learned.series.date_weight, np.tile(np.arange(count), p)
-    shared = SeriesHints(np.arange(p).repeat(count), Hints(*(x[each] for x in learned.shared)))
+    shared = SeriesHints(np.arange(p).repeat(count), Hints._make(x[each] for x in learned.shared))
     alone = _Problem(group.values, weights, X, learned.series_model)
     found = search_series(*alone, shared, threads)
     if learned.windows is None:

@@ -74,7 +74,7 @@ def learn(
         X = np.dstack([np.broadcast_to(fixed, (len(patterns.each), n, q)), patterns.each])
         series = series.with_patterns(q, X.shape[2] - q)
         windows = windows and windows.with_patterns(q, X.shape[2] - q)
-        learned = Learned(dates, X.mean(axis=0), X, group.index, series, windows, hints, most)
+        learned = Learned(dates, X.mean(axis=0), X, group.places, series, windows, hints, most)
         found = find(group, learned, threads, is_rough=not is_last or bool(known))
         series, windows = _updated(learned, found, group, calm)
         changes, chance = found.series.changes, np.zeros(p)

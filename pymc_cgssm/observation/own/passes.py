@@ -26,13 +26,13 @@ TILE_VALUES = 2**21
 class Sample(NamedTuple):
     """Some series (n, p), with their flat indices in the scene. The lists add up over blocks."""
 
-    index: list[Ints]
+    places: list[Ints]
     values: list[np.ndarray]
     weights: list[np.ndarray]
 
     def joined(self) -> tuple[np.ndarray, np.ndarray | None, Ints]:
         """The values, weights and indices, in order of index."""
-        order = np.argsort(index := np.concatenate(self.index))
+        order = np.argsort(index := np.concatenate(self.places))
         weights = np.hstack(self.weights)[:, order] if self.weights else None
         return np.hstack(self.values)[:, order], weights, index[order]
 
@@ -47,7 +47,7 @@ def sample(block: Block, share: float) -> Sample:
             grid = 1, *block.scene[:-2], *(-(-size // side) for size in block.scene[-2:])
             square = np.ravel_multi_index((*leading, row // side, column // side), grid)
         chosen = square * (np.sqrt(5) - 1) / 2 % 1 < share
-        found.index.append(batch.index[chosen])
+        found.places.append(batch.index[chosen])
         found.values.append(batch.values[:, chosen])
         found.weights.extend([] if batch.weights is None else [batch.weights[:, chosen]])
     return found

@@ -114,10 +114,10 @@ class Priors:
         sizes = unit * SIZE_MEAN, unit * SIZE_SD
         prior = Prior(self.changes / dates.span, *sizes, lifetime, dates.allowed)
         grid = noise_grid(forms.gap, self.noise, self.freedom)
-        occam = occam_factors(grid, forms, X.copy(), 1 / self.variance)
-        reach = int(np.clip(len(X) // 10, 5, 60))
+        information, volume = occam_factors(grid, forms, X.copy(), 1 / self.variance)
+        reach, position, tails = int(np.clip(len(X) // 10, 5, 60)), dates.position, _tails(q)
         return Model(
-            forms, grid, prior, self.variance, _tails(q), *occam, dates.position, reach, most
+            forms, grid, prior, self.variance, tails, information, volume, position, reach, most
         )
 
     def updated(self, found: Search, calm: np.ndarray) -> Self:

@@ -96,7 +96,7 @@ def own_stage(
         np.searchsorted(observed, range(len(calendar))),
     )
     place = place.clip(1, len(observed) - 1)
-    events = [SharedEvent(*place[list(event[:3])].tolist(), *event[3:]) for event in events]
+    events = [SharedEvent._make([*place[list(x[:3])].tolist(), *x[3:]]) for x in events]
     base, most = (
         base_design(calendar.position, dates.span, terms),
         _most_changes(len(observed), count),
