@@ -104,7 +104,7 @@ class Timeline:
         grid = self.fit.series.grid
         if entry.event is not None or len(grid.dims) == 1 or grid.size <= SMALL_IMAGE:
             return True
-        return np.count_nonzero(entry.members["probability"] >= SURE) >= HANDFUL
+        return bool((entry.members["probability"] >= SURE).sum() >= HANDFUL)
 
     @cached_property
     def probable(self) -> list[Entry]:
