@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 
 from pymc_cgssm._backend.jit import Floats
-from pymc_cgssm._format import LASTING
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.labels import Label
 from pymc_cgssm.results.breaks import check_kinds, check_threshold
@@ -22,6 +21,8 @@ from pymc_cgssm.results.saved import InferenceData
 from pymc_cgssm.results.shared_change import FIELDS
 
 SELECTIONS = ("largest", "first", "last")
+DISTURBANCES, SLOW = ("level", "slope", "shock"), 0.05
+"""The kinds mapped by default, and the share of the record that a shock's half-life must reach."""
 SIGNS = {None: 0, "drop": -1, "rise": 1}
 UNCHANGED = {
     "date": np.nan,
@@ -67,8 +68,8 @@ def break_map(
     direction : {"drop", "rise"}, optional
         Take only the changes with that sign.
     kinds : str or list of str, optional
-        As in `find_breaks`. By default "level", "slope" and "seasonal". Add "shock" for
-        disturbances that fade soon.
+        As in `find_breaks`. By default changes of level and slope, and shocks so slow that they
+        take a twentieth of the record to fade by half, as a clearing that regrows may.
     split : str, optional
         A dimension such as "band". Each of its labels gets variables of its own, as `size_red`.
     name : str, optional
@@ -93,11 +94,11 @@ def break_map(
     if direction not in SIGNS:
         raise ValueError(f'`direction` must be "drop", "rise" or None, not {direction!r}')
     check_threshold(threshold)
-    kinds, fit = check_kinds(LASTING if kinds is None else kinds), open_fit(idata, name)
-    changes = SeriesChanges.find(fit, threshold, kinds)
-    summarise = partial(
-        _select, changes, select, SIGNS[direction], _window(fit.calendar, start, end)
-    )
+    slow, kinds = SLOW * (kinds is None), check_kinds(DISTURBANCES if kinds is None else kinds)
+    fit = open_fit(idata, name)
+    changes, window = SeriesChanges.find(fit, threshold, kinds), _window(fit.calendar, start, end)
+    briefest = slow * (fit.calendar.position[-1] + 1)
+    summarise = partial(_select, changes, select, SIGNS[direction], window, briefest)
     dates, attrs = _date_numbers(fit.calendar)
     blank = dict.fromkeys(dates, np.nan) | UNCHANGED
     result = fit.series.map(summarise, blank, fields=FIELDS if changes.shared else [INDEX])
@@ -138,10 +139,16 @@ def _window(calendar: Calendar, start: Label | None, end: Label | None) -> np.nd
 
 
 def _select(
-    changes: SeriesChanges, select: str, sign: int, is_inside: np.ndarray, equation: Equation
+    changes: SeriesChanges,
+    select: str,
+    sign: int,
+    is_inside: np.ndarray,
+    briefest: float,
+    equation: Equation,
 ) -> Summary:
     rows, index = changes.of(equation), equation.fields[INDEX]
     rows = rows[is_inside[rows["date"]] & (sign * rows["size"] >= 0)]
+    rows = rows[~(is_kind(rows, "shock") & (rows["half_life"] < briefest))]
     if select == "largest":
         order = [-np.abs(rows["size"]), is_kind(rows, "slope"), is_kind(rows, "variance")]
     else:

@@ -45,7 +45,7 @@ class Evidence(NamedTuple):
     """Of the noise: the size's estimate has the variance `variance / information`."""
     scale: float
     exposure: Floats
-    """(n,): the time since the last value; 0 for the first value and for missing ones."""
+    """(n,): the time since the last value; 0 for the first, the last and missing ones."""
 
 
 class Posterior(NamedTuple):

@@ -354,6 +354,7 @@ def _start(values: Floats, weights: Floats, X: Floats, hints: Hints, model: Mode
                 count, total = count + 1, total + change
                 least = min(least, change) if change > 0 else least
             last = t
+    exposure[last] = 0.0  # one value cannot tell a change from an outlier
     # The values cannot be less noisy than their own rounding makes them.
     floor = max(least / math.sqrt(12), 1e-7 * total / count) if total > 0 else 1.0
     scales, precision = (

@@ -39,9 +39,9 @@ def one_noise_model(g):
 
 def signatures():
     """The date of each candidate change, and its signature (candidate, n)."""
-    since, lives = POSITION - POSITION[1:, None], priors.half_lives(N)[SHAPES]
+    since, lives = POSITION - POSITION[1:-1, None], priors.half_lives(N)[SHAPES]
     S = [0.5 ** (since.clip(min=0) / life) * (since >= 0) for life in lives]
-    return np.tile(np.arange(1, N), len(S)), np.vstack(S)
+    return np.tile(np.arange(1, N - 1), len(S)), np.vstack(S)
 
 
 def enumerate_models(y, covariance):

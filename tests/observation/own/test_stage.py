@@ -251,3 +251,14 @@ def test_plain_pm_sample_lists_a_lone_step_too():
     idata = pm.sample(model=model, progressbar=False, random_seed=0, cores=1, **BRIEF)
     assert cg.find_breaks(idata)[["time", "series_moved"]].values.tolist() == [[30, 1]]
     assert cg.change_map(idata, 30)["size"][0] == pytest.approx(8, abs=1)
+
+
+def test_the_default_map_shows_slow_recovery_and_no_brief_shock_or_last_value():
+    y, since = weathered(200, 12), np.arange(120)
+    y[80:, 0] -= 12 * 0.5 ** (since / 16)
+    y[80:, 1] -= 12 * 0.5 ** (since / 3)
+    y[-1, 2] -= 40
+    idata = cg.fit(y, period=None, progressbar=False, random_seed=0, cores=1, **BRIEF)
+    assert np.flatnonzero(cg.break_map(idata)["changes"]).tolist() == [0]
+    everything = cg.break_map(idata, kinds=["level", "slope", "shock"])
+    assert np.flatnonzero(everything["changes"]).tolist() == [0, 1]
