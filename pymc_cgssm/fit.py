@@ -150,7 +150,7 @@ def fit(
         if not isinstance(blocks, Panel):  # whose model holds the fields itself
             set_group(idata, SCENE, reduction.fields)
         if request.has_second_stage(reduction):
-            _second_stage(idata, blocks, reduction.counts.series, sampling)
+            _second_stage(idata, reduction.weighted or blocks, reduction.counts.series, sampling)
         if claimed is not None:
             for name in idata.children if isinstance(idata, xr.DataTree) else idata.groups():
                 if name != SCENE and (group := get_group(idata, name)) is not None:

@@ -11,6 +11,7 @@ from pymc_cgssm.data import DataWarning
 from pymc_cgssm.model.graphs import INTERPRETED
 from pymc_cgssm.results.events import CHANGES
 from tests.fits import QUIET
+from tests.observation.test_spikes import scene as cloud_scene
 
 T = np.arange(300)
 Z = np.random.default_rng(0).normal(size=len(T))
@@ -106,3 +107,11 @@ def test_reduced_data_have_the_logp_of_the_whole_scene():
         for model in [cg.build_model(scene, noise="fixed")]
     )
     assert reduced == pytest.approx(whole, rel=1e-7)
+
+
+def test_unmasked_clouds_stay_out_of_the_fitted_values():
+    y, cloudy = cloud_scene()
+    short = {"draws": 100, "tune": 50, "chains": 1, "random_seed": 0}
+    clear, spoilt = (cg.fit(x, **short, **QUIET) for x in (y, y - 10 * cloudy))
+    difference = cg.predict(spoilt)["mean"] - cg.predict(clear)["mean"]
+    assert np.sqrt(np.mean(difference.values[cloudy] ** 2)) < 1  # the noise, beside clouds of 10
