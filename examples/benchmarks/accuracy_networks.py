@@ -33,17 +33,16 @@ def simulate(count: int, size: float, wander: float, seed: int) -> tuple[np.ndar
 
 
 def ours(Y: np.ndarray, seed: int, draws: int) -> list[tuple[int, int]]:
-    """Each factor's events, with the sensor that they move most."""
-    idata = quiet_fit(Y, seed, draws=draws, tune=draws)
-    events = [event for _, event in cg.find_breaks(idata, by="factor").iterrows()]
-    return [(int(abs(cg.change_map(idata, e)["size"].values).argmax()), e["time"]) for e in events]
+    """The sensor and date of each lasting change."""
+    found = cg.find_breaks(quiet_fit(Y, seed, draws=draws, tune=draws), by="series")
+    return list(zip(found["series"], found["time"], strict=True))
 
 
-def score(count: int, size: float, wander: float, seed: int, draws: int) -> list[dict]:
+def score(count: int, size: float, wander: float, seed: int, draws: int, alone: bool) -> list[dict]:
     Y, dates = simulate(count, size, wander, seed)
     found, rows = {"pymc_cgssm": ours(Y, seed, draws)}, []
     for label, table in ("", Y), (", less the median", Y - np.median(Y, axis=1, keepdims=True)):
-        for name, peer in ("Rbeast", peers.beast), ("ruptures", peers.binseg):
+        for name, peer in () if alone else (("Rbeast", peers.beast), ("ruptures", peers.binseg)):
             found[name + label] = [(j, date) for j, y in enumerate(table.T) for date in peer(y)]
     for method, events in found.items():
         right = [j for j, date in events if j < count and abs(date - dates[j]) <= MARGIN]
@@ -59,7 +58,10 @@ if __name__ == "__main__":
     parser.add_argument("--first-seed", type=int, default=4000)
     parser.add_argument("--draws", type=int, default=150, help="and as many to tune, per chain")
     parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("--alone", action="store_true", help="without the peers")
     given = parser.parse_args()
     kinds = enumerate(KINDS * given.networks, given.first_seed)
-    rows = run_all(score, [(*kind, seed, given.draws) for seed, kind in kinds], given.jobs)
+    rows = run_all(
+        score, [(*kind, seed, given.draws, given.alone) for seed, kind in kinds], given.jobs
+    )
     show(rows.groupby(["steps", "size", "wander", "method"], sort=False).mean(), 2)

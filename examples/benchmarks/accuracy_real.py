@@ -41,7 +41,9 @@ def ours(data: Any, kinds: list[str] | None, seed: int, given: argparse.Namespac
         start = time.process_time()
         idata = quiet_fit(data, seed, draws=given.draws, tune=given.tune)
         found = cg.find_breaks(idata, by="series", kinds=kinds)
-        yield "pymc_cgssm", found, time.process_time() - start
+        seconds = time.process_time() - start
+        yield "pymc_cgssm", found, seconds
+        yield "pymc_cgssm at 0.99", found[found["probability"] >= 0.99], seconds
 
 
 def theirs(
@@ -60,6 +62,7 @@ def theirs(
 def clearings(given: argparse.Namespace) -> Iterator[dict[str, Any]]:
     whole = xr.load_dataset(given.folder / "mohinora.nc")["ndvi"][:, : given.side, : given.side]
     calls = {name: {"peer": "pyxccd", "name": name, "scale": 1e4} for name in ("COLD", "S-CCD")}
+    whole = 1.4 - whole if given.mirror else whole
     for dates in given.dates:
         for seed in range(1, given.seeds + 1):
             cube, truth = with_clearings(
@@ -119,6 +122,7 @@ if __name__ == "__main__":
         "--peers", nargs="+", choices=["COLD", "S-CCD", "nrt", "Rbeast"], default=[]
     )
     parser.add_argument("--python", default=sys.executable, help="one that has pyxccd and nrt")
+    parser.add_argument("--mirror", action="store_true", help="turn the forest's drops into rises")
     parser.add_argument("--only-peers", action="store_true")
     parser.add_argument("--draws", type=int, default=150, help="per chain")
     parser.add_argument("--tune", type=int, default=50)

@@ -39,8 +39,14 @@ def flood(y: Any, x: Any) -> Any:
     return -0.25 * (1 - ((x - river) / 0.14) ** 2).clip(0, None)
 
 
+def clearing_dates(row: np.ndarray, column: np.ndarray) -> np.ndarray:
+    """The date on which each pixel is cleared, or DATES. Patches are 5 x 5, and 61 apart."""
+    date = 30 + (37 * (row // 61) + 101 * (column // 61)) % (DATES - 60)
+    return np.where((row % 61 < 5) & (column % 61 < 5), date, DATES)
+
+
 def simulate_block(side: int, paths: np.ndarray, missing: float, block_info: Any) -> np.ndarray:
-    """Mean, season, weather and flood, each with its own map, and noise."""
+    """Mean, season, weather and flood, each with its own map; clearings; and noise."""
     _, rows, columns = block_info[None]["array-location"]
     y, x = np.meshgrid(np.arange(*rows) / side, np.arange(*columns) / side, indexing="ij")
     maps = [
@@ -52,6 +58,8 @@ def simulate_block(side: int, paths: np.ndarray, missing: float, block_info: Any
     ]
     rng = np.random.default_rng([rows[0], columns[0]])
     block = np.tensordot(paths, maps, axes=(0, 0)).astype(np.float32)
+    cleared = clearing_dates(np.arange(*rows)[:, None], np.arange(*columns))
+    block[np.arange(DATES)[:, None, None] >= cleared] -= 3 * NOISE
     block += NOISE * rng.standard_normal(block.shape, np.float32)
     if missing:
         block[rng.random(block.shape, np.float32) < missing] = np.nan
@@ -114,6 +122,16 @@ class Meter:
         print(f"{pixels} pixels, {name}: {wall:.1f} s", flush=True)
 
 
+def judge_clearings(found: xr.Dataset) -> str:
+    """Away from the river: the clearings dated within two steps, and the calm pixels marked."""
+    dates = clearing_dates(*np.ogrid[: found.sizes["y"], : found.sizes["x"]])
+    is_dry = flood(found["y"], found["x"]).values == 0
+    error = abs(found["date"].values - SMALL["time"].values[dates.clip(max=DATES - 1)])
+    dated = (error <= np.timedelta64(32, "D"))[is_dry & (dates < DATES)].mean()
+    marked = (found["changes"].values > 0)[is_dry & (dates == DATES)].mean()
+    return f"Cleared pixels dated: {dated:.2%}. Calm pixels marked: {marked:.3%}.\n"
+
+
 def measure(meter: Meter, folder: Path, sampling: dict[str, Any], everything: bool) -> bool:
     """Run the stages, and say whether the flood was found."""
     ndvi, date = meter.ndvi, SMALL.attrs["change_time"]
@@ -124,6 +142,8 @@ def measure(meter: Meter, folder: Path, sampling: dict[str, Any], everything: bo
     idata = xr.open_datatree(folder / "fit.zarr")
     with meter.stage("change_map"):
         cg.change_map(idata, date).to_zarr(folder / "map.zarr", zarr_format=2)
+    with meter.stage("break_map"):
+        cg.break_map(idata).to_zarr(folder / "breaks.zarr", zarr_format=2)
     if everything:
         with meter.stage("predict"):
             cg.predict(idata).to_zarr(folder / "predicted.zarr", zarr_format=2)
@@ -135,9 +155,10 @@ def measure(meter: Meter, folder: Path, sampling: dict[str, Any], everything: bo
     place = (xr.DataArray(da.from_array(size[dim].values, CHUNK), dims=dim) for dim in size.dims)
     truth, posterior = flood(*place), idata["posterior"].attrs
     error, correlation = float(((size - truth) ** 2).mean() ** 0.5), float(xr.corr(size, truth))
-    print(posterior["cgssm_choices"], events.to_string(), sep="\n")
+    print(posterior["cgssm_choices"], events.to_string(max_rows=10), sep="\n")
     print(f"Sampling took {posterior['sampling_time']:.0f} s. The flood is on {date}, 0.25 deep.")
-    print(f"Its map: correlation {correlation:.3f}, rms error {error:.3f}.\n", flush=True)
+    print(f"Its map: correlation {correlation:.3f}, rms error {error:.3f}.")
+    print(judge_clearings(xr.load_dataset(folder / "breaks.zarr", engine="zarr")), flush=True)
     return bool(((events["time"] == date) & (events["kind"] == "level")).any())
 
 
@@ -148,7 +169,7 @@ def main() -> None:
     parser.add_argument("--memory", default="1.5GB", help="the limit of each worker")
     parser.add_argument("--missing", type=float, default=0.0, help="the share of missing values")
     parser.add_argument("--by-date", action="store_true", help="store one date per chunk")
-    parser.add_argument("--draws", type=int, default=1000, help="per chain, after half as many")
+    parser.add_argument("--draws", type=int, default=400, help="per chain, after half as many")
     parser.add_argument("--brief", action="store_true", help="leave out predict and fit_tiles")
     parser.add_argument("--trim", action="store_true", help="keep Dask's own setting of malloc")
     parser.add_argument("--folder", help="where the temporary stores go")

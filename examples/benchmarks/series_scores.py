@@ -35,6 +35,7 @@ def clearing_scores(found: pd.DataFrame, times: pd.Index, truth: pd.DataFrame) -
     is_hit = pd.Series(truth.index.isin(error.index[error.abs() <= 3]), truth.index)
     hits, by_depth = is_hit.sum(), is_hit.groupby(truth["depth"]).mean()
     scores = {"F1": 2 * hits / (len(truth) + len(found)), "precision": hits / max(len(found), 1)}
+    scores["other drops"] = (found["size"] < 0).sum() - hits
     return scores | {"recall": is_hit.mean()} | {f"at {key}": x for key, x in by_depth.items()}
 
 

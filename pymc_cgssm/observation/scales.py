@@ -24,6 +24,8 @@ from pymc_cgssm.observation.volatility import NoiseChange, noise_change, shared_
 
 WANDERS = 0.25, 4.0
 """The shares of an ordinary change that may last in what is taken for a random walk."""
+IMAGE_WANDERS = 0.8
+"""The least in an image's patterns. Below it the cycle serves, and a walk only slows the chains."""
 STRAIGHT = 1.6
 """Of plain random walks, 99% have a smaller share. A larger one hints at a slope that changes."""
 
@@ -84,7 +86,8 @@ def standardise(
         is_told = reduction.counts.series >= 2 * len(sd)
         floor = np.zeros(len(sd))
         noise = [shared_noise_change(small, counts, position, periods) if is_told else None]
-    wanders = any(WANDERS[0] < share < WANDERS[1] for share in lasting)
+    least = WANDERS[0] if are_series or len(reduction.layout.shape) < 2 else IMAGE_WANDERS
+    wanders = any(least < share < WANDERS[1] for share in lasting)
     are_walks = all(WANDERS[0] < share < STRAIGHT for share in lasting)
     sizes = step / sd, spread / sd, spike / sd
     scales = Scales(*sizes, season, changes, wanders, are_walks, floor / sd, stuck, weights, noise)

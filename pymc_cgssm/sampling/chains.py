@@ -35,6 +35,8 @@ SHORT, SHORT_PER_SERIES = 200, 20
 """Variables with more entries are not checked."""
 LIMITS = {"first": 304, "most": 6000}
 """Iterations of each chain after tuning: before the first check, and at most."""
+HOPELESS = 1200, 3.0
+"""From so many iterations on, chains stop if they seem to need so many times the most."""
 
 
 class _Chain:
@@ -105,6 +107,9 @@ class Run:
                     shortfall = self._shortfall()
                     if shortfall <= 1 or until >= LIMITS["most"]:
                         self._ending = "until converged" if shortfall <= 1 else "up to the limit"
+                        break
+                    if until >= HOPELESS[0] and until * shortfall > HOPELESS[1] * LIMITS["most"]:
+                        self._ending = "until it was clear that the limit would not be enough"
                         break
                     until = self._extend(until, shortfall)
             except KeyboardInterrupt:

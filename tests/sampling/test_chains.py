@@ -96,3 +96,11 @@ def test_chains_that_disagree_on_a_break_run_on(monkeypatch):
         idata = cg.fit(Y, tune=5, compute_convergence_checks=False, **SILENT)
         lengths.append(idata.posterior.sizes["draw"])
     assert lengths == [16, 32]
+
+
+def test_chains_stop_early_when_the_limit_cannot_be_enough(monkeypatch, caplog):
+    monkeypatch.setattr(chains, "LIMITS", {"first": 16, "most": 64})
+    monkeypatch.setattr(chains, "HOPELESS", (32, 3.0))
+    with caplog.at_level("INFO", "pymc"), pytest.warns(UserWarning):
+        idata = cg.fit(Y, **SILENT)
+    assert idata.posterior.sizes["draw"] == 32 and "would not be enough" in caplog.text
