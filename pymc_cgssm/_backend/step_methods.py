@@ -15,12 +15,15 @@ from pymc.stats.convergence import warn_divergences, warn_treedepth
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 from pytensor.graph import Variable
+from rich.console import Console
 from rich.progress import TextColumn
 from rich.table import Column
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Stats = dict[str, object]
+WIDE = 110
+"""The least width of a screen on which all the columns of the progress bar can be read."""
 
 
 def offer_to_pymc(step: type[BlockedStep]) -> None:
@@ -56,12 +59,24 @@ def exempt_from_convergence_checks(is_exempt: Callable[[Variable], bool]) -> Non
     mcmc.run_convergence_checks = check_the_rest
 
 
+class FitsNarrowScreens:
+    """Leaves the columns of NUTS out of a progress bar in which they would cut off the times.
+
+    A chain that has diverged still turns its bar red.
+    """
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[int]]]:
+        columns, stats = pm.NUTS._progressbar_config(n_chains)
+        return columns if Console().width >= WIDE else [], stats
+
+
 class ShowsBreaks:
     """Gives the progress bar a column for a step's statistic `breaks`."""
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[int]]]:
-        column = TextColumn("{task.fields[breaks]}", table_column=Column("Breaks", ratio=1))
+        column = TextColumn("{task.fields[breaks]}", table_column=Column("Breaks", width=6))
         return [column], {"breaks": [0] * n_chains}
 
     @staticmethod

@@ -151,9 +151,10 @@ def test_a_second_density_on_the_state_is_refused(add):
             pm.sample(2, tune=2, chains=1, **QUIET)
 
 
-def test_the_progress_bar_shows_the_number_of_breaks(monkeypatch):
+@pytest.mark.parametrize("width", [80, 200])
+def test_the_progress_bar_shows_the_number_of_breaks(width, monkeypatch):
     screen, start = io.StringIO(), Console.__init__
-    wide = {"file": screen, "width": 200, "force_terminal": False}
+    wide = {"file": screen, "width": width, "force_terminal": False}
     monkeypatch.setattr(Console, "__init__", lambda self, **given: start(self, **given | wide))
     with factor_model():
         idata = pm.sample(20, tune=30, chains=1, random_seed=0, **QUIET | {"progressbar": True})
@@ -162,6 +163,7 @@ def test_the_progress_bar_shows_the_number_of_breaks(monkeypatch):
     lines = [line for line in screen.getvalue().splitlines() if line.strip()]
     column = next(line for line in lines if "Breaks" in line).index("Breaks")
     assert lines[-1][column:].split()[0] == str(breaks[-1]) == "2"
+    assert "…" not in lines[-1] and ("Divergences" in screen.getvalue()) == (width == 200)
 
 
 def test_no_leapfrog_step_does_work_that_grows_with_the_series(monkeypatch):

@@ -11,6 +11,7 @@ from pytensor.graph import Variable
 
 from pymc_cgssm._backend import shortcuts
 from pymc_cgssm._backend.hmc import GradientAdaptation, LogpAndGradient
+from pymc_cgssm._backend.step_methods import FitsNarrowScreens
 from pymc_cgssm.sampling.engines.cached import Point
 from pymc_cgssm.sampling.engines.interleaved import Interleaved
 from pymc_cgssm.sampling.engines.start import disperse, scale_entries
@@ -18,7 +19,7 @@ from pymc_cgssm.sampling.engines.target import Target
 from pymc_cgssm.sampling.steps.base import EngineStep, GibbsStep
 
 
-class NUTS(EngineStep, pm.NUTS):
+class NUTS(EngineStep, FitsNarrowScreens, pm.NUTS):
     """PyMC's NUTS, with the data reduced once per iteration and not once per leapfrog step.
 
     Parameters
