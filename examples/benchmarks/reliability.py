@@ -7,7 +7,7 @@ memory, heavy-tailed noise, and a Poisson number of steps, from invisible to pla
 if a step lies between its `earliest` and `latest` dates.
 
 A probability can be right only if the prior allows for how common breaks are. Each fit holds about
-32, where the default expects one. So all are fitted twice: by default, and with a flat prior.
+32, which the default has to learn. So all are fitted twice: by default, and with a flat prior.
 """
 
 import argparse
