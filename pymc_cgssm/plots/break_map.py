@@ -35,6 +35,7 @@ def plot_break_map(
     start: Label | None = None,
     end: Label | None = None,
     direction: str | None = None,
+    min_size: float = 0.0,
     kinds: str | Sequence[str] | None = None,
     axes: drawing.AxesGrid | None = None,
     name: str | None = None,
@@ -48,7 +49,7 @@ def plot_break_map(
     ----------
     idata : DataTree or InferenceData
         The result of `fit` or `pm.sample`.
-    select, threshold, start, end, direction, kinds
+    select, threshold, start, end, direction, min_size, kinds
         Which change to draw, as in `break_map`.
     axes : array_like of Axes, optional
         Two, for the date and the size, in a row for each band of a stack with bands.
@@ -66,6 +67,7 @@ def plot_break_map(
         start=start,
         end=end,
         direction=direction,
+        min_size=min_size,
         kinds=kinds,
         name=name,
     )

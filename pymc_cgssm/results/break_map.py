@@ -45,6 +45,7 @@ def break_map(
     start: Label | None = None,
     end: Label | None = None,
     direction: str | None = None,
+    min_size: float = 0.0,
     kinds: str | Sequence[str] | None = None,
     split: str | None = None,
     name: str | None = None,
@@ -67,6 +68,8 @@ def break_map(
         Take only the changes from the one date to the other, both included.
     direction : {"drop", "rise"}, optional
         Take only the changes with that sign.
+    min_size : float, default 0
+        Take only the changes of at least this size, up or down, in the data's units.
     kinds : str or list of str, optional
         As in `find_breaks`. By default changes of level and slope, and shocks so slow that they
         take a twentieth of the record to fade by half, as a clearing that regrows may.
@@ -93,12 +96,16 @@ def break_map(
         raise ValueError(f"`select` must be one of {SELECTIONS}, not {select!r}")
     if direction not in SIGNS:
         raise ValueError(f'`direction` must be "drop", "rise" or None, not {direction!r}')
+    if not min_size >= 0:
+        raise ValueError(
+            f'`min_size` must be 0 or more, not {min_size}; for drops add direction="drop"'
+        )
     check_threshold(threshold)
     slow, kinds = SLOW * (kinds is None), check_kinds(DISTURBANCES if kinds is None else kinds)
     fit = open_fit(idata, name)
     changes, window = SeriesChanges.find(fit, threshold, kinds), _window(fit.calendar, start, end)
     briefest = slow * (fit.calendar.position[-1] + 1)
-    summarise = partial(_select, changes, select, SIGNS[direction], window, briefest)
+    summarise = partial(_select, changes, select, SIGNS[direction], min_size, window, briefest)
     dates, attrs = _date_numbers(fit.calendar)
     blank = dict.fromkeys(dates, np.nan) | UNCHANGED
     result = fit.series.map(summarise, blank, fields=FIELDS if changes.shared else [INDEX])
@@ -142,12 +149,14 @@ def _select(
     changes: SeriesChanges,
     select: str,
     sign: int,
+    min_size: float,
     is_inside: np.ndarray,
     briefest: float,
     equation: Equation,
 ) -> Summary:
     rows, index = changes.of(equation), equation.fields[INDEX]
     rows = rows[is_inside[rows["date"]] & (sign * rows["size"] >= 0)]
+    rows = rows[np.abs(rows["size"]) >= min_size]
     rows = rows[~(is_kind(rows, "shock") & (rows["half_life"] < briefest))]
     if select == "largest":
         order = [-np.abs(rows["size"]), is_kind(rows, "slope"), is_kind(rows, "variance")]
@@ -167,10 +176,12 @@ def _date_numbers(calendar: Calendar) -> tuple[dict[str, Floats], dict[str, str]
     if time.dtype.kind != "M":
         return {"date": time.astype(float)}, {}
     unit, word = ("D", "days") if pd.DatetimeIndex(time).is_normalized else ("s", "seconds")
-    first, following = ((time.astype("M8[Y]") + i).astype("M8[D]") for i in (0, 1))
+    first, following = (
+        (time.astype("M8[Y]") + np.timedelta64(i, "Y")).astype("M8[D]") for i in (0, 1)
+    )
     year = 1970 + time.astype("M8[Y]").astype(int) + (time - first) / (following - first)
     # Readers of a GeoTIFF apply its first band's units to all bands, so `date` must not be first.
-    numbers = {"year": year, "date": (time - EPOCH) / np.array(1, f"m8[{unit}]")}
+    numbers = {"year": year, "date": (time - EPOCH) / pd.Timedelta(1, unit).to_timedelta64()}
     return numbers, {"units": f"{word} since {EPOCH}", "calendar": "proleptic_gregorian"}
 
 

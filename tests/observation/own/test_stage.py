@@ -262,3 +262,5 @@ def test_the_default_map_shows_slow_recovery_and_no_brief_shock_or_last_value():
     assert np.flatnonzero(cg.break_map(idata)["changes"]).tolist() == [0]
     everything = cg.break_map(idata, kinds=["level", "slope", "shock"])
     assert np.flatnonzero(everything["changes"]).tolist() == [0, 1]
+    assert cg.break_map(idata, min_size=8)["changes"].sum() == 1
+    assert cg.break_map(idata, min_size=16)["changes"].sum() == 0
