@@ -1,6 +1,7 @@
 """Write this PyMC version's saved fits: `python -m tests.saved.make`.
 
-The files stand for fits that users have on disk. Do not write them again to make a test pass.
+The files stand for fits that users have on disk, so none is ever written again. Those without
+"format" in their name are of format 1.
 """
 
 import shutil
@@ -14,6 +15,7 @@ import rioxarray  # noqa: F401
 import xarray as xr
 
 import pymc_cgssm as cg
+from pymc_cgssm._format import FORMAT_VERSION
 from pymc_cgssm.data.simulate import simulate_flood
 from pymc_cgssm.sampling import trace
 from tests.fits import QUIET
@@ -27,10 +29,13 @@ def main():
     scene = simulate_flood((6, 8), 52, regressors=1, missing=0.05).rio.write_crs("EPSG:32755")
     ndvi = scene["ndvi"].astype("float32").assign_attrs(units="1")
     ndvi[:, 0, 0], ndvi[:, 0, 1] = np.nan, 0.25
+    ndvi[12:, 5, 7] -= 0.3  # a change of one pixel's own
     settings = {"regressors": scene["regressors"], "lags": 1, "weights": np.ones(52), "factors": 2}
     with mock.patch.object(trace, "LONG", 20):  # summarise the noise, as for a large scene
         idata = cg.fit(ndvi, draws=20, tune=200, chains=2, random_seed=0, **settings, **QUIET)
-    stem = Path(__file__).with_name(f"pymc{pm.__version__[0]}")
+    stem = Path(__file__).with_name(f"pymc{pm.__version__[0]}_format{FORMAT_VERSION}")
+    if stem.with_suffix(".tar.xz").exists():
+        raise FileExistsError(stem)
     with tempfile.TemporaryDirectory() as folder:
         idata.to_netcdf(f"{folder}/fit.nc")
         to_zarr(idata, f"{folder}/fit.zarr")

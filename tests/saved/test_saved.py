@@ -67,6 +67,19 @@ def test_fits_saved_by_either_pymc(version, tmp_path):
     assert all(figure.axes for figure in every_figure(idata, time))
 
 
+@pytest.mark.parametrize("version", ["pymc5", "pymc6"])
+def test_fits_of_format_2_keep_their_own_changes(version, tmp_path):
+    shutil.unpack_archive(HERE / f"{version}_format2.tar.xz", tmp_path, filter="data")
+    idata, truth = az.from_netcdf(tmp_path / "fit.nc"), simulate_flood((6, 8), 52, regressors=1)
+    assert_identical(
+        *(every_result(x, True) for x in (idata, xr.open_datatree(tmp_path / "fit.zarr")))
+    )
+    found = xr.decode_cf(cg.break_map(idata, "first"))
+    assert found["date"][5, 7] == truth["time"][12]
+    assert found["size"][5, 7] == pytest.approx(-0.3, abs=0.05)
+    assert xr.corr(cg.change_map(idata, truth.attrs["change_time"])["size"], truth["change"]) > 0.9
+
+
 def test_a_later_format_and_a_foreign_object_are_refused():
     idata = flood_fit().copy()
     constants = get_group(idata, "constant_data")
