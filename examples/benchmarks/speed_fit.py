@@ -46,7 +46,8 @@ def seconds(function: Callable[[], object]) -> float:
 
 def warm(data: object) -> None:
     with warnings.catch_warnings(action="ignore"):
-        cg.fit(data, draws=2, tune=2, chains=1, **SILENT)
+        cg.fit(data, draws=2, tune=2, chains=1, own=False, **SILENT)
+        cg.fit(np.random.default_rng(0).normal(size=(40, 4, 4)), draws=2, tune=2, **SILENT)
 
 
 def measure(data: object, peer: Callable[[], object] | None = None, seed: int = 1) -> pd.Series:
@@ -56,6 +57,9 @@ def measure(data: object, peer: Callable[[], object] | None = None, seed: int = 
         idata = cg.fit(data, random_seed=seed, **SILENT)
         row = {"fit, s": time.perf_counter() - start}
     row["peak GB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    if peer is None:
+        show(cg.find_breaks(idata).set_index(["time", "earliest", "latest"]))
+        print(*(warning.message for warning in caught), sep="\n")
     table = cg.diagnose(idata).hyperparameters
     row["iterations"] = idata.posterior.sizes["draw"] * idata.posterior.attrs["thinning"]
     row |= {"least ESS": table["ess_bulk"].min(), "largest R-hat": table["r_hat"].max()}
@@ -86,8 +90,8 @@ def cube_row(cube: xr.DataArray, period: float) -> pd.Series:
 def read(path: Path) -> xr.DataArray | pd.DataFrame:
     if path.suffix == ".csv":
         return pd.read_csv(path)
-    cubes = xr.load_dataset(path).data_vars.values()
-    return next(cube for cube in cubes if cube.ndim == 3)
+    data = xr.load_dataset(path)
+    return data[min(str(name) for name, cube in data.items() if cube.ndim == 3)]
 
 
 def file_row(path: Path) -> pd.Series:

@@ -28,6 +28,8 @@ IMAGE_WANDERS = 0.8
 """The least in an image's patterns. Below it the cycle serves, and a walk only slows the chains."""
 STRAIGHT = 1.6
 """Of plain random walks, 99% have a smaller share. A larger one hints at a slope that changes."""
+RUN = 4.0
+"""So does a short run of changes whose sum has this z-score, as 3% of walks of 300 do."""
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,7 @@ def standardise(
     least = WANDERS[0] if are_series or len(reduction.layout.shape) < 2 else IMAGE_WANDERS
     wanders = any(least < share < WANDERS[1] for share in lasting)
     are_walks = all(WANDERS[0] < share < STRAIGHT for share in lasting)
+    are_walks = are_walks and all(_steepest_run(y[np.isfinite(y)]) < RUN for y in anomalies.T)
     sizes = step / sd, spread / sd, spike / sd
     scales = Scales(*sizes, season, changes, wanders, are_walks, floor / sd, stuck, weights, noise)
     return reduction.mixed(np.diag(sd)), scales
@@ -121,6 +124,20 @@ def warn_of_growth(reduction: Reduction, calendar: Calendar, season: Season) -> 
             )
 
 
+def _ordinary_changes(y: Floats) -> Floats:
+    """The changes about their median, with any step cut down to the size of the largest others."""
+    changes = np.diff(y) - np.median(np.diff(y))
+    limit = 3.5 * np.sqrt(np.pi / 2) * np.abs(changes).mean()
+    return changes.clip(-limit, limit)
+
+
+def _steepest_run(y: Floats) -> float:
+    """The largest z-score of a sum of 4, 8 or 16 changes in a row."""
+    changes = _ordinary_changes(y)
+    path, sd = changes.cumsum(), np.sqrt(np.pi / 2) * np.abs(changes).mean()
+    return max(np.abs(path[k:] - path[:-k]).max() / np.sqrt(k) for k in (4, 8, 16)) / sd
+
+
 def _lasting_share(y: Floats) -> float:
     """How much of an ordinary change lasts, by a variance ratio over a sixteenth of the record.
 
@@ -128,9 +145,7 @@ def _lasting_share(y: Floats) -> float:
     """
     if len(y) < 20:
         return 0.0
-    changes, lag = np.diff(y) - np.median(np.diff(y)), max(len(y) // 16, 4)
-    limit = 3.5 * np.sqrt(np.pi / 2) * np.abs(changes).mean()
-    changes = changes.clip(-limit, limit)
+    changes, lag = _ordinary_changes(y), max(len(y) // 16, 4)
     path = (changes - changes.mean()).cumsum()
     return float((np.var(path[lag:] - path[:-lag]) / (changes.var() + 1e-300) - 1) / (lag - 1))
 
