@@ -29,6 +29,7 @@ def measure(p: int, n: int, k: int) -> dict[str, float]:
         y,
         1,
         factors=k,
+        own=False,
         period=None,
         callback=lambda **_: ticks.append(time.perf_counter()),
         **settings,

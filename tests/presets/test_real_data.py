@@ -67,7 +67,8 @@ def test_marismas(is_short):
 def test_mohinora(with_flags):
     data = load("mohinora.nc")
     weights = (data["reliability"] == 0) + 0.5 * (data["reliability"] == 1)
-    idata = fit(data["ndvi"], weights=weights) if with_flags else stack_fit("mohinora.nc", 1)
+    # The shared events alone: with their own changes, many small patches are listed too.
+    idata = fit(data["ndvi"], weights=weights if with_flags else None, own=False)
     events, mean = cg.find_breaks(idata), data["ndvi"].mean(data["ndvi"].dims[1:]).to_series()
     is_spike = np.minimum(mean.shift(1), mean.shift(-1)) - mean > 0.025
     assert is_spike.sum() >= 5 and len(events) <= 4

@@ -39,7 +39,7 @@ def test_real_scenes_give_the_events_of_the_fit_in_memory(file, name):
     logps = [model.compile_logp(mode=TAPE)(models[0].initial_point(0)) for model in models]
     assert logps[0] == pytest.approx(logps[1], abs=1e-3)
 
-    given = {"chains": 2, "draws": 600, "tune": 400, "quiet": True}
+    given = {"chains": 2, "draws": 600, "tune": 400, "quiet": True, "own": False}
     fits = (
         cg.fit(whole, noise="fixed", random_seed=1, **given),
         cg.fit(lazy, random_seed=2, **given),
@@ -59,14 +59,14 @@ def test_real_scenes_give_the_events_of_the_fit_in_memory(file, name):
             ).any()
 
 
-def test_tiles_find_a_patch_that_the_whole_scene_hides():
+def test_tiles_find_a_patch_that_the_scenes_factors_hide():
     # An EOF rises from the noise if its sum of squares exceeds √(pixels × dates) noise variances:
     # 1,840 in the scene, and 460 in a tile. This patch has 1,415.
     scene = simulate_scene((192, 192), 92, change="none")
     ndvi, date, patch = scene["ndvi"], scene["time"].values[55], np.s_[60:64, 110:114]
     ndvi[55:, *patch] -= 2 * scene.attrs["noise"]
     lazy, given = ndvi.chunk(y=96, x=96), {"draws": 200, "tune": 150, "chains": 1, "quiet": True}
-    missed = cg.find_breaks(cg.fit(lazy, random_seed=0, **given), 0.1)
+    missed = cg.find_breaks(cg.fit(lazy, own=False, random_seed=0, **given), 0.1)
     tiled = cg.fit_tiles(lazy, 48, progressbar=False, **given)
     dated = (tiled.maps["date"] == date).values
     print(f"\nWhole scene:\n{missed.to_string()}\nTiles:\n{tiled.events.to_string()}")
