@@ -100,6 +100,13 @@ class Fitted(Saved):
                 total += self.regressors(term) @ self.coefficients(term).transpose(0, 2, 1)
         return total
 
+    def mean_path(self) -> np.ndarray:
+        """The mean (n, k) of `path()`, without the room for all its draws."""
+        total = self.state.mean(axis=0, dtype=float) @ self.structure.states[:, SEEN]
+        for term in self.record["terms"]:
+            total += self.regressors(term).mean(axis=0) @ self.coefficients(term).mean(axis=0).T
+        return total
+
     def path(self, component: str | None = None) -> np.ndarray:
         """The factors (S, n, k), or one component of them."""
         total = self.shift(component)

@@ -7,7 +7,7 @@ from pymc_cgssm._format import OWN, SCENE, WANTS_OWN
 from pymc_cgssm.data.blocks import Blocks
 from pymc_cgssm.data.panel import Panel
 from pymc_cgssm.observation.own.priors import KINDS
-from pymc_cgssm.observation.own.shared import SharedEvent
+from pymc_cgssm.observation.own.shared import Shared, SharedEvent
 from pymc_cgssm.observation.own.stage import own_stage
 from pymc_cgssm.results.events import find_events
 from pymc_cgssm.results.fitted import Fitted
@@ -36,12 +36,14 @@ def add_own_changes(fit: Fitted, blocks: Blocks, count: int, threads: int) -> st
     is_few = count <= len(fit.factor_labels)
     found = [] if is_few else find_events(fit, HINTED, kinds=("level", "slope"))
     events = [
-        SharedEvent(x.date, int(x.dates[0]), int(x.dates[-1]), x.kind, x.probability) for x in found
+        SharedEvent(x.date, *x.dates[[0, -1]].tolist(), x.kind, x.probability, x.jump.mean(0)[:, 0])
+        for x in found
     ]
+    factors = Shared(fit.mean_path(), events)
     terms = own_terms(
         fit, [fit.regressors(term)[0] for term in fit.record["terms"]], len(fit.calendar)
     )
-    stage = own_stage(blocks, count, fit.is_observed, terms, events, _allowed(fit), threads)
+    stage = own_stage(blocks, count, fit.is_observed, terms, factors, _allowed(fit), threads)
     if is_few and not stage.changes.sizes["pattern"]:
         return ""  # the factors have said all there is
     scene = fit.group(SCENE).assign({key: x.variable for key, x in stage.fields.items()})

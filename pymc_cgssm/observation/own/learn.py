@@ -14,7 +14,7 @@ from pymc_cgssm.observation.own.find import Found, Group, Learned, find
 from pymc_cgssm.observation.own.neighbours import SURE
 from pymc_cgssm.observation.own.patterns import LEAVE_OUT, excursions, regress_rows, weather
 from pymc_cgssm.observation.own.priors import Dates, Priors
-from pymc_cgssm.observation.own.shared import SharedEvent
+from pymc_cgssm.observation.own.shared import Shared, SharedEvent
 from pymc_cgssm.observation.own.zeros import settled
 
 ROUNDS = ((1, 0.6), (3, 0.3), (8, 0.0), (8, 0.0))
@@ -49,23 +49,24 @@ def learn(
     group: Group,
     dates: Dates,
     fixed: Floats,
-    events: Sequence[SharedEvent] = (),
+    factors: Shared | None = None,
     rounds: Sequence[tuple[int, float]] = ROUNDS,
     most: int = 12,
     threads: int = 1,
 ) -> Lesson:
-    """Learn from a group, given the regressors (n, q) that are known and the factors' events."""
+    """Learn from a group, given the regressors (n, q) that are known and what the sampler found."""
     (p, n), q = group.values.shape, fixed.shape[1]
     series = Priors.default(n, q)
     windows = series if len(group.neighbours.centres) > p / 16 else None
     own, chance, hints = np.zeros((p, n)), np.zeros(p), SeriesHints.join().hints
-    changes = None
+    known, found = Shared(np.zeros((n, 1)), []), None
     for turn, (count, strength) in enumerate(rounds, start=1):
         rest = group.values - own
         ridge = 1e-3 * np.mean(fixed**2, axis=0)
         rest -= regress_rows(group.weights, np.nan_to_num(rest), fixed, ridge)[0] @ fixed.T
         calm, is_last = _calm(group, rest, chance), turn == len(rounds)
-        known = [x for x in events if is_last and not shared.is_local(x, changes, calm)]
+        if is_last and factors and found:
+            known = shared.widespread(factors, group, fixed, found.series, calm, dates.span)
         weights = (group.weights * series.date_weight)[calm]
         count = min(count, max(1, n // DATES_PER_PATTERN))
         patterns = _patterns(
@@ -75,14 +76,15 @@ def learn(
         series = series.with_patterns(q, X.shape[2] - q)
         windows = windows and windows.with_patterns(q, X.shape[2] - q)
         learned = Learned(dates, X.mean(axis=0), X, group.places, series, windows, hints, most)
-        found = find(group, learned, threads, is_rough=not is_last or bool(known))
+        found = find(group, learned, threads, is_rough=not is_last or bool(known.events))
         series, windows = _updated(learned, found, group, calm)
         changes, chance = found.series.changes, np.zeros(p)
         own = _strongest(changes, strength, n).path(dates.shapes, p)
         np.maximum.at(chance, changes.series, changes.probability)
     learned = replace(learned, series=series, windows=windows)
+    assert found is not None
     lesson = Lesson(learned, patterns, found)
-    return _with_events(lesson, group, calm, known, threads) if known else lesson
+    return _with_events(lesson, group, calm, known.events, threads) if known.events else lesson
 
 
 def _with_events(
@@ -137,15 +139,16 @@ def _patterns(
     weights: Floats,
     dates: Dates,
     fixed: Floats,
-    events: Sequence[SharedEvent],
+    factors: Shared,
     most: int,
 ) -> Patterns:
     """Take the sure changes, and the factors' events, out of the weather."""
     (n, k), cover = whole.shape, (weights > 0).mean(axis=0)
     model = Priors.default(n, fixed.shape[1]).model(dates, fixed, most)
-    hints = shared.to_patterns(events, k, dates.span)
-    fit = search_series(whole.T, np.tile(cover / cover.max(), (k, 1)), fixed[None], model, hints)
-    is_known = shared.near(events, n)
+    weights = np.tile(cover / cover.max(), (k, 1))
+    hints = shared.to_patterns(factors, whole.T, weights, fixed, dates.span)
+    fit = search_series(whole.T, weights, fixed[None], model, hints)
+    is_known = shared.near(factors.events, n)
     removed = fit.changes[
         fit.changes.probability >= np.where(is_known[fit.changes.date], 0.5, SURE)
     ]

@@ -12,13 +12,17 @@ from scipy import special
 from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm.kernels.series.odds import Hints
 from pymc_cgssm.observation.own.changes import Changes, Search, SeriesHints
+from pymc_cgssm.observation.own.find import Group
 from pymc_cgssm.observation.own.neighbours import SURE
+from pymc_cgssm.observation.own.patterns import regress_rows
 from pymc_cgssm.observation.own.priors import RAMP, STEP, size_units
 
 NEAR = 2
 """Changes so many dates apart may be one."""
 SMALLEST = 0.5
 """The least that the series which share an event change on average, in units of their noise."""
+SLIGHT = 0.1
+"""An event that moves series or a pattern by less, in units of their noise, is no hint to them."""
 IN_PATTERN = 100.0
 """The odds that a pattern has some part in an event of the factors."""
 _SHAPES = {"level": [STEP, STEP - 2], "slope": [RAMP]}
@@ -32,6 +36,24 @@ class SharedEvent(NamedTuple):
     last: int
     kind: str
     probability: float
+    jump: Floats
+    """(k,): how far it moves each factor."""
+
+
+class Shared(NamedTuple):
+    """What the sampler found."""
+
+    path: Floats
+    """(n, k): the mean of the factors."""
+    events: Sequence[SharedEvent]
+
+    def effects(self, values: Floats, weights: Floats, fixed: Floats) -> Floats:
+        """(event, p): how far each event moves any series (p, n), by their fit to the factors."""
+        X = np.hstack([self.path - self.path.mean(axis=0), fixed])
+        ridge = 1e-6 * np.mean(X**2, axis=0) + 1e-12
+        loadings = regress_rows(weights, np.nan_to_num(values), X, ridge)[0]
+        jumps = np.reshape([x.jump for x in self.events], (-1, self.path.shape[1]))
+        return jumps @ loadings[:, : self.path.shape[1]].T
 
 
 def near(events: Sequence[SharedEvent], n: int) -> np.ndarray:
@@ -42,19 +64,26 @@ def near(events: Sequence[SharedEvent], n: int) -> np.ndarray:
     return is_near
 
 
-def is_local(event: SharedEvent, changes: Changes | None, calm: np.ndarray) -> bool:
-    """Whether the series' own changes explain an event, and the `calm` series have no part in it.
+def widespread(
+    shared: Shared, group: Group, fixed: Floats, found: Search, calm: np.ndarray, span: float
+) -> Shared:
+    """The events that are worth a hint: those that are neither slight nor local.
 
-    The patterns are then free of it, and no series needs the hint.
+    One is local if the series' own changes explain it, and the `calm` series have no part in it.
     """
-    if changes is None:
-        return False
-    is_part = _is_part(changes, event)
-    count, is_calm = changes.probability[is_part], calm[changes.series[is_part]]
-    return bool((count >= SURE).sum() >= 4 and count[is_calm].sum() < 0.05 * count.sum())
+    effects = shared.effects(group.values, group.weights, fixed) / found.scale
+    changes, unit, kept = found.changes, size_units(span), []
+    for event, size in zip(shared.events, np.sqrt(np.mean(effects**2, axis=1)), strict=True):
+        rows = is_part(changes, event)
+        count, is_calm = changes.probability[rows], calm[changes.series[rows]]
+        is_local = (count >= SURE).sum() >= 4 and count[is_calm].sum() < 0.05 * count.sum()
+        if size >= SLIGHT * unit[_SHAPES[event.kind][0]] and not is_local:
+            kept.append(event)
+    return shared._replace(events=kept)
 
 
-def _is_part(changes: Changes, event: SharedEvent) -> np.ndarray:
+def is_part(changes: Changes, event: SharedEvent) -> np.ndarray:
+    """Which changes may be the series' parts in an event."""
     is_near = (event.first - NEAR <= changes.date) & (changes.date <= event.last + NEAR)
     return is_near & ((changes.shape == RAMP) == (event.kind == "slope"))
 
@@ -66,21 +95,24 @@ def _stacked(rows: list[tuple[SharedEvent, int, float, float, float]]) -> Hints:
     return Hints(dates, np.array([row[1] for row in rows], np.int64), *numbers.T.copy())
 
 
-def to_patterns(events: Sequence[SharedEvent], count: int, span: float) -> SeriesHints:
-    """Hints that each of `count` patterns holds each event, so that it is taken out of them."""
-    unit = size_units(span)
-    rows = [
-        (
-            event,
-            shape,
-            0.0,
-            3 * unit[shape],
-            IN_PATTERN * (1 if shape == _SHAPES[event.kind][0] else 0.1),
-        )
-        for event in events
-        for shape in _SHAPES[event.kind]
-    ]
-    return SeriesHints(np.arange(count).repeat(len(rows)), _stacked(rows * count))
+def to_patterns(
+    shared: Shared, patterns: Floats, weights: Floats, fixed: Floats, span: float
+) -> SeriesHints:
+    """Hints that patterns (k, n) hold their part of each event, so that it is taken out of them.
+
+    A pattern that does not follow the factors of an event gets none. Its weather on that date would
+    be taken out instead, and would then show in every series as a change.
+    """
+    unit, rows, series = size_units(span), [], []
+    effects = np.abs(shared.effects(patterns, weights, fixed))
+    for pattern, index in np.ndindex(effects.T.shape):
+        event = shared.events[index]
+        size = effects[index, pattern] / unit[_SHAPES[event.kind][0]]
+        for shape, share in zip(_SHAPES[event.kind], (1.0, 0.1), strict=False):
+            if size >= SLIGHT:
+                rows += [(event, shape, 0.0, min(2 * size, 3) * unit[shape], IN_PATTERN * share)]
+                series += [pattern]
+    return SeriesHints(np.array(series, np.int64), _stacked(rows))
 
 
 def to_series(events: Sequence[SharedEvent], found: Search, span: float, least: float) -> Hints:
@@ -91,7 +123,7 @@ def to_series(events: Sequence[SharedEvent], found: Search, span: float, least: 
     changes, p, unit, rows = found.changes, len(found.scale), size_units(span), []
     sizes = changes.size / found.scale[changes.series] / unit[changes.shape]
     for event in events:
-        is_near = _is_part(changes, event)
+        is_near = is_part(changes, event)
         for sign in (-1, 1):
             chosen = is_near & (sign * sizes > 0)
             weight = np.append(changes.probability[chosen], least * p + 0.5)

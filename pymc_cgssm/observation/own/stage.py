@@ -1,7 +1,7 @@
 """The second stage from end to end: learn on a sample, then search all series."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ from pymc_cgssm.observation.own.priors import (
     Dates,
     shape_kinds,
 )
-from pymc_cgssm.observation.own.shared import SharedEvent
+from pymc_cgssm.observation.own.shared import Shared
 from pymc_cgssm.observation.own.table import as_dataset
 
 WHOLE = 2560
@@ -66,7 +66,7 @@ def own_stage(
     count: int,
     is_observed: np.ndarray,
     terms: Floats,
-    events: Sequence[SharedEvent],
+    factors: Shared,
     allowed: Mapping[str, np.ndarray],
     threads: int = 1,
 ) -> OwnStage:
@@ -78,8 +78,8 @@ def own_stage(
         The data, the number of their usable series, and which dates have any value.
     terms : (date, term)
         The season's waves and the regressors.
-    events
-        Those of the factors.
+    factors
+        Their path and their events.
     allowed
         For some kinds of change, the dates on which they may happen.
     threads
@@ -96,12 +96,13 @@ def own_stage(
         np.searchsorted(observed, range(len(calendar))),
     )
     place = place.clip(1, len(observed) - 1)
-    events = [SharedEvent._make([*place[list(x[:3])].tolist(), *x[3:]]) for x in events]
+    events = [x._make([*place[list(x[:3])].tolist(), *x[3:]]) for x in factors.events]
+    factors = Shared(factors.path[observed], events)
     base, most = (
         base_design(calendar.position, dates.span, terms),
         _most_changes(len(observed), count),
     )
-    lesson = learn(group, dates, base[observed], events, most=most, threads=threads)
+    lesson = learn(group, dates, base[observed], factors, most=most, threads=threads)
 
     learned, patterns = lesson.learned, lesson.patterns
     k = patterns.values.shape[1]

@@ -11,8 +11,7 @@ import numpy as np
 from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm.observation.own.changes import Changes, Search
 from pymc_cgssm.observation.own.find import Group, Learned
-from pymc_cgssm.observation.own.priors import RAMP
-from pymc_cgssm.observation.own.shared import NEAR, SharedEvent
+from pymc_cgssm.observation.own.shared import SharedEvent, is_part
 
 LEAST_ZEROS = 0.15
 """The share of the series that must be brought to zero. Each pattern needs two."""
@@ -23,19 +22,16 @@ def settled(
     removed: Changes, event: SharedEvent, group: Group, learned: Learned, found: Search, count: int
 ) -> Changes:
     """What was `removed` from the `count` patterns, with this event's sizes settled."""
-
-    def is_part(changes: Changes) -> np.ndarray:
-        is_near = (event.first - NEAR <= changes.date) & (changes.date <= event.last + NEAR)
-        return is_near & (changes.shape != RAMP)
-
-    rows, shapes, p = np.flatnonzero(is_part(removed)), learned.dates.shapes, len(found.scale)
+    rows = np.flatnonzero(is_part(removed, event))
+    shapes, p = learned.dates.shapes, len(found.scale)
     if event.kind == "slope" or not len(rows):
         return removed
     clearest = removed[rows[[np.argmax(np.abs(removed.size / removed.sd)[rows])]]]
     unit = replace(clearest, series=np.zeros(1, np.int64), size=np.ones(1))
     signature, X = unit.path(shapes, 1)[0], learned.design
     contrast = signature - X @ np.linalg.lstsq(X, signature, rcond=None)[0]
-    values = np.nan_to_num(found.residual + found.changes[is_part(found.changes)].path(shapes, p))
+    parts = found.changes[is_part(found.changes, event)]
+    values = np.nan_to_num(found.residual + parts.path(shapes, p))
     information = (group.weights @ contrast**2).clip(min=1e-12)
     sizes = (group.weights * values) @ contrast / information
     slowness = learned.series_model.log_information[unit.shape[0]]

@@ -17,17 +17,18 @@ from pymc_cgssm.data.lazy.blocks import DaskBlocks
 from pymc_cgssm.data.lazy.source import open_source
 from pymc_cgssm.data.panel import as_panel
 from pymc_cgssm.observation.own import passes, priors, stage
-from pymc_cgssm.observation.own.shared import SharedEvent
+from pymc_cgssm.observation.own.shared import Shared, SharedEvent
 from tests.scenes import BRIEF, SMALL_BLOCKS
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
-def run(y, weights=None, terms=None, allowed=None, events=()):
+def run(y, weights=None, terms=None, allowed=None, factors=None):
     panel = as_panel(y, weights=weights)
     is_observed = ~np.isnan(panel.values).all(axis=1)
     terms = np.empty((len(is_observed), 0)) if terms is None else terms
-    return stage.own_stage(panel, panel.values.shape[1], is_observed, terms, events, allowed or {})
+    factors, count = factors or Shared(np.zeros((len(y), 1)), []), panel.values.shape[1]
+    return stage.own_stage(panel, count, is_observed, terms, factors, allowed or {})
 
 
 def lasting(found):
@@ -73,8 +74,8 @@ def test_most_series_may_change(together):
     y, dates, rng = weathered(120, 40), np.full(40, -99), np.random.default_rng(1)
     dates[:32] = 70 if together else rng.integers(15, 105, 32)
     y[:, :32] -= 5 * (np.arange(120)[:, None] >= dates[:32])
-    events = [SharedEvent(70, 70, 70, "level", 1.0)] * together  # as the factors find it
-    is_dated, false = dated(run(y, events=events), dates)
+    events = [SharedEvent(70, 70, 70, "level", 1.0, np.array([-4.0]))] * together
+    is_dated, false = dated(run(y, factors=Shared(y.mean(axis=1)[:, None], events)), dates)
     assert is_dated[:32].mean() >= 0.9
     assert false <= 2
 
