@@ -20,6 +20,7 @@ from scipy import signal
 from pymc_cgssm.data.panel import as_panel
 from pymc_cgssm.kernels.series.scan import add_changes
 from pymc_cgssm.observation.own import priors
+from pymc_cgssm.observation.own.shared import Shared
 from pymc_cgssm.observation.own.stage import own_stage
 
 DATES, REACH = 200, 20
@@ -57,7 +58,8 @@ def score(kind: str, seed: int) -> list[dict]:
     shape, wanders = KINDS[kind]
     Y, truth = simulate(p := int(np.prod(shape)), wanders, np.random.default_rng(seed))
     panel, is_observed = as_panel(Y.reshape(DATES, *shape)), np.ones(DATES, bool)
-    changes = own_stage(panel, p, is_observed, np.empty((DATES, 0)), [], {}).changes
+    no_factors = Shared(np.zeros((DATES, 1)), [])
+    changes = own_stage(panel, p, is_observed, np.empty((DATES, 0)), no_factors, {}).changes
     found = changes[["series", "date", "earliest", "latest"]].to_dataframe()
     found["probability"] = changes["probability"].sum("kind").values
     left, rows = truth.groupby("series")["date"].agg(list).to_dict(), []

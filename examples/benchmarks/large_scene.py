@@ -125,7 +125,7 @@ class Meter:
 def judge_clearings(found: xr.Dataset) -> str:
     """Away from the river: the clearings dated within two steps, and the calm pixels marked."""
     dates = clearing_dates(*np.ogrid[: found.sizes["y"], : found.sizes["x"]])
-    is_dry = flood(found["y"], found["x"]).values == 0
+    is_dry = flood(found["y"].values[:, None], found["x"].values) == 0
     error = abs(found["date"].values - SMALL["time"].values[dates.clip(max=DATES - 1)])
     dated = (error <= np.timedelta64(32, "D"))[is_dry & (dates < DATES)].mean()
     marked = (found["changes"].values > 0)[is_dry & (dates == DATES)].mean()

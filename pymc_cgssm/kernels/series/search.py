@@ -34,6 +34,8 @@ LENIENCE = 0.25
 
 A step that is not yet in the model looks like wandering, so the prior must count for more.
 """
+CLEAR = 12.0
+"""A series' only change needs no second look if it has these log odds."""
 FLAT = 1e-10
 """The prior precision of a change's size while others are sought."""
 WANDERS = 0.9
@@ -313,6 +315,8 @@ def _search(s: _Series, model: Model, out: Found, row: int) -> tuple[_Fit, int]:
         best = m if path[m] > path[best] else best
         if np.argmax(fit.log_posterior) != np.argmax(model.noise.log_prior):
             x = _evidence(s, model, _refit(s, model, m, fit.g, LENIENCE))
+    if m == 1 and path[1] > CLEAR:
+        return fit, m
 
     # A change is no likelier than the best model with it, against the best model without it.
     bounds, earlier = np.empty(best), 0.0

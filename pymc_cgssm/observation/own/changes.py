@@ -12,6 +12,8 @@ from pymc_cgssm.kernels.series.scan import Shapes, add_changes
 from pymc_cgssm.kernels.series.search import LEAST, Found, Model, search
 
 BATCH_VALUES = 2**15
+NEAR = 2
+"""Changes so many dates apart may be one."""
 TAIL = 0.025
 """The share of a change's probability that lies before its earliest date, and after its latest."""
 

@@ -10,7 +10,7 @@ from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm.kernels.series.odds import Hints
 from pymc_cgssm.kernels.series.search import Model
 from pymc_cgssm.observation.own import neighbours
-from pymc_cgssm.observation.own.changes import Search, SeriesHints, search_series
+from pymc_cgssm.observation.own.changes import NEAR, Search, SeriesHints, search_series
 from pymc_cgssm.observation.own.neighbours import Neighbours
 from pymc_cgssm.observation.own.priors import Dates, Priors
 
@@ -74,8 +74,14 @@ class _Problem(NamedTuple):
     model: Model
 
     def again(self, found: Search, new: SeriesHints, old: SeriesHints, threads: int) -> Search:
-        """A search, done anew for the series that get new hints."""
-        chosen = np.unique(new.series)
+        """A search, done anew for the series that get a hint of something they are unsure of."""
+        changes, n = found.changes, self.values.shape[1]
+        _, first, last = changes.dates().T
+        is_settled = np.zeros((len(self.values), n), bool)
+        sure = changes[(changes.probability >= neighbours.SURE) & (first == last)]
+        for shift in range(-NEAR, NEAR + 1):
+            is_settled[sure.series, (sure.date + shift).clip(0, n - 1)] = True
+        chosen = np.unique(new.series[~is_settled[new.series, new.hints.dates[:, 0]]])
         values, weights = self.values[chosen], self.weights[chosen]
         X = self.X[chosen] if len(self.X) > 1 else self.X
         hints = SeriesHints.join(new, old).among(chosen)

@@ -25,8 +25,12 @@ def _eigen(Z: Floats) -> tuple[Floats, Floats]:
 def count_patterns(Z: Floats, most: int) -> int:
     """How many patterns are stronger than those of the same series, each shifted in time.
 
-    The shifts keep each series' memory and break the ties between them (parallel analysis).
+    The shifts break the ties between the series (parallel analysis). Each series' memory is taken
+    out first, since random walks that have nothing in common still bend alike.
     """
+    memory = (Z[:, 1:] * Z[:, :-1]).sum(axis=1) / ((Z**2).sum(axis=1) + 1e-300)
+    Z = Z[:, 1:] - memory[:, None] * Z[:, :-1]
+    Z /= np.abs(Z).mean(axis=1, keepdims=True) + 1e-300
     (p, n), rng = Z.shape, np.random.default_rng(0)
     strength, vectors = _eigen(Z)
     for count in range(min(most, p // 2, n // 8)):

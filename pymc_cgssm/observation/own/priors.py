@@ -35,6 +35,8 @@ MEMORY, GAIN = np.array(
 STATIONARY = GAIN * (1 - MEMORY**2 * (1 - GAIN)) / (1 - MEMORY**2)
 WHITE = 6.0
 """At first, white noise is so many times as probable as each other model."""
+NOISE_SERIES = 16.0
+"""Those first probabilities count as so many series. With fewer, a small table drops most models."""
 FREEDOMS = np.array([3.0, 4.0, 5.0, 7.0, 10.0, 15.0, 30.0])
 EM_STEPS = 5
 WIDE = 1e4
@@ -144,23 +146,27 @@ def _tails(q: int) -> Floats:
 def _changes(old: Floats, found: Search) -> Floats:
     """EM for the rates, with each change's likelihood held as the search left it."""
     rest, new, p = 1 - found.counts.sum(axis=(1, 2)), old, len(found.scale)
-    flat = found.counts.reshape(len(rest), old.size) / old.ravel()
     for _ in range(EM_STEPS):
-        counts = new * (1 / (flat @ new.ravel() + rest.clip(min=1e-12)) @ flat).reshape(old.shape)
-        by_shape, by_size = (
-            counts.sum(axis=1) + 3 * SHAPE_SHARE,
-            counts.sum(axis=0) + 3 * SIZE_SHARE,
-        )
+        each = found.counts * (new / old)
+        each /= (each.sum(axis=(1, 2)) + rest.clip(min=1e-12))[:, None, None]
+        by_shape = _others(each.sum(axis=2)) + 3 * SHAPE_SHARE
+        by_size = _others(each.sum(axis=1)) + 3 * SIZE_SHARE
         # A few changes say more about the usual shape and the usual size than about each pair.
-        shares = counts + 20 * np.outer(by_shape / by_shape.sum(), by_size / by_size.sum())
-        new = shares / shares.sum() * (counts.sum() + CHANGES) / (p + SERIES)
+        shares = _others(each) + 20 * np.outer(by_shape / by_shape.sum(), by_size / by_size.sum())
+        new = shares / shares.sum() * (_others(each.sum(axis=(1, 2))) + CHANGES) / (p + SERIES)
     return new
+
+
+def _others(counts: Floats) -> Floats:
+    """The sum of the rows, less a typical member's own part, so that none vouches for itself."""
+    total = counts.sum(axis=0)
+    return (total - (counts**2).sum(axis=0) / (total + 1e-300)).clip(min=0)
 
 
 def _mixture(likelihood: Floats, share: Floats, default: Floats) -> Floats:
     """EM for the shares of the noise models, given each series' likelihood (p, model)."""
     for _ in range(30):
-        counts = share * (1 / (likelihood @ share) @ likelihood) + 2 * default
+        counts = share * (1 / (likelihood @ share) @ likelihood) + NOISE_SERIES * default
         share = counts / counts.sum()
     return share
 

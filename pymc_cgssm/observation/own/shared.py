@@ -11,14 +11,12 @@ from scipy import special
 
 from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm.kernels.series.odds import Hints
-from pymc_cgssm.observation.own.changes import Changes, Search, SeriesHints
+from pymc_cgssm.observation.own.changes import NEAR, Changes, Search, SeriesHints
 from pymc_cgssm.observation.own.find import Group
 from pymc_cgssm.observation.own.neighbours import SURE
 from pymc_cgssm.observation.own.patterns import regress_rows
 from pymc_cgssm.observation.own.priors import RAMP, STEP, size_units
 
-NEAR = 2
-"""Changes so many dates apart may be one."""
 SMALLEST = 0.5
 """The least that the series which share an event change on average, in units of their noise."""
 SLIGHT = 0.1

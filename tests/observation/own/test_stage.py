@@ -16,7 +16,7 @@ from pymc_cgssm._format import OWN_RECORD
 from pymc_cgssm.data.lazy.blocks import DaskBlocks
 from pymc_cgssm.data.lazy.source import open_source
 from pymc_cgssm.data.panel import as_panel
-from pymc_cgssm.observation.own import passes, priors, stage
+from pymc_cgssm.observation.own import passes, priors, shared, stage
 from pymc_cgssm.observation.own.shared import Shared, SharedEvent
 from tests.scenes import BRIEF, SMALL_BLOCKS
 
@@ -265,3 +265,20 @@ def test_the_default_map_shows_slow_recovery_and_no_brief_shock_or_last_value():
     assert np.flatnonzero(everything["changes"]).tolist() == [0, 1]
     assert cg.break_map(idata, min_size=8)["changes"].sum() == 1
     assert cg.break_map(idata, min_size=16)["changes"].sum() == 0
+
+
+def test_random_walks_with_nothing_in_common_give_no_pattern():
+    walks = np.random.default_rng(0).normal(size=(200, 400)).cumsum(axis=0)
+    assert run(walks).changes.sizes["pattern"] == 0
+
+
+def test_an_event_in_another_factor_leaves_the_weather_as_it_is():
+    y = weathered(120, 300)
+    weather, y[70:, :60] = y.mean(axis=1), y[70:, :60] - 1.0
+    path = np.column_stack([weather, np.arange(120) >= 70])
+    event = SharedEvent(70, 70, 70, "level", 1.0, np.array([0.0, 1.0]))
+    panel, fixed = as_panel(y), np.ones((120, 1))
+    pattern = panel.values[:, 60:].mean(axis=1)[None]
+    weights, known = np.ones(pattern.shape), Shared(path, [event])
+    assert not len(shared.to_patterns(known, pattern, weights, fixed, 120).series)
+    assert len(shared.to_patterns(known, pattern - path[:, 1], weights, fixed, 120).series)
