@@ -20,7 +20,7 @@ _IMPORT = re.compile(r"^from pymc_cgssm\.([\w.]+) import (\([^)]*\)|.*)", re.MUL
 
 
 def _is_compiled(path: Path) -> bool:
-    is_backend = path.stem in ("jit", "lanes", "linking", "machine", "stack")
+    is_backend = path.stem in ("jit", "known", "lanes", "linking", "machine", "stack")
     return is_backend or path.is_relative_to(_PACKAGE / "kernels")
 
 

@@ -94,7 +94,7 @@ def _define_unary(function: Callable, emit: Emitter) -> None:
 
 
 def _arithmetic(name: str) -> Emitter:
-    return lambda builder, a, b: getattr(builder, name)(a, b, flags=("contract",))
+    return lambda builder, a, b: getattr(builder, name)(a, b, flags=("contract", "nsz"))
 
 
 def _in_any_lane(relation: str) -> Emitter:
@@ -119,6 +119,13 @@ _define_binary([operator.gt], _in_any_lane(">"), types.boolean)
 _define_unary(operator.neg, lambda builder, a: builder.fneg(a))
 _define_unary(math.sqrt, _lane_by_lane("sqrt"))
 _define_unary(math.log, _lane_by_lane("log"))
+
+
+@intrinsic
+def times(_: Context, a: types.Type, b: types.Type) -> Intrinsic:
+    """a b, which the compiler drops if it knows that a or b is 0."""
+    lanes, flags = _among(a, b), ("contract", "nsz", "nnan")
+    return lanes(lanes, lanes), lambda _, builder, __, x: builder.fmul(*x, flags=flags)
 
 
 @intrinsic
@@ -180,22 +187,30 @@ def as_lanes(_: Context, array: types.Type) -> Intrinsic:
     return (result(array), emit) if array.dtype == types.float64 and array.layout == "C" else None
 
 
-def _address(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> ir.Value:
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values, width: int = WIDE
+) -> ir.Value:
     array = context.make_array(sig.args[0])(context, builder, args[0])
     start = builder.gep(array.data, [args[1]])
     entry = context.get_data_type(sig.args[0].dtype)
-    return builder.bitcast(start, ir.VectorType(entry, WIDE).as_pointer())
+    return builder.bitcast(start, ir.VectorType(entry, width).as_pointer())
 
 
-@intrinsic
-def load(_: Context, array: types.Type, start: types.Type) -> Intrinsic:
-    """The WIDE floats from `start` on, of a contiguous array that is long enough."""
-
+def _loader(width: int) -> Emitter:
     def emit(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> ir.Value:
-        value = builder.load(_address(context, builder, sig, args), align=1)
-        return builder.fpext(value, ir.VectorType(ir.DoubleType(), WIDE))
+        value = builder.load(_address(context, builder, sig, args, width), align=1)
+        return builder.fpext(value, ir.VectorType(ir.DoubleType(), width))
 
-    return signature(Lanes(WIDE), array, types.intp), emit
+    @intrinsic
+    def load(_: Context, array: types.Type, start: types.Type) -> Intrinsic:
+        return signature(Lanes(width), array, types.intp), emit
+
+    return load
+
+
+load = _loader(WIDE)
+"""The WIDE floats from `start` on, of a contiguous array that is long enough."""
+load_narrow = _loader(NARROW)
 
 
 @intrinsic

@@ -11,13 +11,14 @@ from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
+from pymc_cgssm._backend.known import KnownType
 from pymc_cgssm._backend.lanes import NARROW, Emitter, Intrinsic, Lanes, Values
 
 
 def _zeros(ndim: int) -> Emitter:
     @intrinsic
-    def zeros(_: Context, like: types.UniTuple) -> Intrinsic:
-        result, m = types.Array(Lanes(NARROW), ndim, "C"), len(like)
+    def zeros(_: Context, like: KnownType) -> Intrinsic:
+        result, m = types.Array(Lanes(NARROW), ndim, "C"), len(like.values)
 
         def emit(context: BaseContext, builder: ir.IRBuilder, *_: Signature | Values) -> ir.Value:
             entry, size = context.get_data_type(result.dtype), 8 * NARROW
@@ -36,7 +37,7 @@ def _zeros(ndim: int) -> Emitter:
 
 
 local_vector = _zeros(1)
-"""Zeros (m,), for a tuple of length m. They last until the function that made them returns."""
+"""Zeros (m,), for a `Known` of length m. They last until the function that made them returns."""
 local_matrix = _zeros(2)
 """Likewise (m, m)."""
 

@@ -98,12 +98,11 @@ def _draw_jointly(
 
 def draw_states(
     table: Floats, structure: Structure, regime: Ints, evidence: Evidence, normals: Floats
-) -> tuple[Floats, Floats]:
-    """The states (n, k, d) given the data, and their sums (n, k), from n k (d + 1) normals."""
+) -> Floats:
+    """The states (n, k, d) given the data, from n k (d + 1) normals."""
     draw = abreast.draw_states if group_size(evidence.A) == 1 else _draw_jointly
     x = draw(table, structure, regime, evidence, normals.reshape(len(regime), -1))
-    sums = x.reshape(regime.size, -1) @ structure.states[:, SEEN].astype(float)
-    return x.reshape(*regime.shape, -1), sums.reshape(regime.shape)
+    return x.reshape(*regime.shape, -1)
 
 
 @kernel

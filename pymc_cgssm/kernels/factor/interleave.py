@@ -16,13 +16,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints, in_place, kernel
+from pymc_cgssm._backend.known import Known
 from pymc_cgssm._backend.lanes import NARROW
 from pymc_cgssm._backend.stack import borrow_lanes
 from pymc_cgssm._backend.tape.machine import execute
-from pymc_cgssm.kernels.factor.banded import (
-    Seen,
-    sweep,
-)
+from pymc_cgssm.kernels.factor.banded import sweep
+from pymc_cgssm.kernels.factor.evidence import Evidence
 from pymc_cgssm.kernels.factor.posterior import (
     Factors,
     Priors,
@@ -30,6 +29,7 @@ from pymc_cgssm.kernels.factor.posterior import (
     filter_factors,
     group,
     log_prior,
+    set_data,
     set_dynamics,
 )
 from pymc_cgssm.kernels.factor.proposals import Proposals, adapt, propose
@@ -49,7 +49,7 @@ class Randomness(NamedTuple):
     uniforms: Floats  # (rounds, tries, k, 3)
     gammas: Floats  # (rounds, tries, k)
     exponentials: Floats  # (rounds, tries, k)
-    sweeps: Floats  # (rounds or 0, G, n) lanes: uniforms
+    sweeps: Floats  # (rounds or 0, G, n + 4, min(k, 4)): uniforms
     slices: Floats  # (rounds, B - k, SHRINKS + 2): uniforms
 
 
@@ -61,7 +61,7 @@ def _swap(q: Floats, entries: Ints, values: Floats) -> None:
 
 @in_place
 def _update_own(
-    priors: Priors, f: Factors, seen: Seen, p: Proposals, u: Randomness, turn: int, tune: bool
+    priors: Priors, f: Factors, form: Known, p: Proposals, u: Randomness, turn: int, tune: bool
 ) -> float:
     """Metropolis updates of all factors' own parameters. Returns how many were accepted.
 
@@ -70,7 +70,7 @@ def _update_own(
     q, k, width = priors.registers, len(priors.table), p.entries.shape[1]
     proposed, current, threshold = f.blocks, f.blocks[:, width], f.blocks[:, width + 1]
     z, accepted, done, tries = f.blocks[-1], 0.0, 0, u.kinds.shape[1]
-    filter_factors(priors, f, seen, np.int64(0))
+    filter_factors(priors, f, form, np.int64(0))
     for i in range(k):
         current[i] = f.values[i] + log_prior(priors, i)
     while done < tries:
@@ -89,7 +89,7 @@ def _update_own(
                 set_dynamics(priors, f, i, first + i)
                 f.values[first + i] += log_prior(priors, i)
                 _swap(q, p.entries[i, : p.size[i]], proposed[first + i])
-        add_likelihoods(f, seen, np.int64(0))
+        add_likelihoods(f, form, np.int64(0))
         before = accepted
         for first in range(0, ahead * k, k):
             done += 1
@@ -106,7 +106,7 @@ def _update_own(
 
 
 @in_place
-def _update_regimes(priors: Priors, f: Factors, seen: Seen, uniforms: Floats) -> None:
+def _update_regimes(priors: Priors, f: Factors, form: Known, uniforms: Floats) -> None:
     classes, k, events = priors.probability.shape
     for u in range(classes):
         for i in range(k):
@@ -116,22 +116,18 @@ def _update_regimes(priors: Priors, f: Factors, seen: Seen, uniforms: Floats) ->
             for e in range(events):
                 odds = priors.registers[priors.probability[u, i, e]] / max(quiet, 1e-300)
                 f.odds[i // NARROW, u, e + 1, i % NARROW] = odds if f.target[e + 1] >= 0 else 0.0
-    filter_factors(priors, f, seen, len(f.row))
+    filter_factors(priors, f, form, len(f.row))
     for g in range(len(f.y)):
         (dynamics, record), work = group(f, g), borrow_lanes(f.work)
-        gains, odds, numbers = (
-            borrow_lanes(f.gains[g]),
-            borrow_lanes(f.odds[g]),
-            borrow_lanes(uniforms[g]),
-        )
-        sweep(dynamics, record, seen, gains, f.target, odds, f.classes, numbers, work)
+        gains, odds = borrow_lanes(f.gains[g]), borrow_lanes(f.odds[g])
+        sweep(dynamics, record, form, gains, f.target, odds, f.classes, uniforms[g], work)
     for slot in range(k, len(f.values) // k * k):
         for t in range(len(f.row)):
             f.regime[0, t, slot] = f.regime[0, t, slot - k]
 
 
 @in_place
-def _shared_logp(priors: Priors, f: Factors, seen: Seen, counts: Floats, block: int) -> float:
+def _shared_logp(priors: Priors, f: Factors, form: Known, counts: Floats, block: int) -> float:
     """The log-density of a shared parameter, given counts (classes, k, R) of the regimes."""
     execute(priors.shared, priors.registers)
     (classes, k, events), total = priors.probability.shape, 0.0
@@ -148,7 +144,7 @@ def _shared_logp(priors: Priors, f: Factors, seen: Seen, counts: Floats, block: 
             if counts[u, i, 0] or not quiet >= 0.0:
                 total += counts[u, i, 0] * math.log(quiet)
     if priors.is_in_table[block] and total > -np.inf:
-        filter_factors(priors, f, seen, np.int64(0))
+        filter_factors(priors, f, form, np.int64(0))
         for value in f.values[:k]:
             total += value
     return total
@@ -156,7 +152,7 @@ def _shared_logp(priors: Priors, f: Factors, seen: Seen, counts: Floats, block: 
 
 @in_place
 def _update_shared(
-    priors: Priors, f: Factors, seen: Seen, p: Proposals, uniforms: Floats, tune: bool
+    priors: Priors, f: Factors, form: Known, p: Proposals, uniforms: Floats, tune: bool
 ) -> None:
     """Neal's (2003) slice sampler, from an interval of fixed width, for one entry at a time."""
     (classes, k, _), q, z = priors.probability.shape, priors.registers, f.blocks[0]
@@ -171,12 +167,12 @@ def _update_shared(
     for block in range(k, len(p.size)):
         u, entry = uniforms[block - k], p.entries[block, 0]
         if block == k or priors.is_in_table[block] != priors.is_in_table[block - 1]:
-            current = _shared_logp(priors, f, seen, counts, block)
+            current = _shared_logp(priors, f, form, counts, block)
         level, start, width = current + math.log(u[0]), q[entry], SLICE_WIDTH * p.root[block, 0, 0]
         low, high = start - width * u[1], start + width * (1.0 - u[1])
         for uniform in u[2:]:
             q[entry] = low + uniform * (high - low)
-            value = _shared_logp(priors, f, seen, counts, block)
+            value = _shared_logp(priors, f, form, counts, block)
             if level < value < np.inf:
                 current = value
                 break
@@ -189,7 +185,14 @@ def _update_shared(
 
 @kernel
 def interleave(
-    priors: Priors, f: Factors, seen: Seen, p: Proposals, u: Randomness, tune: bool
+    priors: Priors,
+    f: Factors,
+    form: Known,
+    evidence: Evidence,
+    regime: Ints,
+    p: Proposals,
+    u: Randomness,
+    tune: bool,
 ) -> float:
     """Update the parameters in the registers, and the regimes. Returns the share accepted.
 
@@ -197,10 +200,14 @@ def interleave(
     shared entry.
     """
     execute(priors.instructions, priors.registers)
+    set_data(f, evidence, regime, len(f.values))
     accepted = 0.0
     for turn in range(len(u.gammas)):
-        accepted += _update_own(priors, f, seen, p, u, turn, tune)
+        accepted += _update_own(priors, f, form, p, u, turn, tune)
         if len(u.sweeps):
-            _update_regimes(priors, f, seen, u.sweeps[turn])
-        _update_shared(priors, f, seen, p, u.slices[turn], tune)
+            _update_regimes(priors, f, form, u.sweeps[turn])
+        _update_shared(priors, f, form, p, u.slices[turn], tune)
+    for t in range(len(regime)):
+        for i in range(regime.shape[1]):
+            regime[t, i] = int(f.regime[i // NARROW, t, i % NARROW])
     return accepted / u.gammas.size

@@ -1,10 +1,12 @@
 """The priors and likelihoods that `interleave` works on: a tape, and factors on SIMD lanes."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cgssm._backend.jit import Floats, Ints, in_place
+from pymc_cgssm._backend.jit import Floats, Ints, in_place, kernel
+from pymc_cgssm._backend.known import Known
 from pymc_cgssm._backend.lanes import NARROW, lane_of
 from pymc_cgssm._backend.stack import borrow_lanes
 from pymc_cgssm.kernels.factor.banded import (
@@ -14,9 +16,10 @@ from pymc_cgssm.kernels.factor.banded import (
     QUIET,
     Dynamics,
     Record,
-    Seen,
+    draw_path,
     run_filter,
 )
+from pymc_cgssm.kernels.factor.evidence import Evidence
 from pymc_cgssm.kernels.factor.system import (
     PARTNER,
     Structure,
@@ -42,7 +45,7 @@ class Priors(NamedTuple):
 class Factors(NamedTuple):
     """The factors in G groups of four. Arrays of lanes have a last axis of NARROW.
 
-    A slot is one lane of one group. One or two factors are repeated to fill their group.
+    A slot is one lane of one group. Few factors are repeated in their group.
     """
 
     structure: Structure
@@ -57,18 +60,23 @@ class Factors(NamedTuple):
     odds: Floats  # (G, classes, R) lanes
     gains: Floats  # (G, n, m + 2) lanes
     work: Floats  # (4, max(R, m)) lanes
-    values: Floats  # (4 G,): each slot's log-density
+    values: Floats  # (slots,): each slot's log-density
     counts: Floats  # (classes, k, R): of the regimes
     parameters: Floats  # (columns,): a row of the table
-    blocks: Floats  # (4 G + 1, L + 2)
+    blocks: Floats  # (slots + 1, L + 2)
 
 
 @in_place
 def set_dynamics(priors: Priors, f: Factors, i: int, slot: int) -> None:
     """Put factor i, as the registers have it, in a slot. Its value starts at 0, or at -inf."""
-    (states, events, _, spans), row = f.structure, f.parameters
-    for column in range(len(row)):
-        row[column] = priors.registers[priors.table[i, column]]
+    for column in range(len(f.parameters)):
+        f.parameters[column] = priors.registers[priors.table[i, column]]
+    _set_row(f, f.parameters, slot)
+
+
+@in_place
+def _set_row(f: Factors, row: Floats, slot: int) -> None:
+    states, events, _, spans = f.structure
     f.values[slot] = 0.0 if is_possible_row(row, f.structure) else -np.inf
     bands, jumps, lane = f.bands[slot // NARROW], f.jumps[slot // NARROW], slot % NARROW
     for c in range(len(states) if f.values[slot] == 0.0 else 0):
@@ -91,21 +99,21 @@ def group(f: Factors, g: int) -> tuple[Dynamics, Record]:
 
 
 @in_place
-def add_likelihoods(f: Factors, seen: Seen, dates: int) -> None:
+def add_likelihoods(f: Factors, form: Known, dates: int) -> None:
     """Add to each slot's value, and keep the gains of so many dates: none or all."""
     for g in range(len(f.y)):
         dynamics, record = group(f, g)
-        values = run_filter(dynamics, record, seen, borrow_lanes(f.gains[g])[:dates])
+        values = run_filter(dynamics, record, form, borrow_lanes(f.gains[g])[:dates])
         for lane in range(min(NARROW, len(f.values) - g * NARROW)):
             f.values[g * NARROW + lane] += lane_of(values, lane)
 
 
 @in_place
-def filter_factors(priors: Priors, f: Factors, seen: Seen, dates: int) -> None:
+def filter_factors(priors: Priors, f: Factors, form: Known, dates: int) -> None:
     """Set each factor's value to its log-likelihood, for what the registers hold."""
     for i in range(len(priors.table)):
         set_dynamics(priors, f, i, i)
-    add_likelihoods(f, seen, dates)
+    add_likelihoods(f, form, dates)
 
 
 @in_place
@@ -114,3 +122,37 @@ def log_prior(priors: Priors, i: int) -> float:
     for term in priors.terms[i]:
         total += priors.registers[term]
     return total
+
+
+@in_place
+def set_data(f: Factors, evidence: Evidence, regime: Ints, slots: int) -> None:
+    """Give so many slots their factor's diagonal evidence, as y = root f + N(0, 1), and regimes."""
+    (n, k), (A, b, centre) = regime.shape, evidence
+    for t in range(n):
+        for i in range(k):
+            root = math.sqrt(A[t, i, i])
+            y = root * centre[t, i] + b[t, i] / root if root > 0.0 else 0.0
+            for slot in range(i, slots, k):
+                at = slot // NARROW, t, slot % NARROW
+                f.root[at], f.y[at], f.regime[at] = root, y, regime[t, i]
+
+
+@in_place
+def _draw_groups(f: Factors, form: Known, normals: Floats, x: Floats) -> None:
+    for g in range(len(f.y)):
+        (dynamics, record), gains = group(f, g), borrow_lanes(f.gains[g])
+        draw_path(dynamics, record, form, gains, normals[g], x[:, g * NARROW : (g + 1) * NARROW])
+
+
+@kernel
+def draw_states(
+    f: Factors, form: Known, table: Floats, regime: Ints, evidence: Evidence, normals: Floats
+) -> Floats:
+    """The states (n, k, m) given diagonal evidence. normals is (G, n + 4, m + 1, min(k, 4))."""
+    n, k = regime.shape
+    x = np.empty((n, k, len(form)))
+    set_data(f, evidence, regime, k)
+    for i in range(k):
+        _set_row(f, table[i], i)
+    _draw_groups(f, form, normals, x)
+    return x

@@ -69,7 +69,7 @@ def draw_states(system: System, data: Residuals, rng: np.random.Generator) -> Fl
     state = np.empty((*data.values.shape, d))
     for part, arguments in _blocks(system, data):
         normals = rng.standard_normal(system.regime[:, part].size * (d + 1))
-        state[:, part] = factors.draw_states(*arguments, normals)[0]
+        state[:, part] = factors.draw_states(*arguments, normals)
     return state
 
 

@@ -36,7 +36,7 @@ STATIONARY = GAIN * (1 - MEMORY**2 * (1 - GAIN)) / (1 - MEMORY**2)
 WHITE = 6.0
 """At first, white noise is so many times as probable as each other model."""
 NOISE_SERIES = 16.0
-"""Those first probabilities count as so many series. With fewer, a small table drops most models."""
+"""Those first probabilities count as so many series, or a small table would drop most models."""
 FREEDOMS = np.array([3.0, 4.0, 5.0, 7.0, 10.0, 15.0, 30.0])
 EM_STEPS = 5
 WIDE = 1e4

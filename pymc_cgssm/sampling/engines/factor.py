@@ -25,6 +25,7 @@ from pymc_cgssm.model.factor.distribution import FactorRV
 from pymc_cgssm.model.factor.reduced import ReducedRV
 from pymc_cgssm.sampling.engines.base import Engine, ReducedLogp, make_engine
 from pymc_cgssm.sampling.engines.cached import CachedFunction, Point
+from pymc_cgssm.sampling.engines.lanes import Lanes
 
 WINDOW = 24
 """Observed dates within which an event can move in one go."""
@@ -50,12 +51,15 @@ class FactorEngine(Engine):
         super().__init__(observed, x.regime, x.state, model)
         self.kinds, self.simultaneous, self.k = op.kinds, op.simultaneous, x.table.type.shape[0]
         self.structure = Structure(*(np.array(array.data) for array in x.structure))
+        self._seen = self.structure.states[:, SEEN].astype(float)
         self.is_lasting = np.array([False] + [kind in LASTING for kind in self.kinds])
         self._table = CachedFunction([x.table], model)
         prior = inputs_of(x.regime) if self.draws_regimes else []
         self._regime_prior = CachedFunction(prior, model)
         self.terms = CachedFunction([x.regressors, x.coefficients], model)
         self._observation = observation
+        self.lanes: Lanes | None = None
+        """Where a step has had kernels compiled for this model, they draw the states too."""
         self.reset()
 
     def reset(self) -> None:
@@ -119,11 +123,13 @@ class FactorEngine(Engine):
         self.factors(point, rng)
         return point | {self.state_name: self._state.copy()}
 
-    def keep_factors(self, point: Point, state: Floats | None = None) -> Point:
+    def keep_factors(
+        self, point: Point, state: Floats | None = None, shift: Floats | None = None
+    ) -> Point:
         """Declare the factors current after a move that conditioned on them, or moved them too."""
         if state is not None:
-            self._state = state
-            self._factors = state @ self.structure.states[:, SEEN] + self.shift(point)
+            self._state, self._factors = state, self.shift(point) if shift is None else shift
+            self._factors += (state.reshape(-1, len(self._seen)) @ self._seen).reshape(-1, self.k)
         self._drawn = self._key(point)
         return point | {self.state_name: self._state.copy()}
 
@@ -140,11 +146,14 @@ class FactorEngine(Engine):
     def _draw(self, point: Point, rng: np.random.Generator, evidence: Evidence) -> Point:
         table, regime, shift = self.table(point), self.regime(point), self.shift(point)
         self.check(table, regime)
-        normals = rng.standard_normal(regime.size * (len(self.structure.states) + 1))
         evidence = evidence._replace(centre=evidence.centre - shift)
-        self._state, sums = factors.draw_states(table, self.structure, regime, evidence, normals)
-        self._factors, self._is_new = sums + shift, True
-        return self.keep_factors(point)
+        if self.lanes is not None and group_size(evidence.A) == 1:
+            state = self.lanes.draw_states(table, regime, evidence, rng)
+        else:
+            normals = rng.standard_normal(regime.size * (len(self.structure.states) + 1))
+            state = factors.draw_states(table, self.structure, regime, evidence, normals)
+        self._is_new = True
+        return self.keep_factors(point, state, shift)
 
     def draw_statistics(
         self, point: Point, rng: np.random.Generator, independent: bool = False

@@ -6,16 +6,13 @@ import numpy as np
 import pymc as pm
 from pytensor.graph import Variable
 
-from pymc_cgssm._backend.jit import Floats, Ints
-from pymc_cgssm._backend.lanes import NARROW
+from pymc_cgssm._backend.jit import Ints
 from pymc_cgssm._backend.random_variables import inputs_of
 from pymc_cgssm._backend.shortcuts import log_densities
-from pymc_cgssm._backend.stack import aligned_zeros
 from pymc_cgssm._backend.tape import Function
 from pymc_cgssm._backend.tape.program import Tape
-from pymc_cgssm.kernels.factor.evidence import Evidence
 from pymc_cgssm.kernels.factor.interleave import SHRINKS, Randomness, interleave
-from pymc_cgssm.kernels.factor.posterior import Factors, Priors
+from pymc_cgssm.kernels.factor.posterior import Priors
 from pymc_cgssm.kernels.factor.proposals import (
     EXCHANGE,
     FITTED,
@@ -25,10 +22,10 @@ from pymc_cgssm.kernels.factor.proposals import (
     WALK,
     Proposals,
 )
-from pymc_cgssm.kernels.factor.system import SEEN, ZERO
 from pymc_cgssm.sampling.engines.base import Engine
 from pymc_cgssm.sampling.engines.cached import CachedFunction, Point
 from pymc_cgssm.sampling.engines.factor import FactorEngine
+from pymc_cgssm.sampling.engines.lanes import Lanes
 from pymc_cgssm.sampling.engines.start import scale_entries
 from pymc_cgssm.sampling.engines.target import hoist, terms_of
 
@@ -73,42 +70,21 @@ class Interleaved:
         self._scales = entries[scale_entries(moving, model, start)]
         scales_first = dict.fromkeys([*self._scales.tolist(), *entries.tolist()])
         self._priors, self._blocks = _sort_by_factor(tape, list(scales_first))
-        self._seen = tuple(engine.structure.states[:, SEEN].astype(float))
+        classes, width = np.array(engine.prior(start)[2], np.int64), max(map(len, self._blocks))
+        columns = self._priors.table.shape[1]
+        self._lanes = engine.lanes = Lanes(engine.structure, engine.k, classes, columns, width)
         self.reset()
 
     def reset(self) -> None:
         self._fixed.clear()
-        self._factors: Factors | None = None
+        self._proposals: Proposals | None = None
 
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_factors": None}  # a copy would not be aligned
-
-    def _begin(self, point: Point) -> Factors:
-        """Room to work in, and proposals that have yet to adapt."""
-        structure, k = self.engine.structure, self.engine.k
-        (R, m), n, U = structure.events.shape, len(structure.gap), len(structure.spans)
-        moved, groups = structure.events != ZERO, -(-k // NARROW)
-        target = np.where(moved.sum(axis=1) == 1, moved.argmax(axis=1), -1)
-        classes = np.array(self.engine.prior(point)[2], dtype=np.int64)
-        shapes = [(n,)] * 3 + [
-            (U + 1, 4, m),
-            (R, m),
-            (len(self._priors.probability), R),
-            (n, m + 2),
-        ]
-        lanes = [aligned_zeros(groups, *shape) for shape in shapes] + [aligned_zeros(4, max(R, m))]
-
+    def _begin(self) -> Proposals:
+        """Proposals that have yet to adapt."""
         entries, size = _padded(self._blocks), np.array(list(map(len, self._blocks)))
-        scales = np.isin(entries, self._scales).sum(axis=1)
-        unit, mean = (
-            np.tile(np.eye(entries.shape[1]), (len(size), 1, 1)),
-            self._priors.registers[entries],
-        )
-        self._proposals = Proposals(entries, size, scales, mean, unit, unit.copy(), 0 * size)
-        counts, columns = (len(self._priors.probability), k, R), self._priors.table.shape[1]
-        slots = groups * NARROW
-        scratch = map(np.zeros, [slots, counts, columns, (slots + 1, entries.shape[1] + 2)])
-        return Factors(structure, target, classes, np.r_[U, structure.gap[1:]], *lanes, *scratch)
+        scales, mean = np.isin(entries, self._scales).sum(axis=1), self._priors.registers[entries]
+        unit = np.tile(np.eye(entries.shape[1]), (len(size), 1, 1))
+        return Proposals(entries, size, scales, mean, unit, unit.copy(), 0 * size)
 
     def __call__(
         self, point: Point, rng: np.random.Generator, tune: bool, is_first: bool
@@ -119,35 +95,30 @@ class Interleaved:
         values = [*map(point.__getitem__, self.names), *self._fixed(point)]
         for cells, value in zip(self._cells + self._fixed_cells, values, strict=True):
             registers[cells] = value
-        if self._factors is None:
-            self._factors = self._begin(point)
-        f, regime = self._factors, engine.regime(point)
+        p = self._proposals = self._proposals or self._begin()
+        f, regime = self._lanes.factors, engine.regime(point).copy()
         engine.check(engine.table(point), regime)
-        for lanes, array in zip((f.root, f.y, f.regime), (*_whiten(evidence), regime), strict=True):
-            columns = np.tile(array, max(1, NARROW // engine.k))
-            for g, first in enumerate(range(0, engine.k, NARROW)):
-                lanes[g, :, : columns.shape[1] - first] = columns[:, first : first + NARROW]
         kinds = FIRST_ROUNDS if is_first else LONG_ROUNDS if engine.k <= 2 else ROUNDS
-        numbers = self._draw_numbers(f, rng, kinds, not is_first)
-        accepted = interleave(self._priors, f, self._seen, self._proposals, numbers, tune)
+        numbers = self._draw_numbers(p, rng, kinds, not is_first)
+        accepted = interleave(self._priors, f, self._lanes.form, evidence, regime, p, numbers, tune)
         moved = {
             name: np.array(registers[x]) for name, x in zip(self.names, self._cells, strict=True)
         }
-        moved[engine.regime_name] = np.hstack(f.regime)[:, : engine.k].astype(np.int64)  # type: ignore[call-overload]
+        moved[engine.regime_name] = regime
         return engine.draw_state_given_statistics(point | moved, rng), accepted
 
     def _draw_numbers(
-        self, f: Factors, rng: np.random.Generator, kinds: Ints, with_sweeps: bool
+        self, p: Proposals, rng: np.random.Generator, kinds: Ints, with_sweeps: bool
     ) -> Randomness:
-        k, (blocks, width) = self.engine.k, self._proposals.entries.shape
-        sweeps, shape = aligned_zeros(len(kinds) * with_sweeps, *f.y.shape[:2]), (*kinds.shape, k)
+        k, (blocks, width), (groups, n, lanes) = self.engine.k, p.entries.shape, self._lanes.shape
+        shape = *kinds.shape, k
         return Randomness(
             kinds,
             rng.standard_normal((*shape, width + 1)),
             rng.random((*shape, 3)),
             rng.standard_gamma(FREEDOM / 2, shape),
             rng.standard_exponential(shape),
-            rng.random(out=sweeps),
+            rng.random((len(kinds) * with_sweeps, groups, n, lanes)),
             rng.random((len(kinds), blocks - k, SHRINKS + 2)),
         )
 
@@ -163,12 +134,6 @@ def _suitable(engines: Sequence[Engine], names: list[str]) -> FactorEngine:
     if not engine.sets_dynamics_only(names):
         raise UnsuitableModelError("variables that set the dynamics or the rates, and no more")
     return engine
-
-
-def _whiten(evidence: Evidence) -> tuple[Floats, Floats]:
-    """Diagonal evidence as y = root f + N(0, 1): root and y, each (n, k)."""
-    root = np.sqrt(evidence.A.diagonal(axis1=1, axis2=2))
-    return root, root * evidence.centre + evidence.b / np.where(root > 0, root, np.inf)
 
 
 def _ravel(arrays: Sequence[Ints]) -> list[int]:

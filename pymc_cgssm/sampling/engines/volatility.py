@@ -220,7 +220,7 @@ class _Group:
         regime, states = self._regime, self._structure.states
         normals = rng.standard_normal(len(regime) * (len(states) + 1))
         arguments = self.row.reshape(1, -1), self._structure, regime.reshape(-1, 1), self._evidence
-        x = factors.draw_states(*arguments, normals)[0][:, 0]
+        x = factors.draw_states(*arguments, normals)[:, 0]
         lone = 1 + ("cluster" in parts)
         level = x[np.maximum.accumulate(regime * np.arange(len(regime))), :1]
         season = x[:, lone::2].sum(axis=1, keepdims=True)

@@ -222,7 +222,9 @@ def test_lazy_results_are_those_in_memory(patchy, chunks):
         source = open_source(cube.chunk(chunks), weights=weights)
         assert len(source.chunks()[0]) > 2
         with DaskBlocks(source, show=False) as blocks:
-            found = stage.own_stage(blocks, 239, np.ones(50, bool), np.empty((50, 0)), [], {})
+            found = stage.own_stage(
+                blocks, 239, np.ones(50, bool), np.empty((50, 0)), Shared(np.zeros((50, 1)), []), {}
+            )
     assert_same(found, expected)
 
 

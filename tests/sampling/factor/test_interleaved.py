@@ -59,11 +59,11 @@ def statistics(v):
 def test_geweke(monkeypatch):
     begin = Interleaved._begin
 
-    def as_if_tuned(update, point):
-        factors, p = begin(update, point), update._proposals
+    def as_if_tuned(update):
+        p = begin(update)
         p.mean[:K], p.covariance[:K] = [-0.7, -0.7, 0.3], 0.2 * np.eye(3) + 0.15
         p.root[:] = np.linalg.cholesky(p.covariance)
-        return factors
+        return p
 
     monkeypatch.setattr(Interleaved, "_begin", as_if_tuned)
     model = build()
