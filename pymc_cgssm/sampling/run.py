@@ -24,6 +24,7 @@ from pymc_cgssm.sampling.engines.cached import Point
 from pymc_cgssm.sampling.engines.interleaved import UnsuitableModelError
 from pymc_cgssm.sampling.resources import check_memory, state_shape, usable_cores, warn_if_slow
 from pymc_cgssm.sampling.steps.assign import steps
+from pymc_cgssm.sampling.steps.coefficients import Coefficients
 from pymc_cgssm.sampling.steps.hyperparameters import InterleavedMetropolis
 from pymc_cgssm.sampling.steps.noise import Noise
 from pymc_cgssm.sampling.steps.regimes import GCK
@@ -36,7 +37,7 @@ _log = logging.getLogger("pymc.cgssm")
 
 SAMPLING = {"draws": 1200, "tune": 300}
 """The draws if an argument needs `pm.sample`'s own loop, and the tuning that NUTS needs."""
-INTERLEAVED_TUNE = 100
+INTERLEAVED_TUNE = 50
 NEED_PYMC = "callback", "trace", "var_names", "mp_ctx", "compile_kwargs", "backend"
 SMALL = 400
 """With fewer dates times factors, a second core costs more to use than it saves."""
@@ -102,12 +103,15 @@ def _choose_steps(
         found = steps(model, hyperparameters=scheme, initial_point=start, **nuts)
     except UnsuitableModelError:
         found = steps(model, initial_point=start)
+    interleaved = next((x for x in found if isinstance(x, InterleavedMetropolis)), None)
     for step in found:
-        if isinstance(step, GCK) and any(isinstance(x, InterleavedMetropolis) for x in found):
-            step.every = 2  # only its block moves are needed
-        # A pass over a thousand series costs little beside the rest of an iteration.
+        if interleaved and isinstance(step, GCK):
+            step.every = 3  # only its block moves are needed
+        if interleaved and isinstance(step, Coefficients):
+            step.every = 8 if set(step.var_names) <= set(interleaved.also_draws) else 1
+        # The season's harmonics depend on the noise, and mix no faster than it is redrawn.
         if isinstance(step, Noise) and trace is not None and trace.summarised:
-            step.every = min(math.ceil(engines(model)[0].shape[1] / 1000), 10)
+            step.every = min(math.ceil(engines(model)[0].shape[1] / 8000), 4)
     return found
 
 

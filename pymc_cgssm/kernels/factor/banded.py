@@ -301,6 +301,41 @@ def sweep(
         _transform(r, N, band, form, True)
 
 
+@in_place
+def sum_products(
+    products: Floats,
+    dynamics: Dynamics,
+    record: Record,
+    form: Known,
+    gains: Floats,
+    X: Floats,
+    states: Floats,
+) -> None:
+    """Filter q regressors X (n, q) as if they were the factors, by the gains that the data left.
+
+    The lower triangle of products (q + 1, q + 1) gets the sums of their prediction errors'
+    products over F, with the data's errors last. states (q + 1, m + 1) is scratch.
+    """
+    m, q, a = len(form), X.shape[1], local_vector(form)
+    for i in range(q + 1):
+        for j in range(q + 1):
+            products[i, j] = 0.0
+        for c in range(m):
+            states[i, c] = 0.0
+    for t in range(len(X)):
+        band, root = dynamics.bands[dynamics.gap[t]], record.root[t]
+        for i in range(q):
+            _multiply(a, band, states[i], form, False)
+            error = states[i, m] = root * (X[t, i] - _sum_seen(a, form))
+            for c in range(m):
+                states[i, c] = a[c] + error * gains[t, c] if root != 0.0 else a[c]
+        for i in range(q if root != 0.0 else 0):
+            row, weighted = products[i], states[i, m] * gains[t, m + 1]
+            products[q, i] += states[i, m] * gains[t, m]
+            for j in range(i + 1):
+                row[j] += weighted * states[j, m]
+
+
 @inlined
 def _normal(normals: Floats, t: int, c: int) -> float:
     """Lanes from normals (n + 4, m + 1, factor). Those beyond the last factor are of no use."""

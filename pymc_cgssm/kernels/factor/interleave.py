@@ -5,7 +5,8 @@ while the other is held. A round costs a few passes of `banded`, and a call runs
 
 1. a Metropolis update of each factor's own parameters, all factors at once;
 2. a one-date sweep over the regimes;
-3. a slice update of each parameter that the factors share, such as a rate.
+3. a slice update of each parameter that the factors share, such as a rate;
+4. in some rounds, a draw of the season's coefficients.
 
 The states are integrated out throughout. The priors are PyMC's, as instructions on a tape.
 """
@@ -33,6 +34,7 @@ from pymc_cgssm.kernels.factor.posterior import (
     set_dynamics,
 )
 from pymc_cgssm.kernels.factor.proposals import Proposals, adapt, propose
+from pymc_cgssm.kernels.factor.regression import Regression, update_coefficients
 from pymc_cgssm.kernels.linalg import clear
 
 SLICE_WIDTH = 8.0
@@ -51,6 +53,7 @@ class Randomness(NamedTuple):
     exponentials: Floats  # (rounds, tries, k)
     sweeps: Floats  # (rounds or 0, G, n + 4, min(k, 4)): uniforms
     slices: Floats  # (rounds, B - k, SHRINKS + 2): uniforms
+    coefficients: Floats  # (at most rounds, k, q): normals
 
 
 @in_place
@@ -135,6 +138,8 @@ def _shared_logp(priors: Priors, f: Factors, form: Known, counts: Floats, block:
         total += log_prior(priors, i)
     for u in range(classes):
         for i in range(k):
+            if priors.twin[i] != i:
+                continue
             quiet = 1.0
             for e in range(events):
                 chance = priors.registers[priors.probability[u, i, e]]
@@ -162,7 +167,7 @@ def _update_shared(
             clear(counts[c, i])
     for t in range(1, len(f.classes)):
         for i in range(k):
-            counts[f.classes[t], i, int(f.regime[i // NARROW, t, i % NARROW])] += 1.0
+            counts[f.classes[t], priors.twin[i], int(f.regime[i // NARROW, t, i % NARROW])] += 1.0
     current = 0.0
     for block in range(k, len(p.size)):
         u, entry = uniforms[block - k], p.entries[block, 0]
@@ -190,19 +195,22 @@ def interleave(
     form: Known,
     evidence: Evidence,
     regime: Ints,
+    x: Regression,
     p: Proposals,
     u: Randomness,
     tune: bool,
 ) -> float:
-    """Update the parameters in the registers, and the regimes. Returns the share accepted.
+    """Update the registers, the regimes and the coefficients. Returns the share accepted.
 
     The first k blocks of the proposals are the factors' own entries. Each later block is one
     shared entry.
     """
     execute(priors.instructions, priors.registers)
     set_data(f, evidence, regime, len(f.values))
-    accepted = 0.0
-    for turn in range(len(u.gammas)):
+    accepted, rounds, draws = 0.0, len(u.gammas), len(u.coefficients)
+    for turn in range(rounds):
+        if (turn + 1) * draws // rounds > turn * draws // rounds:
+            update_coefficients(priors, f, form, x, u.coefficients[turn * draws // rounds])
         accepted += _update_own(priors, f, form, p, u, turn, tune)
         if len(u.sweeps):
             _update_regimes(priors, f, form, u.sweeps[turn])

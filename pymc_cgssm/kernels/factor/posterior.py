@@ -21,6 +21,7 @@ from pymc_cgssm.kernels.factor.banded import (
 )
 from pymc_cgssm.kernels.factor.evidence import Evidence
 from pymc_cgssm.kernels.factor.system import (
+    DAMPING,
     PARTNER,
     Structure,
     is_possible_row,
@@ -39,6 +40,7 @@ class Priors(NamedTuple):
     table: Ints  # (k, columns)
     probability: Ints  # (classes, k, R - 1): of each event
     terms: Ints  # (k + 1, any): of the log prior, by the factor whose own parameters they hold
+    twin: Ints  # (k,): the first factor with the same `probability`
     is_in_table: Ints  # (B,): whether a block of the proposals can change the likelihood
 
 
@@ -63,6 +65,7 @@ class Factors(NamedTuple):
     values: Floats  # (slots,): each slot's log-density
     counts: Floats  # (classes, k, R): of the regimes
     parameters: Floats  # (columns,): a row of the table
+    held: Floats  # (slots, m, 3): the damping, frequency and scale that `bands` were made of
     blocks: Floats  # (slots + 1, L + 2)
 
 
@@ -80,7 +83,11 @@ def _set_row(f: Factors, row: Floats, slot: int) -> None:
     f.values[slot] = 0.0 if is_possible_row(row, f.structure) else -np.inf
     bands, jumps, lane = f.bands[slot // NARROW], f.jumps[slot // NARROW], slot % NARROW
     for c in range(len(states) if f.values[slot] == 0.0 else 0):
-        for u in range(len(spans)):
+        held, is_new = f.held[slot, c], False
+        for field in range(3):
+            value = row[states[c, DAMPING + field]]
+            is_new, held[field] = is_new or value != held[field], value
+        for u in range(len(spans) if is_new else 0):
             own, cross, variance = over_span(row, states[c], spans[u])
             bands[u, DIAGONAL, c, lane], bands[u, QUIET, c, lane] = own, variance
             if states[c, PARTNER] > c:

@@ -29,6 +29,22 @@ def _factor(L: Floats, w: Floats, M: Floats, s: Floats, sd: Floats, included: In
     return total
 
 
+@in_place
+def draw_included(
+    L: Floats, w: Floats, M: Floats, s: Floats, sd: Floats, included: Ints, normals: Floats
+) -> None:
+    """Put a draw of the coefficients given their inclusion in w. L (q, q) is scratch."""
+    q = len(s)
+    _factor(L, w, M, s, sd, included)
+    for i in range(q - 1, -1, -1):
+        w[i] += normals[i]
+        for j in range(i + 1, q):
+            w[i] -= L[j, i] * w[j]
+        w[i] /= L[i, i]
+    for i in range(q):
+        w[i] *= sd[i]
+
+
 @kernel
 def draw_coefficients(
     M: Floats,
@@ -63,12 +79,5 @@ def draw_coefficients(
                 current = proposed
             else:
                 included[i], included[j] = old_i, old_j
-    _factor(L, w, M, s, sd, included)
-    for i in range(q - 1, -1, -1):
-        w[i] += normals[i]
-        for j in range(i + 1, q):
-            w[i] -= L[j, i] * w[j]
-        w[i] /= L[i, i]
-    for i in range(q):
-        w[i] *= sd[i]
+    draw_included(L, w, M, s, sd, included, normals)
     return included, w

@@ -30,9 +30,9 @@ class CoefficientUpdate:
                 own = slice(len(self._columns), len(self._columns) + shape[1])
                 self._parts.append((own, normal, included if is_drawn else None))
                 self._columns += range(first, stop)
-                sds.append(_parameter(model[normal], shape))
+                sds.append(parameter_of(model[normal], shape))
                 fixed = model[included].reshape(shape) if included else pt.ones(shape)
-                chance = _parameter(model[included], shape) if is_drawn else fixed
+                chance = parameter_of(model[included], shape) if is_drawn else fixed
                 chances.append(chance.astype("float64"))
             elif included in moving:
                 raise ValueError(f"the Coefficients step needs {normal} along with {included}")
@@ -97,6 +97,6 @@ class CoefficientUpdate:
         return engine.keep_factors(point, point[engine.state_name].astype(float))
 
 
-def _parameter(rv: TensorVariable, shape: tuple[int, int]) -> TensorVariable:
+def parameter_of(rv: TensorVariable, shape: tuple[int, int]) -> TensorVariable:
     """A normal's sd, or a Bernoulli's probability."""
     return pt.broadcast_to(rv.owner.op.dist_params(rv.owner)[-1], shape).astype("float64")

@@ -25,14 +25,16 @@ from pymc_cgssm.kernels.factor.proposals import (
 from pymc_cgssm.sampling.engines.base import Engine
 from pymc_cgssm.sampling.engines.cached import CachedFunction, Point
 from pymc_cgssm.sampling.engines.factor import FactorEngine
+from pymc_cgssm.sampling.engines.harmonics import Harmonics
 from pymc_cgssm.sampling.engines.lanes import Lanes
 from pymc_cgssm.sampling.engines.start import scale_entries
 from pymc_cgssm.sampling.engines.target import hoist, terms_of
 
-ROUNDS = np.array([[FITTED, EXCHANGE, SINGLE, last] for last in [WALK, EXCHANGE, LEAP] * 3])
-"""The kinds of proposal in each round of a step."""
-LONG_ROUNDS = np.tile(ROUNDS[:3].ravel(), (4, 1))
-"""For one or two factors, whose spare lanes make proposals cheaper than sweeps."""
+TRIES = np.array([[FITTED, EXCHANGE, SINGLE, last] for last in (WALK, EXCHANGE, LEAP)])
+"""The kinds of proposal in three rounds. One or two factors have lanes to try all in each."""
+ROUNDS = 27
+FEW_ROUNDS = 4, 12
+"""Those of one or two factors, on a long record and on a short one."""
 FIRST_ROUNDS = np.array([[LEAP, SINGLE, LEAP, EXCHANGE] * 4] * 25)
 """A chain starts with these, without events, so that events do not take over the scales' work."""
 MOST_STATES = 8
@@ -73,9 +75,12 @@ class Interleaved:
         classes, width = np.array(engine.prior(start)[2], np.int64), max(map(len, self._blocks))
         columns = self._priors.table.shape[1]
         self._lanes = engine.lanes = Lanes(engine.structure, engine.k, classes, columns, width)
+        self.harmonics = Harmonics(engine, self._fixed.names, model)
+        self.kinds = _kinds(engine.k, len(classes))
         self.reset()
 
     def reset(self) -> None:
+        self.harmonics.reset()
         self._fixed.clear()
         self._proposals: Proposals | None = None
 
@@ -98,13 +103,13 @@ class Interleaved:
         p = self._proposals = self._proposals or self._begin()
         f, regime = self._lanes.factors, engine.regime(point).copy()
         engine.check(engine.table(point), regime)
-        kinds = FIRST_ROUNDS if is_first else LONG_ROUNDS if engine.k <= 2 else ROUNDS
-        numbers = self._draw_numbers(p, rng, kinds, not is_first)
-        accepted = interleave(self._priors, f, self._lanes.form, evidence, regime, p, numbers, tune)
+        numbers = self._draw_numbers(p, rng, FIRST_ROUNDS if is_first else self.kinds, not is_first)
+        x, form = self.harmonics.at(point), self._lanes.form
+        accepted = interleave(self._priors, f, form, evidence, regime, x, p, numbers, tune)
         moved = {
             name: np.array(registers[x]) for name, x in zip(self.names, self._cells, strict=True)
         }
-        moved[engine.regime_name] = regime
+        moved |= {engine.regime_name: regime} | self.harmonics.values(point, x)
         return engine.draw_state_given_statistics(point | moved, rng), accepted
 
     def _draw_numbers(
@@ -120,7 +125,15 @@ class Interleaved:
             rng.standard_exponential(shape),
             rng.random((len(kinds) * with_sweeps, groups, n, lanes)),
             rng.random((len(kinds), blocks - k, SHRINKS + 2)),
+            self.harmonics.normals(len(kinds), rng),
         )
+
+
+def _kinds(k: int, n: int) -> Ints:
+    """The proposals (round, try) of a step: enough to outweigh the rest of an iteration."""
+    if k > 2:
+        return np.resize(TRIES, (ROUNDS, TRIES.shape[1]))
+    return np.tile(TRIES.ravel(), (int(np.clip(4000 // n, *FEW_ROUNDS)), 1))
 
 
 def _suitable(engines: Sequence[Engine], names: list[str]) -> FactorEngine:
@@ -178,7 +191,6 @@ def _sort_by_factor(tape: Tape, entries: list[int]) -> tuple[Priors, list[list[i
         for part in (set(owner), set(entries) - set(owner))
     )
     flags = np.array([not in_table.isdisjoint(block) for block in blocks], dtype=np.int64)
-    terms_by_factor = _padded(by_factor)
-    return Priors(
-        tape.registers, tape.instructions, own, shared, table, probability, terms_by_factor, flags
-    ), blocks
+    rates_of = [probability[:, i].tolist() for i in range(len(table))]
+    cells = table, probability, _padded(by_factor), np.array(list(map(rates_of.index, rates_of)))
+    return Priors(tape.registers, tape.instructions, own, shared, *cells, flags), blocks

@@ -37,7 +37,8 @@ class Lanes:
         shapes = (n,), (n,), (n,), (U + 1, 4, m), (R, m), (classes, R), (n, m + 2)
         lanes = [aligned_zeros(groups, *shape) for shape in shapes] + [aligned_zeros(4, max(R, m))]
         slots = k * max(NARROW // k, 1)
-        scratch = map(np.zeros, [slots, (classes, k, R), columns, (slots + 1, width + 2)])
+        sizes = slots, (classes, k, R), columns, (slots, m, 3), (slots + 1, width + 2)
+        scratch = [np.full(size, np.nan) for size in sizes]
         row = np.r_[U, structure.gap[1:]]
         return Factors(structure, target, self._classes, row, *lanes, *scratch)
 

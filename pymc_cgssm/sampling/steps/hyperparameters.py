@@ -162,7 +162,8 @@ class InterleavedMetropolis(GibbsStep):
 
     def prepare(self, model: pm.Model) -> None:
         start = self.initial_point or shortcuts.initial_point(model)
-        self._update = Interleaved(self.vars, self.engines, model, start)
+        update = self._update = Interleaved(self.vars, self.engines, model, start)
+        self.also_draws = update.harmonics.names * bool(update.harmonics.draws(len(update.kinds)))
 
     def begin_chain(self) -> None:
         super().begin_chain()

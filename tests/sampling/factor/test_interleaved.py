@@ -26,6 +26,7 @@ def build(**changes):
             + cg.Cycle(pm.Beta("damping", 4, 3, shape=K), 0.0, scale, 1.5)
             + cg.Irregular(rough, [1.0, 2.5])
             + cg.Seasonal(4, 1, 0.3, 0.7)
+            + cg.Seasonal(3, 1, 0.6)
         )
         rates = {"level": pm.Beta("rate", 4, 26), "shock": 0.1, "seasonal": 0.05}
         rates["outlier"] = pm.Beta("outlier_rate", 4, 20)
@@ -51,6 +52,9 @@ def statistics(v):
         "rate x regimes": (v["rate"] - 4 / 30) * (regime == 1).sum(),
         "regimes x data": [np.sum((regime[1:] == r) * moves) for r in range(1, 6)],
         "scale x state": np.mean(scale * np.log(np.mean(state[..., 2] ** 2, axis=0))),
+        "harmonics": [*v["y_seasonal"].mean(axis=0), *np.mean(v["y_seasonal"] ** 2, axis=1)],
+        "harmonics x data": np.mean(v["y_seasonal"][:, 0] * y[0, :K]),
+        "harmonics x state": np.mean(v["y_seasonal"][:, 0] * state[0].sum(axis=-1)),
         "rough x data": np.mean(rough * moves),
         "jump x state": np.log(v["jump"]) * np.abs(np.diff(state[..., 0], axis=0)).sum(),
     }
@@ -68,7 +72,8 @@ def test_geweke(monkeypatch):
     monkeypatch.setattr(Interleaved, "_begin", as_if_tuned)
     model = build()
     steps = cg.steps(model, hyperparameters="interleaved")
-    steps[1].every = 2
+    steps = [x for x in steps if not isinstance(x, cg.Coefficients)]  # the first step draws them
+    steps[0]._update.kinds, steps[1].every = steps[0]._update.kinds[:6], 2
     assert [len(block) for block in steps[0]._update._blocks] == [3] * K + [1] * 4
     assert_passes(geweke(model, steps, statistics, draws=3000))
 
