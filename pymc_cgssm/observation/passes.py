@@ -124,13 +124,19 @@ def reduce(
 
 
 def _residuals_by_date(series: Series, centre: Floats, noise: Floats) -> Floats:
-    """(3, n): their count, their squares in units of the noise, and the count of small ones."""
-    total, width = np.zeros((3, len(centre))), 1 + 2**16 // len(centre)  # to stay in the cache
+    """(4, n): sums over the residuals of each date.
+
+    Their count, their squares in units of the noise, the count of small ones, and how many more
+    keep the sign of the date before than change it.
+    """
+    total, width = np.zeros((4, len(centre))), 1 + 2**16 // len(centre)  # to stay in the cache
     for first in range(0, len(noise), width):
         y, weights, offset, loadings, sd = (x[first : first + width] for x in (*series, noise))
-        squares = np.square((y - offset[:, None] - loadings @ centre.T) / sd[:, None])
+        errors = (y - offset[:, None] - loadings @ centre.T) / sd[:, None]
+        squares, pairs = np.square(errors), errors[:, 1:] * errors[:, :-1]
+        total[3, 1:] += (pairs > 0).sum(axis=0) - (pairs < 0).sum(axis=0)
         squares = np.where(weights > 0, weights * squares, np.nan) if len(weights) else squares
-        total += [x.sum(axis=0) for x in (squares >= 0, np.fmax(squares, 0), squares < SMALL**2)]
+        total[:3] += [x.sum(0) for x in (squares >= 0, np.fmax(squares, 0), squares < SMALL**2)]
     return total
 
 

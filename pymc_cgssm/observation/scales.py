@@ -30,6 +30,8 @@ STRAIGHT = 1.6
 """Of plain random walks, 99% have a smaller share. A larger one hints at a slope that changes."""
 RUN = 4.0
 """So does a short run of changes whose sum has this z-score, as 3% of walks of 300 do."""
+PERSISTS = 0.8
+"""Residuals are smooth if they have more autocorrelation, as their signs show it."""
 
 
 @dataclass(frozen=True)
@@ -84,8 +86,8 @@ def standardise(
         ]
         warn_of_stuck(stuck, reduction.layout.labels, calendar)
     else:
-        counts, _, small = reduction.residuals
-        is_told = reduction.counts.series >= 2 * len(sd)
+        counts, _, small, _ = reduction.residuals
+        is_told = reduction.counts.series >= 2 * len(sd) and not residuals_persist(reduction)
         floor = np.zeros(len(sd))
         noise = [shared_noise_change(small, counts, position, periods) if is_told else None]
     least = WANDERS[0] if are_series or len(reduction.layout.shape) < 2 else IMAGE_WANDERS
@@ -102,6 +104,12 @@ def is_one_each(reduction: Reduction) -> bool:
     if reduction.counts.series != (k := reduction.mixing.shape[1]):
         return False
     return np.array_equal(reduction.loadings != 0, np.eye(k, dtype=bool))
+
+
+def residuals_persist(reduction: Reduction) -> bool:
+    """Whether what the factors leave of the series is smooth, and so says little about noise."""
+    counts, *_, same_sign = reduction.residuals.sum(axis=1)
+    return bool(np.sin(np.pi / 2 * same_sign / counts) > PERSISTS)
 
 
 def warn_of_growth(reduction: Reduction, calendar: Calendar, season: Season) -> None:

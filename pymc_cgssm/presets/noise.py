@@ -12,7 +12,7 @@ from pymc_cgssm.data.panel import Panel
 from pymc_cgssm.model.factor.volatility import Volatility
 from pymc_cgssm.model.priors import RootInverseGamma
 from pymc_cgssm.observation.reduction import Reduction
-from pymc_cgssm.observation.scales import Scales, is_one_each
+from pymc_cgssm.observation.scales import Scales, is_one_each, residuals_persist
 from pymc_cgssm.observation.volatility import NoiseChange
 from pymc_cgssm.presets.options import Options, Prior, Priors
 from pymc_cgssm.sampling.steps import volatility as _  # noqa: F401  (it registers its step)
@@ -124,7 +124,9 @@ def _sd(
     if reduction.counts.series > len(least):
         if not options.samples_noise:
             return reduction.noise, True
-        prior = RootInverseGamma.dist(4, 4 * reduction.noise**2)
+        # Smooth residuals count for far less than their number, and a factor could copy one series.
+        weight = 4 * len(panel.calendar) if residuals_persist(reduction) else 4
+        prior = RootInverseGamma.dist(weight, weight * reduction.noise**2)
         return priors.variable("noise", prior, ("series",)), True
     # The noise and the irregular are then one thing. The first is kept as a floor, unless there
     # are weights, which act on it alone.

@@ -20,6 +20,7 @@ from pymc_cgssm.sampling.engines.base import Update
 from pymc_cgssm.sampling.engines.cached import CachedFunction, Point
 from pymc_cgssm.sampling.engines.data_pass import run_pass
 from pymc_cgssm.sampling.engines.factor import SeriesEngine
+from pymc_cgssm.sampling.engines.volatile import VolatileEngine
 
 Drawn = tuple[Floats, Floats, Floats, Floats]
 """The variable's new value, the noise (p,) that it stands for, and A and b about the factors."""
@@ -34,7 +35,10 @@ def noise_update(engine: SeriesEngine, rv: TensorVariable, model: pm.Model) -> U
         and shape_of(rv) == engine.shape[1:]
         and transform_name(rv, model) == "log"
     )
-    return _Conjugate(engine, rv, model) if is_conjugate else _Metropolis(engine, rv, noise, model)
+    if not is_conjugate:
+        return _Metropolis(engine, rv, noise, model)
+    is_volatile = isinstance(engine, VolatileEngine) and model[engine.path_name] in model.free_RVs
+    return (_BesideVolatility if is_volatile else _Conjugate)(engine, rv, model)
 
 
 class _NoiseUpdate(ABC):
@@ -45,7 +49,9 @@ class _NoiseUpdate(ABC):
     def _draw(self, point: Point, f: Floats, rng: np.random.Generator, tune: bool) -> Drawn: ...
 
     def __call__(self, point: Point, rng: np.random.Generator, tune: bool) -> Point:
-        f = self.engine.factors(point, rng)
+        return self._given(point, self.engine.factors(point, rng), rng, tune)
+
+    def _given(self, point: Point, f: Floats, rng: np.random.Generator, tune: bool) -> Point:
         value, noise, A, b = self._draw(point, f, rng, tune)
         point = point | {self.name: value}
         self.engine.noise.store(point, [noise])
@@ -67,6 +73,34 @@ class _Conjugate(_NoiseUpdate):
         noise = np.empty_like(gammas)
         A, b, _ = run_pass(series, f, noise, np.full(len(noise), s, float), gammas)
         return np.log(noise), noise, A, b
+
+
+class _BesideVolatility(_Conjugate):
+    """First multiplies a group's noise by exp(c), and takes c from the level of its volatility.
+
+    The data see only the product, so without this move both would creep along that ridge.
+    """
+
+    def __init__(self, engine: SeriesEngine, rv: TensorVariable, model: pm.Model) -> None:
+        assert isinstance(engine, VolatileEngine)
+        super().__init__(engine, rv, model)
+        self._path = engine.path_name
+        self._members = np.broadcast_to(engine.members, (len(engine.members), engine.shape[1]))
+        self._init_sd = CachedFunction([inputs_of(model[self._path]).init_sd], model)
+
+    def reset(self) -> None:
+        super().reset()
+        self._init_sd.clear()
+
+    def __call__(self, point: Point, rng: np.random.Generator, tune: bool) -> Point:
+        f, path = self.engine.factors(point, rng), np.array(point[self._path], float)
+        (nu, s), (sd,), level = self._prior(point), self._init_sd(point), path[0, :, 0]
+        # The noise's prior proposes, and the level's decides.
+        shape, rate = (self._members * x for x in (nu, s * np.exp(-2 * point[self.name])))
+        c = -0.5 * np.log(rng.gamma(shape.sum(axis=1) / 2, 2 / rate.sum(axis=1)))
+        gain = 0.5 * (level**2 - (level - c) ** 2) / sd**2
+        path[..., 0] -= np.where(gain > -rng.exponential(size=len(c)), c, 0.0)
+        return self._given(point | {self._path: path}, f, rng, tune)
 
 
 class _Metropolis(_NoiseUpdate):
