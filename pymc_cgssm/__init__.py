@@ -4,7 +4,14 @@ from importlib.metadata import version
 
 from pymc_cgssm import _backend  # noqa: F401  (first: PyMC needs the cache folders that it finds)
 from pymc_cgssm.fit import build_model, fit
-from pymc_cgssm.model.factor.components import Cycle, Irregular, Regression, Seasonal, Trend
+from pymc_cgssm.model.factor.components import (
+    Cycle,
+    Irregular,
+    Regression,
+    Seasonal,
+    Trend,
+    VarianceBreak,
+)
 from pymc_cgssm.model.factor.dynamic_factor import DynamicFactor
 from pymc_cgssm.model.factor.loadings import Loadings
 from pymc_cgssm.model.factor.volatility import Volatility
@@ -69,6 +76,7 @@ __all__ = [
     "SpikeSlab",
     "StateSpace",
     "Trend",
+    "VarianceBreak",
     "Volatility",
     "VolatilityStep",
     "break_map",

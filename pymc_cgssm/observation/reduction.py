@@ -46,7 +46,7 @@ class Reduction:
     """From the loadings in `fields` and `sums` to those of the factors."""
     description: str
     residuals: Floats
-    """(3, n): their count, their squares in units of the noise, and the count of small ones."""
+    """(4, n): their count, their squares, the small ones, and the signs kept (see `passes`)."""
     is_rotatable: bool = False
     """Whether any mixture of the factors would serve as well."""
     spikes: Spikes | None = None

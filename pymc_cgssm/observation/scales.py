@@ -20,7 +20,13 @@ from pymc_cgssm.observation.season import (
     swing_grows,
 )
 from pymc_cgssm.observation.treatment import calm_weights, least_noise, stuck_values, warn_of_stuck
-from pymc_cgssm.observation.volatility import NoiseChange, noise_change, shared_noise_change
+from pymc_cgssm.observation.volatility import (
+    MoveChanges,
+    NoiseChange,
+    move_changes,
+    noise_change,
+    shared_noise_change,
+)
 
 WANDERS = 0.25, 4.0
 """The shares of an ordinary change that may last in what is taken for a random walk."""
@@ -30,6 +36,8 @@ STRAIGHT = 1.6
 """Of plain random walks, 99% have a smaller share. A larger one hints at a slope that changes."""
 RUN = 4.0
 """So does a short run of changes whose sum has this z-score, as 3% of walks of 300 do."""
+OWN_MOVES = 10.0
+"""A factor's moves are its own if their variance is so many times that of a score's error."""
 PERSISTS = 0.8
 """Residuals are smooth if they have more autocorrelation, as their signs show it."""
 
@@ -58,6 +66,7 @@ class Scales:
     """(n, k): above 1 where a discrete series scatters less than that floor."""
     noise_changes: list[NoiseChange | None]
     """One for each factor if each is a series, and else one for all the series."""
+    move_changes: list[MoveChanges]
 
 
 def standardise(
@@ -81,21 +90,28 @@ def standardise(
         for i in np.flatnonzero(floor):
             weights[:, i] = calm_weights(scores[:, i])
         noise = [
-            None if least else noise_change(y, position, periods, share <= WANDERS[0])
-            for y, least, share in zip(anomalies.T, floor, lasting, strict=True)
+            None if least else noise_change(y, position, periods)
+            for y, least in zip(anomalies.T, floor, strict=True)
         ]
+        are_moves = (floor == 0) & [change is None for change in noise]
         warn_of_stuck(stuck, reduction.layout.labels, calendar)
     else:
         counts, _, small, _ = reduction.residuals
         is_told = reduction.counts.series >= 2 * len(sd) and not residuals_persist(reduction)
         floor = np.zeros(len(sd))
         noise = [shared_noise_change(small, counts, position, periods) if is_told else None]
+        information = np.median(reduction.evidence.A.diagonal(axis1=1, axis2=2)[counts > 0], axis=0)
+        are_moves = step**2 * information > OWN_MOVES
+    moves = [
+        move_changes(y) if x else MoveChanges() for y, x in zip(anomalies.T, are_moves, strict=True)
+    ]
     least = WANDERS[0] if are_series or len(reduction.layout.shape) < 2 else IMAGE_WANDERS
     wanders = any(least < share < WANDERS[1] for share in lasting)
     are_walks = all(WANDERS[0] < share < STRAIGHT for share in lasting)
     are_walks = are_walks and all(_steepest_run(y[np.isfinite(y)]) < RUN for y in anomalies.T)
     sizes = step / sd, spread / sd, spike / sd
-    scales = Scales(*sizes, season, changes, wanders, are_walks, floor / sd, stuck, weights, noise)
+    treatment = floor / sd, stuck, weights, noise, moves
+    scales = Scales(*sizes, season, changes, wanders, are_walks, *treatment)
     return reduction.mixed(np.diag(sd)), scales
 
 

@@ -1,5 +1,6 @@
 """A quick look at whether the noise changes. It only offers that to the model, which decides."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ CLEAR = 3.5
 """A z-score that is worth following up."""
 MATERIAL = np.log(1.4)
 """Many series show the slightest change in their noise clearly. It must be so large in log sd."""
+MOST_TURNS = 3
+"""The most changes in the size of one factor's moves."""
 SMALL = 0.5
 """The noise of many series is judged by the share of residuals below so many sd. Unlike their
 squares, that hardly moves when a part of a scene changes."""
@@ -29,6 +32,14 @@ class NoiseChange(NamedTuple):
     """Whether it may vary in spells too, beyond its season and one lasting change."""
     calm: float = 1.0
     """Its size where it is least, as a share of its usual size."""
+
+
+class MoveChanges(NamedTuple):
+    """What was seen of a factor whose moves change in size."""
+
+    dates: tuple[int, ...] = ()
+    calm: float = 1.0
+    """As in `NoiseChange`."""
 
 
 def split_scores(x: Floats) -> Floats:
@@ -61,29 +72,22 @@ def _swing(x: Floats, position: Floats, period: float) -> float:
     return float(is_clear * np.sqrt(2) * (X @ waves[:, 0]).std())
 
 
-def noise_change(
-    y: Floats, position: Floats, periods: Sequence[float], returns: bool
-) -> NoiseChange | None:
+def noise_change(y: Floats, position: Floats, periods: Sequence[float]) -> NoiseChange | None:
     """How the noise of one series without its season changes, if it seems to.
 
-    What varies in a smooth series is the size of its moves. Noise can stand in for those only if
-    the series `returns` to its level, and is asked to only if they double or halve for good.
+    What varies in a smooth series is the size of its moves, which is for `move_changes`.
     """
     at, y = position[np.isfinite(y)][1:], y[np.isfinite(y)]
     if len(y) < 3 * SIDE:
         return None
     changes = special.ndtri(stats.rankdata(np.diff(y)) / len(y))
-    is_smooth = changes[1:] @ changes[:-1] > -0.2 * changes @ changes
-    if is_smooth and not returns:
+    if changes[1:] @ changes[:-1] > -0.2 * changes @ changes:
         return None
     e = y - ndimage.median_filter(y, 21, mode="mirror")
     e = e.clip(*np.quantile(e, [0.01, 0.99]))
     sizes = np.abs(e[1:] - e[:-1] * (e[1:] @ e[:-1]) / (e @ e + 1e-300))
     followed = tuple(period for period in periods if _swing(sizes, at, period))
     splits = np.abs(split_scores(sizes))
-    before, after = (x.mean() for x in np.split(sizes, [splits.argmax() + 1]))
-    if is_smooth and (splits.max() < CLEAR or max(before, after) < 2 * min(before, after)):
-        return None
     if not followed and max(splits.max(), cluster_score(sizes)) < CLEAR:
         return None
     X = harmonics_at(at, [2 * np.pi / period for period in followed])
@@ -94,6 +98,32 @@ def noise_change(
     )
     calmest = min(x.mean() for x in np.array_split(sizes, min(6, len(sizes) // SIDE)))
     return NoiseChange(followed, bool(has_clusters), max(float(calmest / sizes.mean()), 0.01))
+
+
+def move_changes(y: Floats) -> MoveChanges:
+    """Where the ordinary moves of a factor without its season seem to change in size for good."""
+    dates = np.flatnonzero(np.isfinite(y))
+    changes = np.diff(y[dates])
+    if len(changes) < 3 * SIDE:
+        return MoveChanges()
+    sizes = np.abs(changes - ndimage.median_filter(changes, 15, mode="mirror"))
+    sizes = sizes.clip(max=np.quantile(sizes, 0.98))
+    edges = [0, len(sizes)]
+    while len(edges) - 2 < MOST_TURNS:
+        score, place = max(_best_split(sizes, *ends) for ends in itertools.pairwise(edges))
+        if score < CLEAR + 0.5:
+            break
+        edges = sorted([*edges, place])
+    calmest = min(sizes[a:b].mean() for a, b in itertools.pairwise(edges)) / (sizes.mean() or 1.0)
+    return MoveChanges(tuple(dates[1:][edges[1:-1]].tolist()), max(float(calmest), 0.01))
+
+
+def _best_split(sizes: Floats, first: int, stop: int) -> tuple[float, int]:
+    """Its z-score, or 0 if the sizes differ too little; and its place."""
+    scores = np.abs(split_scores(sizes[first:stop]))
+    place = first + int(scores.argmax()) + 1
+    low, high = sorted([sizes[first:place].mean(), sizes[place:stop].mean()])
+    return float(scores.max() * (high > np.exp(MATERIAL) * low > 0)), place
 
 
 def shared_noise_change(

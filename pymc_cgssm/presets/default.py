@@ -80,6 +80,7 @@ def default_dynamics(
             init_sd=spike,
         )
     )
+    dynamics = sum(noise.turns, dynamics)
     # The rate of a series' steps is quick to learn. Not so that of bends, since many are a curve,
     # nor that of a pattern's steps, which would feed on the weather that no factor holds.
     steps = (0.5, span * k / 8) if noise.are_series else (1, span * k)

@@ -9,11 +9,12 @@ from pytensor.graph import Variable
 from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm.data.blocks import Blocks
 from pymc_cgssm.data.panel import Panel
+from pymc_cgssm.model.factor.components import VarianceBreak
 from pymc_cgssm.model.factor.volatility import Volatility
 from pymc_cgssm.model.priors import RootInverseGamma
 from pymc_cgssm.observation.reduction import Reduction
 from pymc_cgssm.observation.scales import Scales, is_one_each, residuals_persist
-from pymc_cgssm.observation.volatility import NoiseChange
+from pymc_cgssm.observation.volatility import MoveChanges, NoiseChange
 from pymc_cgssm.presets.options import Options, Prior, Priors
 from pymc_cgssm.sampling.steps import volatility as _  # noqa: F401  (it registers its step)
 
@@ -34,6 +35,7 @@ class Noise(NamedTuple):
     has_irregular: bool
     are_series: bool
     """Whether each factor is one series."""
+    turns: list[VarianceBreak]
     notes: list[str]
 
 
@@ -70,11 +72,37 @@ def default_noise(
     is_moved = np.broadcast_to(is_changing & are_series, k)
     calm = np.array([change.calm if change else 1.0 for change in changes])
     cycle, irregular = np.where(is_moved, 0.3 * calm, 0.5), np.where(is_moved, 0.1 * calm, 0.3)
-    sd, has_irregular = None, True
+    sd, has_irregular, moves = None, True, scales.move_changes
+    if is_zero(priors.given.get("variance_rate", 1)):
+        moves = [MoveChanges()] * k
+    if any(is_turning := np.array([bool(x.dates) for x in moves])):
+        notes += [f"The size of the moves{_of(reduction, is_turning & are_series)} may change."]
     if isinstance(blocks, Panel):
-        least = np.maximum(np.where(is_moved, 0.7, 0.2) * scales.step, scales.floor)
+        least = np.where(is_moved, 0.7, [0.2 * x.calm for x in moves]) * scales.step
+        least = np.maximum(least, scales.floor)
         sd, has_irregular = _sd(blocks, reduction, least, options, priors)
-    return Noise(sd, weights, volatility, cycle, irregular, has_irregular, are_series, notes)
+    turns = _turns(moves, len(blocks.calendar), priors)
+    return Noise(sd, weights, volatility, cycle, irregular, has_irregular, are_series, turns, notes)
+
+
+def _turns(moves: list[MoveChanges], n: int, priors: Priors) -> list[VarianceBreak]:
+    """For each change that was seen, even odds of one anywhere nearer to it than to the others."""
+    rows = []
+    for factor, dates in enumerate(x.dates for x in moves):
+        edges = [0, *(np.add(dates[1:], dates[:-1]) / 2), n - 1]
+        rows += [(factor, j, date, edges[j], edges[j + 1]) for j, date in enumerate(dates)]
+    if not rows:
+        return []
+    factors, order, seen, first, last = map(np.array, zip(*rows, strict=True))
+    pm.modelcontext(None).add_coord("turn", [f"{i}/{j}" for i, j in zip(factors, order, strict=True)])
+    around = pm.Uniform.dist(seen - (last - first), seen + (last - first))
+    date = priors.variable("turn_date", around, ("turn",))
+    ratio = pm.math.exp(priors.variable("turn_log_ratio", pm.Normal.dist(0, 1), ("turn",)))
+    date = pm.math.where((first < date) & (date <= last), date, n)
+    date, ratio = (pm.math.concatenate([x, [none]]) for x, none in ((date, n), (ratio, 1.0)))
+    places = np.full((order.max() + 1, len(moves)), len(rows))
+    places[order, factors] = range(len(rows))
+    return [VarianceBreak(date[place], ratio[place]) for place in places]
 
 
 def _noise_changes(scales: Scales, priors: Priors) -> list[NoiseChange | None]:

@@ -15,6 +15,7 @@ from pymc_cgssm.results.diagnosis import (
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.saved import InferenceData, is_state_space
 from pymc_cgssm.results.statespace import diagnose as state_space
+from pymc_cgssm.results.turns import turn_jumps
 from pymc_cgssm.results.volatility import variance_jumps
 from pymc_cgssm.sampling.convergence import split
 
@@ -66,8 +67,7 @@ def diagnose(idata: InferenceData, *, name: str | None = None) -> Diagnosis:
 def _window_probabilities(fit: Fitted) -> tuple[np.ndarray, np.ndarray]:
     """Each chain's probability of a lasting break in each window, and the windows' end dates."""
     has_break = fit.happened(*LASTING).any(axis=2)
-    if "volatility" in fit.record:
-        has_break |= variance_jumps(fit).any(axis=2)
+    has_break |= variance_jumps(fit).any(axis=2) | turn_jumps(fit).any(axis=2)
     has_break = has_break.reshape(fit.chains, fit.draws, -1)
     observed = np.flatnonzero(fit.is_observed)
     if len(observed) < 2:

@@ -9,6 +9,7 @@ from pymc_cgssm._format import LASTING, PASSING
 from pymc_cgssm.kernels.factor.system import DAMPING, discretise
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.intervals import ALIGNED, LIKELY, Gathered, Jumps, gather
+from pymc_cgssm.results.turns import change_in_moves, turn_jumps
 from pymc_cgssm.results.volatility import VARIANCE, change_in_sd, variance_jumps
 
 FAMILIES = (LASTING, VARIANCE, PASSING)
@@ -34,7 +35,8 @@ class Event:
     half_life: float = np.nan
     """The steps in which a shock fades to half its size."""
     sd_change: np.ndarray | None = None
-    """(draws,): the size of a change in the noise, which moves no factor."""
+    """(draws,): the size of a change of variance. `jump` is then the change in the sd of each
+    factor's moves, and 0 for a change in the noise."""
 
 
 def find_events(
@@ -53,19 +55,24 @@ def find_events(
 
 
 def _variance_events(fit: Fitted, threshold: float, factor: int | None) -> list[Event]:
-    """The lasting changes in the noise."""
-    jumps, k, events = variance_jumps(fit, factor), len(fit.factor_labels), []
-    if not jumps.any():
-        return []
-    mean = Jumps(jumps.mean(axis=0), np.ones(jumps.shape[1], dtype=bool))
-    for dates, cells in gather(jumps != 0, fit.is_observed, threshold, mean):
-        happened = (jumps[:, dates] * cells[dates]).any(axis=(1, 2))
-        draws = np.flatnonzero(happened)
-        date = _likeliest(fit, dates, np.abs(jumps[:, dates] * cells[dates]).sum(axis=(0, 2)))
-        sizes = change_in_sd(fit, draws, cells)
-        still, before = np.zeros((len(draws), k, 1)), np.full(k, dates[0] - 1)
-        probability = float(happened.mean())
-        events += [Event(dates, date, before, "variance", probability, draws, still, np.nan, sizes)]
+    """The lasting changes in the noise, and in the size of the factors' moves."""
+    k, events = len(fit.factor_labels), []
+    for of_noise, jumps in enumerate([turn_jumps(fit, factor), variance_jumps(fit, factor)]):
+        jumps[:, 0] = 0
+        mean = Jumps(jumps.mean(axis=0), np.ones(jumps.shape[1], dtype=bool))
+        found = gather(jumps != 0, fit.is_observed, threshold, mean) if jumps.any() else ()
+        for dates, cells in found:
+            inside = jumps[:, dates] * cells[dates]
+            draws = np.flatnonzero(inside.any(axis=(1, 2)))
+            date = _likeliest(fit, dates, np.abs(inside).sum(axis=(0, 2)))
+            jump = np.zeros((len(draws), k, 1))
+            if of_noise:
+                sizes = change_in_sd(fit, draws, cells)
+            else:
+                jump[..., 0] = change_in_moves(fit, draws, cells)
+                sizes = np.sqrt(_mean_squares(fit, draws, jump)) * np.sign(jump.sum(axis=(1, 2)))
+            before, chance = np.full(k, dates[0] - 1), len(draws) / len(jumps)
+            events += [Event(dates, date, before, "variance", chance, draws, jump, np.nan, sizes)]
     return events
 
 

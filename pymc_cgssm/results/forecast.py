@@ -9,7 +9,7 @@ import xarray as xr
 from pymc_cgssm.data.layout import Selection
 from pymc_cgssm.data.panel import Data
 from pymc_cgssm.kernels.factor.rates import pick_events
-from pymc_cgssm.kernels.factor.system import SEEN, Structure, discretise
+from pymc_cgssm.kernels.factor.system import SEEN, TURNS, Structure, discretise
 from pymc_cgssm.results.equation import Equation, Summary
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.future import future_regressors
@@ -127,6 +127,8 @@ def _simulate(
     """
     table, (states, events, *_) = fit.table[draws], fit.structure
     M, k, d = len(draws), table.shape[1], len(states)
+    for column in states[0, TURNS:]:  # its next date is date 1, and no turn lies in the future
+        table[..., column] = np.where(table[..., column] <= len(fit.calendar) - 1, 0.0, 2.0)
     one_step = Structure.on(states, events, np.arange(2.0))
     T, Q = discretise(table.reshape(M * k, -1), one_step)
     rates = at(fit.value(fit.record["rates"]), draws)

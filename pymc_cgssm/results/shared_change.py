@@ -15,6 +15,7 @@ from pymc_cgssm.results.events import Event, find_events
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.rows import KINDS, Rows, new_rows
 from pymc_cgssm.results.series import load, moments
+from pymc_cgssm.results.turns import MoveChange
 from pymc_cgssm.results.variance_change import VarianceChange
 
 CLEAR_SDS = 3.0
@@ -79,7 +80,7 @@ class SharedChange:
         return rows[self.is_moved(summary)]
 
 
-Loaded: TypeAlias = SharedChange | VarianceChange
+Loaded: TypeAlias = SharedChange | VarianceChange | MoveChange
 
 
 def load_events(fit: Fitted, events: Sequence[Event], loading_error: bool = True) -> list[Loaded]:
@@ -90,7 +91,9 @@ def load_events(fit: Fitted, events: Sequence[Event], loading_error: bool = True
     covariance = _loading_covariance(fit) * np.outer(is_estimated, is_estimated)
     is_direct, changes = series_of_factors(fit) is not None, list[Loaded]()
     for event in events:
-        if event.kind == "variance":
+        if event.kind == "variance" and event.jump.any():
+            changes.append(MoveChange(event_row(event), event.jump[..., 0]))
+        elif event.kind == "variance":
             changes.append(VarianceChange.of(fit, event, event_row(event)))
         elif len(draws := np.flatnonzero(np.isin(usable, event.draws))):
             jump = _with_leverage(event.jump[np.isin(event.draws, usable)], covariance)

@@ -43,14 +43,12 @@ def test_other_series_have_no_least_noise(y):
 
 
 def test_changes_in_the_noise_are_offered_only_on_evidence():
-    assert noise_change(Z * np.where(T < 200, 1, 2), T, [12], True).periods == ()
-    assert noise_change(Z * np.exp(0.6 * np.sin(2 * np.pi * T / 12)), T, [12], True).periods == (
-        12,
-    )
+    assert noise_change(Z * np.where(T < 200, 1, 2), T, [12]).periods == ()
+    assert noise_change(Z * np.exp(0.6 * np.sin(2 * np.pi * T / 12)), T, [12]).periods == (12,)
     heavy = np.random.default_rng(0).standard_t(3, len(T))
     for y in Z + 5 * (T > 100), heavy, signal.lfilter([1], [1, -0.4], Z):
-        assert noise_change(y, T, [12], True) is None
-    assert noise_change(Z.cumsum(), T, [12], False) is None
+        assert noise_change(y, T, [12]) is None
+    assert noise_change(Z.cumsum(), T, [12]) is None
 
 
 def test_the_calm_side_of_a_discrete_series_counts_for_more():

@@ -30,6 +30,7 @@ class Dynamics(NamedTuple):
 
     bands: Floats  # (U + 1, 4, m): for each span; the last row holds the initial variance
     jumps: Floats  # (R, m): the variance that each regime adds to each state
+    turns: Floats  # (J, 2): each one's date, and the square of its ratio
     gap: Ints  # (n,): each date's row of `bands`
 
 
@@ -114,6 +115,10 @@ def _noise(Q: Floats, dynamics: Dynamics, t: int, regime: float, form: Known) ->
     """Set Q (m,) to the variance that date t adds to each state."""
     for c in range(len(form)):
         Q[c] = dynamics.bands[dynamics.gap[t], QUIET, c]
+    for turn in range(len(dynamics.turns) if t else 0):
+        stretch = if_positive(dynamics.turns[turn, 0] - float(t), 1.0, dynamics.turns[turn, 1])
+        for c in range(len(form)):
+            Q[c] *= stretch
     if regime != 0.0:
         for option in range(1, len(dynamics.jumps)):
             happens = if_equal(regime, option, 1.0)

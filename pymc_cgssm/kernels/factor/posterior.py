@@ -23,6 +23,7 @@ from pymc_cgssm.kernels.factor.evidence import Evidence
 from pymc_cgssm.kernels.factor.system import (
     DAMPING,
     PARTNER,
+    TURNS,
     Structure,
     is_possible_row,
     over_span,
@@ -59,6 +60,7 @@ class Factors(NamedTuple):
     regime: Floats  # (G, n) lanes
     bands: Floats  # (G, U + 1, 4, m) lanes; this and the rest are scratch
     jumps: Floats  # (G, R, m) lanes
+    turns: Floats  # (G, J, 2) lanes
     odds: Floats  # (G, classes, R) lanes
     gains: Floats  # (G, n, m + 2) lanes
     work: Floats  # (4, max(R, m)) lanes
@@ -97,12 +99,16 @@ def _set_row(f: Factors, row: Floats, slot: int) -> None:
         bands[len(spans), QUIET, c, lane] = start_of(row, states[c])
         for option in range(len(events)):
             jumps[option, c, lane] = row[events[option, c]] ** 2
+    for j, column in enumerate(states[0, TURNS:]):
+        turn = f.turns[slot // NARROW, j]
+        turn[0, lane], turn[1, lane] = row[column], row[column + 1] ** 2
 
 
 @in_place
 def group(f: Factors, g: int) -> tuple[Dynamics, Record]:
     record = Record(borrow_lanes(f.root[g]), borrow_lanes(f.y[g]), borrow_lanes(f.regime[g]))
-    return Dynamics(borrow_lanes(f.bands[g]), borrow_lanes(f.jumps[g]), f.row), record
+    bands, jumps = borrow_lanes(f.bands[g]), borrow_lanes(f.jumps[g])
+    return Dynamics(bands, jumps, borrow_lanes(f.turns[g]), f.row), record
 
 
 @in_place

@@ -7,6 +7,7 @@ transition matrix is two vectors:
     x[t, c] = own[u, c] x[t-1, c] + cross[u, c] x[t-1, partner[c]] + N(0, Q[t, c]),  u = gap[t]
 
 Q[0] is the variance of the initial state. An event adds to Q[t] on the states that it moves.
+From the date of a turn on, Q[t] without events is multiplied by the square of its ratio.
 """
 
 import math
@@ -21,6 +22,8 @@ from pymc_cgssm.kernels.linalg import add_scaled
 LEVEL, WALK, COSINE, SINE, FRESH = range(5)
 # Fields of `Structure.states`. The last four hold columns of the parameter table.
 ROLE, PARTNER, SEEN, DAMPING, FREQUENCY, SCALE, START = range(7)
+TURNS = 7
+"""Any fields from here on hold the column of a turn's date, in all states. Its ratio is next."""
 # Columns 0 and 1 of every parameter table hold these numbers.
 ZERO, ONE = 0, 1
 STATIONARY = -1
@@ -30,7 +33,7 @@ STATIONARY = -1
 class Structure(NamedTuple):
     """What is fixed about a factor's dynamics."""
 
-    states: Ints  # (d, 7)
+    states: Ints  # (d, 7 + turns)
     events: Ints  # (R, d): column of the jump's sd, per regime and state. Regime 0 is no event.
     gap: Ints  # (n,): which span precedes each date
     spans: Floats  # (U,): the distinct times between dates, in steps
@@ -74,6 +77,15 @@ def over_span(row: Floats, state: Ints, span: float) -> tuple[float, float, floa
     if angle != 0.0:
         own, cross = own * math.cos(angle), own * math.sin(-angle if role == SINE else angle)
     return own, cross, row[state[SCALE]] ** 2 * _accrued(role, rho, span)[0]
+
+
+@inlined
+def stretch_at(row: Floats, states: Ints, t: int) -> float:
+    """The factor on the variances without events at date t."""
+    total = 1.0
+    for field in range(TURNS, states.shape[1]):
+        total *= row[states[0, field] + 1] ** 2 if t >= row[states[0, field]] else 1.0
+    return total
 
 
 @inlined
@@ -141,6 +153,10 @@ def discretise(table: Floats, structure: Structure) -> tuple[Transition, Floats]
     for t in range(1, len(gap)):
         for j in range(m):
             Q[t, j] = step[gap[t], j]
+        for i in range(len(table) if states.shape[1] > TURNS else 0):
+            stretch = stretch_at(table[i], states, t)
+            for j in range(i * d, (i + 1) * d):
+                Q[t, j] *= stretch
     return Transition(partner, own, cross, gap), Q
 
 
@@ -166,6 +182,25 @@ def cycle_states(states: Ints, m: int) -> Ints:
     return found[:count]
 
 
+@in_place
+def _pull_back_turns(
+    gradient: Floats, d_step: Floats, table: Floats, structure: Structure, d_Q: Floats
+) -> None:
+    """Add the gradient for the ratios, and that for each span's variances. Dates have none."""
+    states, _, gap, spans = structure
+    for t in range(1, len(gap)):
+        for i, row in enumerate(table):
+            stretch, total = stretch_at(row, states, t), 0.0
+            for c in range(len(states)):
+                slope = stretch * d_Q[t, i * len(states) + c]
+                d_step[gap[t], i * len(states) + c] += slope
+                total += slope * over_span(row, states[c], spans[gap[t]])[2]
+            for column in states[0, TURNS:]:
+                gradient[i, column + 1] += (
+                    2.0 * total / row[column + 1] if t >= row[column] else 0.0
+                )
+
+
 @internal
 def pull_back(
     table: Floats, structure: Structure, regime: Ints, d_own: Floats, d_cross: Floats, d_Q: Floats
@@ -174,9 +209,11 @@ def pull_back(
     states, gap, spans = structure.states, structure.gap, structure.spans
     d, (n, m) = len(states), d_Q.shape
     gradient = np.zeros(table.shape)
-    d_step = np.zeros((len(spans), m))
+    d_step, has_turns = np.zeros((len(spans), m)), states.shape[1] > TURNS
+    if has_turns:
+        _pull_back_turns(gradient, d_step, table, structure, d_Q)
     for t in range(n):
-        if t > 0:
+        if t > 0 and not has_turns:
             add_scaled(d_step[gap[t]], 1.0, d_Q[t])
         for i in range(len(table)):
             if regime[t, i] != 0:

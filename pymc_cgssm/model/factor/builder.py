@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_cgssm.data.calendar import Calendar
-from pymc_cgssm.kernels.factor.system import ONE, START, ZERO, Structure
+from pymc_cgssm.kernels.factor.system import ONE, TURNS, ZERO, Structure
 from pymc_cgssm.model.factor.conditionals import NormalTerm
 from pymc_cgssm.model.graphs import Numeric, as_float, broadcast, require, shape_of
 from pymc_cgssm.model.record import Record, store
@@ -57,6 +57,8 @@ class SystemBuilder:
     state_components: list[str] = field(default_factory=list)
     events: list[tuple[str, int, Sequence[int]]] = field(default_factory=list)
     terms: list[Term] = field(default_factory=list)
+    turns: dict[int, TensorVariable] = field(default_factory=dict)
+    """The date of each `VarianceBreak`, by its column."""
 
     def _add_columns(self, argument: str, value: TensorVariable, block: TensorVariable) -> range:
         first = 2 + sum(column.type.shape[1] for column in self.columns)
@@ -122,11 +124,9 @@ class SystemBuilder:
         events = np.full((1 + len(self.events), len(self.states)), ZERO, dtype=np.int64)
         for regime, (_, column, states) in enumerate(self.events, start=1):
             events[regime, list(states)] = column
-        return Structure.on(
-            np.array(self.states, dtype=np.int64).reshape(-1, START + 1),
-            events,
-            self.calendar.position,
-        )
+        states = np.array([[*state, *self.turns] for state in self.states], dtype=np.int64)
+        states = states.reshape(-1, TURNS + len(self.turns))
+        return Structure.on(states, events, self.calendar.position)
 
     def joined_terms(self) -> tuple[TensorVariable, TensorVariable]:
         """All regressors (n, q) and their coefficients (k, q)."""

@@ -160,6 +160,38 @@ class Irregular(Component):
 
 
 @dataclass(eq=False)
+class VarianceBreak(Component):
+    """A lasting change in the size of a factor's ordinary moves, such as rougher weather.
+
+    From `date` on, the drifts and the scales of all other parts are multiplied by `ratio`. Events
+    keep their sizes. `find_breaks` lists it as "variance". Add several for several changes.
+
+    Parameters
+    ----------
+    date : tensor_like
+        A place among the dates, counted from 0 and rounded up. Beyond the last there is no change,
+        so a prior that reaches further lets the data say whether there was one.
+    ratio : tensor_like
+        The new sd over the old.
+
+    Examples
+    --------
+    >>> rougher = VarianceBreak(date=120, ratio=2.0)
+    """
+
+    date: Numeric
+    ratio: Numeric
+
+    def add_to(self, builder: SystemBuilder) -> None:
+        if builder.axis != "factor":
+            raise ValueError("a VarianceBreak is for the factors; give the series a `volatility`")
+        date, ratio = as_float(self.date, "date"), as_float(self.ratio, "ratio")
+        require(ratio, lambda x: x > 0, "ratio", "above 0")
+        builder.turns[builder.parameter("turn_date", date, signed=True)] = date
+        builder.parameter("turn_ratio", ratio)
+
+
+@dataclass(eq=False)
 class Seasonal(Component):
     """A repeating pattern: a sum of sines and cosines.
 

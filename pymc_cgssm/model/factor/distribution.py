@@ -50,11 +50,14 @@ class FactorModelRV(MarginalRV):
     """The kind of event of each regime from 1 on."""
     simultaneous: bool
     normal_terms: tuple[conditionals.NormalTerm, ...]
+    turn_dates: tuple[str, ...] = ()
+    """The variables behind the dates of each `VarianceBreak`, in which logp has no gradient."""
 
     def exact_roles(self, y: TensorVariable, model: pm.Model) -> dict[TensorVariable, str]:
         terms = conditionals.conjugate_terms(y, model)
         names = [name for term in terms for name in (term.normal, term.included) if name]
-        return {model[name]: "coefficients" for name in names}
+        dates = {rv: "date" for rv in model.free_RVs if rv.name in self.turn_dates}
+        return dates | {model[name]: "coefficients" for name in names}
 
 
 class Own(NamedTuple):

@@ -10,7 +10,7 @@ from pymc_cgssm.model.factor.components import Component
 from pymc_cgssm.model.factor.distribution import Factors
 from pymc_cgssm.model.factor.ops import StateInputs
 from pymc_cgssm.model.factor.regimes import BreakRate, regime_variable, step_rates
-from pymc_cgssm.model.graphs import role_of
+from pymc_cgssm.model.graphs import free_parents, role_of
 from pymc_cgssm.model.observed import Observed
 from pymc_cgssm.model.record import Record, add_dim, store
 from pymc_cgssm.model.state import StateRV
@@ -29,7 +29,13 @@ class Latents:
     def attributes(self) -> dict[str, object]:
         """Those of a `FactorModelRV`."""
         kinds, terms = tuple(self.builder.kinds), self.builder.normal_terms()
-        return {"kinds": kinds, "simultaneous": self.simultaneous, "normal_terms": terms}
+        dates = free_parents(list(self.builder.turns.values()), pm.modelcontext(None))
+        return {
+            "kinds": kinds,
+            "simultaneous": self.simultaneous,
+            "normal_terms": terms,
+            "turn_dates": tuple(rv.name for rv in dates if rv.dtype.startswith("float")),
+        }
 
     def describe(self, data: Observed) -> Record:
         """The record (docs/format.md), apart from what is about the series."""

@@ -17,6 +17,7 @@ from pymc_cgssm.sampling.steps.base import REGISTERED, variables_with
 from pymc_cgssm.sampling.steps.hyperparameters import (
     NUTS,
     AdaptiveMetropolis,
+    DateMetropolis,
     InterleavedMetropolis,
 )
 
@@ -58,7 +59,8 @@ def steps(
     found = [
         step(variables, model=model, **(nuts if issubclass(step, NUTS) else {}))
         for step in sorted(REGISTERED, key=REGISTERED.__getitem__)
-        if (variables := variables_with(step.role, model))
+        if (step is not DateMetropolis or hyperparameters == "nuts")
+        and (variables := variables_with(step.role, model))
     ]
     rest = [var for var in model.value_vars if not any(var in step.vars for step in found)]
     if smooth := [var for var in rest if var.dtype.startswith("float")]:

@@ -16,7 +16,7 @@ from pymc_cgssm.sampling.engines.cached import Point
 from pymc_cgssm.sampling.engines.interleaved import Interleaved
 from pymc_cgssm.sampling.engines.start import disperse, scale_entries
 from pymc_cgssm.sampling.engines.target import Target
-from pymc_cgssm.sampling.steps.base import EngineStep, GibbsStep
+from pymc_cgssm.sampling.steps.base import EngineStep, GibbsStep, register
 
 
 class NUTS(EngineStep, FitsNarrowScreens, pm.NUTS):
@@ -135,6 +135,14 @@ class AdaptiveMetropolis(GibbsStep):
             self._log_scale += gain * (accepted - self.ACCEPTANCE)
         point = DictToArrayBijection.rmap(RaveledVars(x, q.point_map_info), point)
         return self._target.close(point, self.rng), [{"accepted_share": accepted.mean()}]
+
+
+@register(place=10)
+class DateMetropolis(AdaptiveMetropolis):
+    """The same for the date of a `VarianceBreak`, which NUTS cannot move."""
+
+    name = "date_metropolis"
+    role = "date"
 
 
 class InterleavedMetropolis(GibbsStep):
