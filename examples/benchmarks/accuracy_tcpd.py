@@ -35,7 +35,7 @@ def score(name: str, series: dict, draws: int) -> list[dict]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", type=Path)
-    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--draws", type=int, default=400)
     parser.add_argument("--jobs", type=int, default=2)
     given = parser.parse_args()
     cases = [(*item, given.draws) for item in json.loads(given.path.read_text()).items()]

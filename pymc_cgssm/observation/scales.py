@@ -30,6 +30,8 @@ from pymc_cgssm.observation.volatility import (
 
 WANDERS = 0.25, 4.0
 """The shares of an ordinary change that may last in what is taken for a random walk."""
+SERIES_WANDERS = 0.12
+"""The least in a series, whose own noise may hide a walk."""
 IMAGE_WANDERS = 0.8
 """The least in an image's patterns. Below it the cycle serves, and a walk only slows the chains."""
 STRAIGHT = 1.6
@@ -102,12 +104,14 @@ def standardise(
         noise = [shared_noise_change(small, counts, position, periods) if is_told else None]
         information = np.median(reduction.evidence.A.diagonal(axis1=1, axis2=2)[counts > 0], axis=0)
         are_moves = step**2 * information > OWN_MOVES
+    are_moves &= np.less(lasting, WANDERS[1])  # those of a smooth curve are its slope
     moves = [
         move_changes(y) if x else MoveChanges() for y, x in zip(anomalies.T, are_moves, strict=True)
     ]
-    least = WANDERS[0] if are_series or len(reduction.layout.shape) < 2 else IMAGE_WANDERS
+    least = WANDERS[0] if len(reduction.layout.shape) < 2 else IMAGE_WANDERS
+    least = SERIES_WANDERS if are_series else least
     wanders = any(least < share < WANDERS[1] for share in lasting)
-    are_walks = all(WANDERS[0] < share < STRAIGHT for share in lasting)
+    are_walks = all(min(least, WANDERS[0]) < share < STRAIGHT for share in lasting)
     are_walks = are_walks and all(_steepest_run(y[np.isfinite(y)]) < RUN for y in anomalies.T)
     sizes = step / sd, spread / sd, spike / sd
     treatment = floor / sd, stuck, weights, noise, moves

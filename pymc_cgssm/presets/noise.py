@@ -14,7 +14,7 @@ from pymc_cgssm.model.factor.volatility import Volatility
 from pymc_cgssm.model.priors import RootInverseGamma
 from pymc_cgssm.observation.reduction import Reduction
 from pymc_cgssm.observation.scales import Scales, is_one_each, residuals_persist
-from pymc_cgssm.observation.volatility import MoveChanges, NoiseChange
+from pymc_cgssm.observation.volatility import SIDE, MoveChanges, NoiseChange
 from pymc_cgssm.presets.options import Options, Prior, Priors
 from pymc_cgssm.sampling.steps import volatility as _  # noqa: F401  (it registers its step)
 
@@ -89,7 +89,7 @@ def _turns(moves: list[MoveChanges], n: int, priors: Priors) -> list[VarianceBre
     """For each change that was seen, even odds of one anywhere nearer to it than to the others."""
     rows = []
     for factor, dates in enumerate(x.dates for x in moves):
-        edges = [0, *(np.add(dates[1:], dates[:-1]) / 2), n - 1]
+        edges = [SIDE / 2, *(np.add(dates[1:], dates[:-1]) / 2), n - SIDE / 2]
         rows += [(factor, j, date, edges[j], edges[j + 1]) for j, date in enumerate(dates)]
     if not rows:
         return []
