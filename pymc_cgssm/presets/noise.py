@@ -94,7 +94,9 @@ def _turns(moves: list[MoveChanges], n: int, priors: Priors) -> list[VarianceBre
     if not rows:
         return []
     factors, order, seen, first, last = map(np.array, zip(*rows, strict=True))
-    pm.modelcontext(None).add_coord("turn", [f"{i}/{j}" for i, j in zip(factors, order, strict=True)])
+    pm.modelcontext(None).add_coord(
+        "turn", [f"{i}/{j}" for i, j in zip(factors, order, strict=True)]
+    )
     around = pm.Uniform.dist(seen - (last - first), seen + (last - first))
     date = priors.variable("turn_date", around, ("turn",))
     ratio = pm.math.exp(priors.variable("turn_log_ratio", pm.Normal.dist(0, 1), ("turn",)))

@@ -43,7 +43,7 @@ def _by_columns(timeline: Timeline, time: Any) -> tuple[Entry, int | None]:
         for event in find_events(fit, 0.0, factor, [kind]):
             if (event.dates[0], event.dates[-1]) == (first, last):
                 return Entry.of(event), factor
-    elif factor is None and kind in KINDS and (is_of_series or timeline.table is not None):
+    if factor is None and kind in KINDS and (is_of_series or timeline.table is not None):
         date = fit.calendar.locate(getattr(time, "time", time.earliest))
         row = new_rows(1, date=date, earliest=first, latest=last, kind=KINDS.index(kind))
         row["probability"] = getattr(time, "probability", DOUBTFUL)

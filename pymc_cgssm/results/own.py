@@ -30,6 +30,8 @@ class OwnChanges:
     """series, date, earliest, latest, shape, probability (row, kind), size, sd and half_life."""
     cells: dict[str, np.ndarray]
     """series, date, kind and probability."""
+    noise: dict[str, np.ndarray]
+    """Changes of variance: series, date, earliest, latest, probability, size and sd."""
     kinds: list[str]
     patterns: Floats
     """(date, pattern); NaN on dates without data."""
@@ -42,13 +44,13 @@ class OwnChanges:
         """None if the fit has had no second stage."""
         if not (group := fit.group(OWN)):
             return None
-        rows, cells = (
-            {str(key).removeprefix("cell_"): x.values for key, x in group.items() if dim in x.dims}
-            for dim in ("change", "cell")
+        rows, cells, noise = (
+            {str(key).removeprefix(prefix): x.values for key, x in group.items() if dim in x.dims}
+            for dim, prefix in (("change", ""), ("cell", "cell_"), ("noise_change", "noise_"))
         )
         shared = group["patterns"].values, group["date_weight"].values
         kinds, record = group["kind"].values.tolist(), json.loads(group.attrs[OWN_RECORD])
-        return cls(rows, cells, kinds, *shared, record, fit.calendar.position[-1] + 1)
+        return cls(rows, cells, noise, kinds, *shared, record, fit.calendar.position[-1] + 1)
 
     def of_series(self, index: np.ndarray) -> tuple[Ints, Ints]:
         """The rows of the series at these flat indices, and for each its place in `index`."""

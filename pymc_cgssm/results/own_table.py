@@ -1,7 +1,7 @@
 """The series' own changes as one table, whether a second stage or the sampler found them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -31,6 +31,8 @@ class OwnTable:
     holds: Literal["all", "missed", "added"]
     """All changes of these kinds, the factors' share included; those that the factors missed; or
     those that the model adds to the factors'."""
+    noise: Rows = field(default_factory=lambda: new_rows(0))
+    """Changes of variance, which add to those of the factors' fit."""
 
     def of_kinds(self, kinds: Sequence[str], threshold: float = 0.0) -> Rows:
         """The rows as changes of these kinds alone, each named by the likeliest that suits it."""
@@ -42,7 +44,8 @@ class OwnTable:
         rows = self.rows[is_listed]
         rows["kind"] = codes[(by_kind * suits)[is_listed].argmax(axis=1)]
         rows["probability"] = probability[is_listed]
-        return rows
+        noise = self.noise[(self.noise["probability"] >= threshold) & ("variance" in kinds)]
+        return joined([rows, noise]) if len(noise) else rows
 
 
 def own_table(fit: Fitted) -> OwnTable | None:
@@ -54,7 +57,8 @@ def own_table(fit: Fitted) -> OwnTable | None:
         return None
     table = _of_second_stage(fit.own)
     if series_count(fit) > len(fit.factor_labels):
-        return table
+        count, kind = len(fit.own.noise.get("series", ())), KINDS.index("variance")
+        return replace(table, noise=new_rows(count, kind=kind, half_life=np.nan, **fit.own.noise))
     equation = fit.series.read(FIELDS)
     known = joined(x.rows(equation) for x in shared_changes(fit, LIKELY, table.kinds))
     twice, _ = rival_pairs(table.rows, known, observed_place(fit))

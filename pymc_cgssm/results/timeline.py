@@ -118,7 +118,8 @@ class Timeline:
     def rows(self) -> ByDate:
         """All own changes."""
         table = self.table
-        return ByDate(new_rows(0) if table is None else table.of_kinds(table.kinds), self.place)
+        rows = new_rows(0) if table is None else table.of_kinds([*table.kinds, "variance"])
+        return ByDate(rows, self.place)
 
     @cached_property
     def _best_costs(self) -> Floats:

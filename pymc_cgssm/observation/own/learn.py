@@ -24,6 +24,7 @@ Many patterns would absorb the changes before these are found. And through a pat
 change casts weaker shadows on all the others.
 """
 DATES_PER_PATTERN = 25
+ROUGH_DATES, CLEAR_SDS = 61, 4.5
 LEAST_CALM = 0.3
 """At least this share of the series shape the patterns, however many have changed."""
 
@@ -148,13 +149,23 @@ def _patterns(
     weights = np.tile(cover / cover.max(), (k, 1))
     hints = shared.to_patterns(factors, whole.T, weights, fixed, dates.span)
     fit = search_series(whole.T, weights, fixed[None], model, hints)
-    is_known = shared.near(factors.events, n)
-    removed = fit.changes[
-        fit.changes.probability >= np.where(is_known[fit.changes.date], 0.5, SURE)
-    ]
+    changes = fit.changes
+    is_sure = (changes.probability >= SURE) & _stands_out(changes, whole.T)
+    is_known = shared.near(factors.events, n)[changes.date] & (changes.probability >= 0.5)
+    removed = changes[is_sure | is_known]
     values = whole - removed.path(dates.shapes, k).T
     values -= fixed @ np.linalg.lstsq(fixed, values, rcond=None)[0]
     return Patterns(values, each + values - whole, removed, fit)
+
+
+def _stands_out(changes: Changes, patterns: Floats) -> np.ndarray:
+    """Which changes are clear beside the moves around them, where those are larger than usual."""
+    moves = np.abs(np.diff(patterns, prepend=patterns[:, :1]))
+    around = ndimage.median_filter(moves, (1, ROUGH_DATES), mode="mirror")
+    ratio = (around / (np.median(moves, axis=1, keepdims=True) + 1e-300))[
+        changes.series, changes.date
+    ]
+    return (ratio <= 1) | (np.abs(changes.size) > CLEAR_SDS * ratio * changes.sd)
 
 
 def _strongest(changes: Changes, share: float, n: int) -> Changes:

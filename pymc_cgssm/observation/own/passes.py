@@ -16,6 +16,7 @@ from pymc_cgssm.observation.own.neighbours import HALO
 from pymc_cgssm.observation.own.priors import STEP
 from pymc_cgssm.observation.own.shared import with_pattern_errors
 from pymc_cgssm.observation.own.table import Rows
+from pymc_cgssm.observation.own.variance import noise_changes
 
 SAMPLE_SIDE = 8
 """An image is sampled in squares of so many pixels a side."""
@@ -92,7 +93,10 @@ def search(
             found.changes[is_wanted[found.changes.series]], loadings, removed
         )
         changes = replace(changes, series=index[chosen][changes.series])
-        rows.append(Rows.of(changes, observed, learned.dates.span))
+        # An image's pixels share the changes of their noise, and a table's series need not.
+        noise = noise_changes(found, group.weights, is_wanted & (len(block.scene) < 2))
+        noise["series"] = index[chosen][noise["series"]]
+        rows.append(Rows.of(changes, noise, observed, learned.dates.span))
         model, nu = found.noise.argmax(axis=1), learned.series.freedom
         information = np.exp(learned.series_model.log_information[STEP, model]) * (
             group.weights > 0

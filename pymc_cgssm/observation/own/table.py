@@ -15,14 +15,17 @@ LEAST_CELL = 0.005
 
 
 class Rows(NamedTuple):
-    """Columns along `change`, and along `cell`. Dates are indices in the whole calendar."""
+    """Columns along `change`, `cell` and `noise_change`. Dates count the whole calendar."""
 
     changes: dict[str, np.ndarray]
     cells: dict[str, np.ndarray]
+    noise: dict[str, np.ndarray]
 
     @classmethod
-    def of(cls, changes: Changes, observed: Ints, span: float) -> "Rows":
-        """From changes whose dates count the `observed` ones."""
+    def of(
+        cls, changes: Changes, noise: dict[str, np.ndarray], observed: Ints, span: float
+    ) -> "Rows":
+        """From changes of the mean and of the noise, whose dates count the `observed` ones."""
         changes = changes[changes.probability >= LEAST_CHANGE]
         by_kind = (changes.cells @ np.eye(len(KINDS))[shape_kinds(span)]).astype(np.float32)
         dates, total = observed[changes.dates()].astype(np.int32), by_kind.sum(axis=1)
@@ -45,14 +48,18 @@ class Rows(NamedTuple):
             "cell_kind": kind.astype(np.int8),
             "cell_probability": by_kind[row, place, kind],
         }
-        return cls(columns, cells)
+        noise = noise | {key: observed[noise[key]] for key in ("date", "earliest", "latest")}
+        return cls(columns, cells, {f"noise_{key}": x for key, x in noise.items()})
 
 
 def as_dataset(parts: list[Rows]) -> xr.Dataset:
     """All rows, in order of series and date."""
     variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
     for dim, prefix, tables in zip(
-        ("change", "cell"), ("", "cell_"), zip(*parts, strict=True), strict=True
+        ("change", "cell", "noise_change"),
+        ("", "cell_", "noise_"),
+        zip(*parts, strict=True),
+        strict=True,
     ):
         whole = {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
         order = np.lexsort([whole[f"{prefix}date"], whole[f"{prefix}series"]])

@@ -27,6 +27,7 @@ def build(**changes):
             + cg.Irregular(rough, [1.0, 2.5])
             + cg.Seasonal(4, 1, 0.3, 0.7)
             + cg.Seasonal(3, 1, 0.6)
+            + cg.VarianceBreak(pm.Uniform("date", 0, 8), pm.LogNormal("ratio", 0, 0.4))
         )
         rates = {"level": pm.Beta("rate", 4, 26), "shock": 0.1, "seasonal": 0.05}
         rates["outlier"] = pm.Beta("outlier_rate", 4, 20)
@@ -55,6 +56,8 @@ def statistics(v):
         "harmonics": [*v["y_seasonal"].mean(axis=0), *np.mean(v["y_seasonal"] ** 2, axis=1)],
         "harmonics x data": np.mean(v["y_seasonal"][:, 0] * y[0, :K]),
         "harmonics x state": np.mean(v["y_seasonal"][:, 0] * state[0].sum(axis=-1)),
+        "turn": [v["date"], np.log(v["ratio"]), np.log(v["ratio"]) ** 2],
+        "turn x data": np.log(v["ratio"]) * (v["date"] < 5) * moves[-1].mean(),
         "rough x data": np.mean(rough * moves),
         "jump x state": np.log(v["jump"]) * np.abs(np.diff(state[..., 0], axis=0)).sum(),
     }
@@ -74,7 +77,7 @@ def test_geweke(monkeypatch):
     steps = cg.steps(model, hyperparameters="interleaved")
     steps = [x for x in steps if not isinstance(x, cg.Coefficients)]  # the first step draws them
     steps[0]._update.kinds, steps[1].every = steps[0]._update.kinds[:6], 2
-    assert [len(block) for block in steps[0]._update._blocks] == [3] * K + [1] * 4
+    assert [len(block) for block in steps[0]._update._blocks] == [3] * K + [1] * 6
     assert_passes(geweke(model, steps, statistics, draws=3000))
 
 
@@ -83,7 +86,7 @@ def test_entries_that_a_prior_ties_together_are_not_taken_for_a_factors_own():
     with model:
         pm.Potential("tie", -((model["rough"][0] - model["rough"][1]) ** 2))
     blocks = cg.steps(model, hyperparameters="interleaved")[0]._update._blocks
-    assert [len(block) for block in blocks] == [2, 2, 3, 3, 3] + [1] * 6
+    assert [len(block) for block in blocks] == [2, 2, 3, 3, 3] + [1] * 8
 
 
 def test_other_models_are_refused():
