@@ -125,7 +125,7 @@ _define_unary(math.log, _lane_by_lane("log"))
 def times(_: Context, a: types.Type, b: types.Type) -> Intrinsic:
     """a b, which the compiler drops if it knows that a or b is 0."""
     lanes, flags = _among(a, b), ("contract", "nsz", "nnan")
-    return lanes(lanes, lanes), lambda _, builder, __, x: builder.fmul(*x, flags=flags)
+    return signature(lanes, lanes, lanes), lambda _, builder, __, x: builder.fmul(*x, flags=flags)
 
 
 @intrinsic

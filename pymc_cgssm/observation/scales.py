@@ -114,8 +114,9 @@ def standardise(
     are_walks = all(min(least, WANDERS[0]) < share < STRAIGHT for share in lasting)
     are_walks = are_walks and all(_steepest_run(y[np.isfinite(y)]) < RUN for y in anomalies.T)
     sizes = step / sd, spread / sd, spike / sd
-    treatment = floor / sd, stuck, weights, noise, moves
-    scales = Scales(*sizes, season, changes, wanders, are_walks, *treatment)
+    scales = Scales(
+        *sizes, season, changes, wanders, are_walks, floor / sd, stuck, weights, noise, moves
+    )
     return reduction.mixed(np.diag(sd)), scales
 
 

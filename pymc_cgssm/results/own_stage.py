@@ -36,7 +36,7 @@ def add_own_changes(fit: Fitted, blocks: Blocks, count: int, threads: int) -> st
     is_few = count <= len(fit.factor_labels)
     found = [] if is_few else find_events(fit, HINTED, kinds=("level", "slope"))
     events = [
-        SharedEvent(x.date, *x.dates[[0, -1]].tolist(), x.kind, x.probability, x.jump.mean(0)[:, 0])
+        SharedEvent(x.date, x.dates[0], x.dates[-1], x.kind, x.probability, x.jump.mean(0)[:, 0])
         for x in found
     ]
     factors = Shared(fit.mean_path(), events)

@@ -32,8 +32,8 @@ def test_the_likelihood_and_its_gradient_are_those_of_a_normal_vector():
         cg.DynamicFactor("y", dynamics, loadings=np.ones((1, 1)), **given)
     point = model.initial_point() | {"scale": np.array(0.7), "ratio": np.array(1.8)}
     assert_allclose(model.compile_logp([model["y"]])(point), oracle(0.7, 1.8), rtol=1e-9)
-    steps = 1e-6 * np.eye(2)
-    slopes = [(oracle(*([0.7, 1.8] + h)) - oracle(*([0.7, 1.8] - h))) / 2e-6 for h in steps]
+    at, steps = np.array([0.7, 1.8]), 1e-6 * np.eye(2)
+    slopes = [(oracle(*(at + h)) - oracle(*(at - h))) / 2e-6 for h in steps]
     assert_allclose(model.compile_dlogp([scale, ratio])(point), slopes, rtol=1e-6)
 
 

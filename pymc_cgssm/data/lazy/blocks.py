@@ -11,7 +11,7 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from pymc_cgssm._format import SCENE
-from pymc_cgssm.data.blocks import Block, Fields, Place, T
+from pymc_cgssm.data.blocks import Block, Fields, Place, T, add_up
 from pymc_cgssm.data.cleaning import CellError
 from pymc_cgssm.data.fields import scene_group
 from pymc_cgssm.data.lazy.halo import with_halos
@@ -21,6 +21,8 @@ from pymc_cgssm.data.reader import Counts, Reader, located
 
 if TYPE_CHECKING:  # it needs Zarr
     from pymc_cgssm.data.lazy.store import ClaimedStore
+
+FEW = 4
 
 
 class DaskBlocks(ExitStack):
@@ -49,12 +51,14 @@ class DaskBlocks(ExitStack):
         halo: int = 0,
     ) -> tuple[T, xr.Dataset]:
         steps = self._tasks(function, halo)
-        sums = tree_sum([step[0] for step in steps])
+        # These results may grow with the scene, so no worker adds up more than a few.
+        sums = [tree_sum([x[0] for x in steps[i : i + FEW]]) for i in range(0, len(steps), FEW)]
         parts = [step[1] for step in steps] if self.keep else []
         if self.store is not None:
-            total = self._compute(label, steps, sums, *self._writes(self.store, parts, leading))[0]
-            return total, self.store.read(SCENE)[list(leading)]
-        total, *found = self._compute(label, steps, sums, *parts)
+            found = self._compute(label, steps, *sums, *self._writes(self.store, parts, leading))
+            return add_up(found[: len(sums)]), self.store.read(SCENE)[list(leading)]
+        found = self._compute(label, steps, *sums, *parts)
+        total, found = add_up(found[: len(sums)]), found[len(sums) :]
         whole = {key: np.empty((*x, *self.layout.shape), self._dtype) for key, x in leading.items()}
         while found:  # each block's fields are let go as they are copied
             place = self._pieces[len(found) - 1].place

@@ -73,17 +73,16 @@ def compute(
 
         from distributed import as_completed
 
-        wanted = {result.key for result in results}
-        others = [step for step in steps if step.key not in wanted]
-        futures = client.compute([*results, *others])
-        by_key = dict(zip((x.key for x in [*results, *others]), futures, strict=True))
-        pending = as_completed([by_key[step.key] for step in steps])
-        del futures[len(results) :], by_key  # so that workers can drop a step once it is used
+        wanted, counted = ({x.key for x in tasks} for tasks in (results, steps))
+        others, values = [step for step in steps if step.key not in wanted], {}
+        # No future is kept, so that workers drop each value once it is used or fetched.
+        pending = as_completed(client.compute([*results, *others]))
         try:
             for future in pending:
-                if future.status != "finished":
-                    future.result()
-                advance()
-            return client.gather(futures)
+                if future.key in wanted or future.status != "finished":
+                    values[future.key] = future.result()
+                if future.key in counted:
+                    advance()
+            return [values[result.key] for result in results]
         finally:
-            client.cancel([*futures, *pending.futures])
+            client.cancel(list(pending.futures))

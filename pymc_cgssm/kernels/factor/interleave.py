@@ -21,7 +21,7 @@ from pymc_cgssm._backend.known import Known
 from pymc_cgssm._backend.lanes import NARROW
 from pymc_cgssm._backend.stack import borrow_lanes
 from pymc_cgssm._backend.tape.machine import execute
-from pymc_cgssm.kernels.factor.banded import sweep
+from pymc_cgssm.kernels.factor.banded_sweep import sweep
 from pymc_cgssm.kernels.factor.evidence import Evidence
 from pymc_cgssm.kernels.factor.posterior import (
     Factors,

@@ -52,7 +52,7 @@ class Factors(NamedTuple):
     """
 
     structure: Structure
-    target: Ints  # (R,): see `banded.sweep`
+    target: Ints  # (R,): see `banded_sweep.sweep`
     classes: Ints  # (n,)
     row: Ints  # (n,): see `Dynamics.gap`
     root: Floats  # (G, n) lanes

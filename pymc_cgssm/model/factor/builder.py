@@ -124,9 +124,10 @@ class SystemBuilder:
         events = np.full((1 + len(self.events), len(self.states)), ZERO, dtype=np.int64)
         for regime, (_, column, states) in enumerate(self.events, start=1):
             events[regime, list(states)] = column
-        states = np.array([[*state, *self.turns] for state in self.states], dtype=np.int64)
-        states = states.reshape(-1, TURNS + len(self.turns))
-        return Structure.on(states, events, self.calendar.position)
+        fields = np.array([[*state, *self.turns] for state in self.states], dtype=np.int64)
+        return Structure.on(
+            fields.reshape(-1, TURNS + len(self.turns)), events, self.calendar.position
+        )
 
     def joined_terms(self) -> tuple[TensorVariable, TensorVariable]:
         """All regressors (n, q) and their coefficients (k, q)."""

@@ -96,7 +96,10 @@ def own_stage(
         np.searchsorted(observed, range(len(calendar))),
     )
     place = place.clip(1, len(observed) - 1)
-    events = [x._make([*place[list(x[:3])].tolist(), *x[3:]]) for x in factors.events]
+    events = [
+        x._replace(date=place[x.date], first=place[x.first], last=place[x.last])
+        for x in factors.events
+    ]
     factors = Shared(factors.path[observed], events)
     base, most = (
         base_design(calendar.position, dates.span, terms),

@@ -106,7 +106,7 @@ class Interleaved:
         numbers = self._draw_numbers(p, rng, FIRST_ROUNDS if is_first else self.kinds, not is_first)
         x, form = self.harmonics.at(point), self._lanes.form
         accepted = interleave(self._priors, f, form, evidence, regime, x, p, numbers, tune)
-        moved = {
+        moved: Point = {
             name: np.array(registers[x]) for name, x in zip(self.names, self._cells, strict=True)
         }
         moved |= {engine.regime_name: regime} | self.harmonics.values(point, x)
