@@ -155,7 +155,8 @@ def _sd(
         if not options.samples_noise:
             return reduction.noise, True
         # Smooth residuals count for far less than their number, and a factor could copy one series.
-        weight = 4 * len(panel.calendar) if residuals_persist(reduction) else 4
+        is_held = reduction.is_rotatable and residuals_persist(reduction)
+        weight = 4 * len(panel.calendar) if is_held else 4
         prior = RootInverseGamma.dist(weight, weight * reduction.noise**2)
         return priors.variable("noise", prior, ("series",)), True
     # The noise and the irregular are then one thing. The first is kept as a floor, unless there

@@ -13,7 +13,7 @@ from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm.kernels.series.odds import Hints
 from pymc_cgssm.observation.own.changes import NEAR, Changes, Search, SeriesHints
 from pymc_cgssm.observation.own.find import Group
-from pymc_cgssm.observation.own.neighbours import SURE
+from pymc_cgssm.observation.own.neighbours import ALIKE, SURE
 from pymc_cgssm.observation.own.patterns import regress_rows
 from pymc_cgssm.observation.own.priors import RAMP, STEP, size_units
 
@@ -127,16 +127,13 @@ def to_series(events: Sequence[SharedEvent], found: Search, span: float, least: 
             weight = np.append(changes.probability[chosen], least * p + 0.5)
             magnitude = np.append(sign * sizes[chosen], 1.0)
             mean = max(np.average(magnitude, weights=weight), SMALLEST)
-            spread = np.sqrt(np.average((magnitude - mean) ** 2, weights=weight))
             usual = np.append(changes.shape[chosen], _SHAPES[event.kind][0])
             shape, share = (
                 int(np.bincount(usual, weight).argmax()),
                 min(weight.sum() / (p + 1), 0.9),
             )
-            sd = np.clip(spread, 0.35 * mean, 0.5 * mean)
-            rows.append(
-                (event, shape, sign * mean * unit[shape], sd * unit[shape], share / (1 - share))
-            )
+            size = mean * unit[shape]
+            rows.append((event, shape, sign * size, ALIKE * size, share / (1 - share)))
     return _stacked(rows)
 
 
