@@ -30,11 +30,10 @@ from pymc_cgssm.sampling.engines.lanes import Lanes
 from pymc_cgssm.sampling.engines.start import scale_entries
 from pymc_cgssm.sampling.engines.target import hoist, terms_of
 
-TRIES = np.array([[FITTED, EXCHANGE, SINGLE, last] for last in (WALK, EXCHANGE, LEAP)])
-"""The kinds of proposal in three rounds. One or two factors have lanes to try all in each."""
-ROUNDS = 27
-FEW_ROUNDS = 4, 12
-"""Those of one or two factors, on a long record and on a short one."""
+ROUNDS = np.array([[FITTED, EXCHANGE, SINGLE, last] for last in [WALK, EXCHANGE, LEAP] * 9])
+"""The kinds of proposal in each round of a step. So many outweigh the rest of an iteration."""
+LONG_ROUNDS = ROUNDS.reshape(9, -1)
+"""For one or two factors, whose spare lanes make proposals cheaper than sweeps."""
 FIRST_ROUNDS = np.array([[LEAP, SINGLE, LEAP, EXCHANGE] * 4] * 25)
 """A chain starts with these, without events, so that events do not take over the scales' work."""
 MOST_STATES = 8
@@ -76,7 +75,7 @@ class Interleaved:
         columns = self._priors.table.shape[1]
         self._lanes = engine.lanes = Lanes(engine.structure, engine.k, classes, columns, width)
         self.harmonics = Harmonics(engine, self._fixed.names, model)
-        self.kinds = _kinds(engine.k, len(classes))
+        self.kinds = LONG_ROUNDS if engine.k <= 2 else ROUNDS
         self.reset()
 
     def reset(self) -> None:
@@ -127,13 +126,6 @@ class Interleaved:
             rng.random((len(kinds), blocks - k, SHRINKS + 2)),
             self.harmonics.normals(len(kinds), rng),
         )
-
-
-def _kinds(k: int, n: int) -> Ints:
-    """The proposals (round, try) of a step: enough to outweigh the rest of an iteration."""
-    if k > 2:
-        return np.resize(TRIES, (ROUNDS, TRIES.shape[1]))
-    return np.tile(TRIES.ravel(), (int(np.clip(4000 // n, *FEW_ROUNDS)), 1))
 
 
 def _suitable(engines: Sequence[Engine], names: list[str]) -> FactorEngine:
