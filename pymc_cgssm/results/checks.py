@@ -18,6 +18,8 @@ FEWEST = 40
 CHANCE = 1e-4
 """About how often a check fails a right model."""
 CORRELATION = 0.25
+QUIET = 0.3
+"""Errors with so small a share of the sd that the model allows cannot pass for breaks."""
 SHARE = 0.1
 """The least share of the errors' variance that a season must explain."""
 RATIO = 1.6
@@ -47,7 +49,7 @@ def _error_problems(fit: Fitted, draw: int) -> dict[str, str]:
     are_series = SCENE not in fit.record and len(fit.layout.kept) <= errors.shape[1]
     for factor, e in enumerate(errors.T):
         dates = np.flatnonzero(np.isfinite(e))[2:]  # the first ones only set the level and slope
-        if len(dates) < FEWEST or e[dates].std() < 1e-3:
+        if len(dates) < FEWEST or e[dates].std() < QUIET:
             continue
         e, name = e[dates] - e[dates].mean(), f"The one-step errors{_where(fit, factor)}"
         if period := _leftover_period(e, fit.calendar.position[dates], errors.shape[1]):
