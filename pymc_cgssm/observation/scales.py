@@ -95,6 +95,7 @@ def standardise(
             None if least else noise_change(y, position, periods)
             for y, least in zip(anomalies.T, floor, strict=True)
         ]
+        levels = list((reduction.offset + scores * reduction.loadings.diagonal()).T)
         are_moves = (floor == 0) & [change is None for change in noise]
         warn_of_stuck(stuck, reduction.layout.labels, calendar)
     else:
@@ -103,10 +104,12 @@ def standardise(
         floor = np.zeros(len(sd))
         noise = [shared_noise_change(small, counts, position, periods) if is_told else None]
         information = np.median(reduction.evidence.A.diagonal(axis1=1, axis2=2)[counts > 0], axis=0)
+        levels = [None] * len(sd)
         are_moves = step**2 * information > OWN_MOVES
     are_moves &= np.less(lasting, WANDERS[1])  # those of a smooth curve are its slope
     moves = [
-        move_changes(y) if x else MoveChanges() for y, x in zip(anomalies.T, are_moves, strict=True)
+        move_changes(y, level) if is_meant else MoveChanges()
+        for y, level, is_meant in zip(anomalies.T, levels, are_moves, strict=True)
     ]
     least = WANDERS[0] if len(reduction.layout.shape) < 2 else IMAGE_WANDERS
     least = SERIES_WANDERS if are_series else least

@@ -100,17 +100,22 @@ def noise_change(y: Floats, position: Floats, periods: Sequence[float]) -> Noise
     return NoiseChange(followed, bool(has_clusters), max(float(calmest / sizes.mean()), 0.01))
 
 
-def move_changes(y: Floats) -> MoveChanges:
-    """Where the ordinary moves of a factor without its season seem to change in size for good."""
+def move_changes(y: Floats, level: Floats | None) -> MoveChanges:
+    """Where the ordinary moves of a factor without its season seem to change in size for good.
+
+    Moves that only follow a positive `level`, as those of a price do, have not changed.
+    """
     dates = np.flatnonzero(np.isfinite(y))
     changes = np.diff(y[dates])
     if len(changes) < 3 * SIDE:
         return MoveChanges()
     sizes = np.abs(changes - ndimage.median_filter(changes, 15, mode="mirror"))
     sizes = sizes.clip(max=np.quantile(sizes, 0.98))
-    edges = [0, len(sizes)]
+    edges, views = [0, len(sizes)], [sizes]
+    if level is not None and (level[dates] > 0).all():
+        views.append(sizes / level[dates[1:]])
     while len(edges) - 2 < MOST_TURNS:
-        score, place = max(_best_split(sizes, *ends) for ends in itertools.pairwise(edges))
+        score, place = max(_best_split(views, *ends) for ends in itertools.pairwise(edges))
         if score < CLEAR + 0.5:
             break
         edges = sorted([*edges, place])
@@ -118,12 +123,12 @@ def move_changes(y: Floats) -> MoveChanges:
     return MoveChanges(tuple(dates[1:][edges[1:-1]].tolist()), max(float(calmest), 0.01))
 
 
-def _best_split(sizes: Floats, first: int, stop: int) -> tuple[float, int]:
-    """Its z-score, or 0 if the sizes differ too little; and its place."""
-    scores = np.abs(split_scores(sizes[first:stop]))
+def _best_split(views: list[Floats], first: int, stop: int) -> tuple[float, int]:
+    """Its least z-score in these views of the sizes, or 0 if they differ too little; its place."""
+    scores = np.min([np.abs(split_scores(sizes[first:stop])) for sizes in views], axis=0)
     place = first + int(scores.argmax()) + 1
-    low, high = sorted([sizes[first:place].mean(), sizes[place:stop].mean()])
-    return float(scores.max() * (high > np.exp(MATERIAL) * low > 0)), place
+    low, high = np.sort([[x[first:place].mean(), x[place:stop].mean()] for x in views]).T
+    return float(scores.max() * ((high > np.exp(MATERIAL) * low) & (low > 0)).all()), place
 
 
 def shared_noise_change(

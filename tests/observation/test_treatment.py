@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 from pymc_cgssm.observation.treatment import calm_weights, least_noise, stuck_values
-from pymc_cgssm.observation.volatility import noise_change
+from pymc_cgssm.observation.volatility import move_changes, noise_change
 
 T = np.arange(400.0)
 Z = np.random.default_rng(0).normal(size=len(T))
@@ -56,3 +56,12 @@ def test_the_calm_side_of_a_discrete_series_counts_for_more():
     assert (calm_weights(1.0 * (u < 0.2)) == 1).all()
     weights = calm_weights(1.0 * (u < np.repeat([0.1, 0.5], 1000)))
     assert weights[:950] == pytest.approx(0.25 / 0.09, rel=0.25) and (weights[1050:] == 1).all()
+
+
+def test_moves_that_only_follow_the_level_are_no_change():
+    trend = np.linspace(0, 2, len(Z))
+    price = np.exp(0.01 * Z.cumsum() + trend)
+    assert move_changes(price, None).dates and not move_changes(price, price).dates
+    price = np.exp(0.01 * (Z * np.where(T < 200, 1, 3)).cumsum() + trend)
+    (date,) = move_changes(price, price).dates
+    assert abs(date - 200) <= 20
