@@ -68,14 +68,18 @@ def widespread(
     """The events that are worth a hint: those that are neither slight nor local.
 
     One is local if the series' own changes explain it, and the `calm` series have no part in it.
+    Where all count as calm, it is if a few series with sure changes hold nearly all of it.
     """
     effects = shared.effects(group.values, group.weights, fixed) / found.scale
     changes, unit, kept = found.changes, size_units(span), []
-    for event, size in zip(shared.events, np.sqrt(np.mean(effects**2, axis=1)), strict=True):
+    changed = np.unique(changes.series[changes.probability >= SURE])
+    are_few = calm.all() and len(changed) <= len(calm) / 4
+    for event, squares in zip(shared.events, effects**2, strict=True):
         rows = is_part(changes, event)
         count, is_calm = changes.probability[rows], calm[changes.series[rows]]
         is_local = (count >= SURE).sum() >= 4 and count[is_calm].sum() < 0.05 * count.sum()
-        if size >= SLIGHT * unit[_SHAPES[event.kind][0]] and not is_local:
+        is_local |= are_few and squares[changed].sum() > 0.9 * squares.sum()
+        if np.sqrt(squares.mean()) >= SLIGHT * unit[_SHAPES[event.kind][0]] and not is_local:
             kept.append(event)
     return shared._replace(events=kept)
 
