@@ -87,7 +87,7 @@ def _without_own_changes(
     """The data (p, n) less what the second stage's changes add to the factors, and their noise."""
     if (stage := SecondStage.of(fit)) is None:
         return y, equation
-    factors = fit.path().mean(axis=0)
+    factors = fit.mean_path()
     residual = (
         y - equation.offset.mean(axis=0)[:, None] - equation.loadings.mean(axis=0) @ factors.T
     )

@@ -151,7 +151,7 @@ def _mean_and_sd(
 
 def _loading_covariance(fit: Fitted) -> np.ndarray:
     """(F'F)⁻¹: the covariance of a regression of a series with noise of sd 1 on the factors."""
-    factors = fit.path().mean(axis=0)[fit.is_observed]
+    factors = fit.mean_path()[fit.is_observed]
     factors -= factors.mean(axis=0)
     return np.linalg.pinv(factors.T @ factors, hermitian=True)
 

@@ -100,7 +100,7 @@ class Interleaved:
         for cells, value in zip(self._cells + self._fixed_cells, values, strict=True):
             registers[cells] = value
         p = self._proposals = self._proposals or self._begin()
-        f, regime = self._lanes.factors, engine.regime(point).copy()
+        f, regime = self._lanes.factors, engine.regime(point)
         engine.check(engine.table(point), regime)
         numbers = self._draw_numbers(p, rng, FIRST_ROUNDS if is_first else self.kinds, not is_first)
         x, form = self.harmonics.at(point), self._lanes.form
