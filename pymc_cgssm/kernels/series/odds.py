@@ -5,21 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cgssm._backend.jit import Floats, Ints, inlined, internal
-from pymc_cgssm._backend.lanes import WIDE, if_positive, lane_of, load, store
+from pymc_cgssm._backend.jit import Floats, Ints, in_place, inlined, internal
+from pymc_cgssm._backend.lanes import WIDE, if_positive, lane_of, lane_sum, load, store
 
 FAINT = 3.0
-"""A change whose squared z-score is smaller has no odds worth adding up."""
+"""A date on which all squared z-scores are smaller has no odds worth adding up."""
 
 
 class Prior(NamedTuple):
     """Changes come at a steady rate, in K shapes and S classes of size."""
 
-    rate: Floats  # (K, S): per step
-    mean: Floats  # (K, S): of the size, in units of the series' scale
-    sd: Floats  # (K, S)
+    rate: Floats  # (S, K): per step
+    mean: Floats  # (S, K): of the size, in units of the series' scale
+    sd: Floats  # (S, K)
     lifetime: Floats  # (K,): the steps for which a change stays visible
     allowed: Floats  # (n, K): 0 where the user has ruled a change out, else 1
+    alike: Floats  # (K, K): for a hint of each shape, the probability of each shape
 
 
 class Hints(NamedTuple):
@@ -55,33 +56,31 @@ class Posterior(NamedTuple):
     log_unit: float
     cells: Floats  # (dates, K)
     sizes: Floats  # (3, K): the odds by shape, and their sums with the size and its square
-    alone: Floats  # (K, S): the part that needs no hint
+    alone: Floats  # (S, K): the part that needs no hint
     hinted: Floats  # (h,)
 
 
 @inlined
-def _weigh(estimate: float, error: float, mean: float, sd: float) -> tuple[float, float, float]:
-    """The Bayes factor over exp(z² / 2) of a normal prior, and the size's mean and variance."""
-    share = error / (error + sd * sd)
-    factor = math.sqrt(share) * math.exp(-0.5 * (estimate - mean) ** 2 * share / error)
-    return factor, estimate + share * (mean - estimate), error * (1 - share)
+def _exp(x: float) -> float:
+    """exp(x) to seven digits for x from -40 to 0, and 0 below. It runs on lanes."""
+    y = if_positive(x + 40.0, x, 0.0) * (1 / 256)
+    y = 1.0 + y * (1.0 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120 + y * (1 / 720))))))
+    for _ in range(8):
+        y *= y
+    return if_positive(x + 40.0, y, 0.0)
 
 
 @inlined
-def _hint_weight(hints: Hints, h: int, previous: int, t: int, k: int, K: int) -> float:
-    """The prior odds under a hint of shape k, on a date after `previous` and up to t."""
-    date, first, last, shape = (
-        hints.dates[h, 0],
-        hints.dates[h, 1],
-        hints.dates[h, 2],
-        hints.shape[h],
-    )
-    inside = min(t, last) - max(previous + 1, first) + 1
-    if inside <= 0 or abs(k - shape) > 1 or (k == K - 1) != (shape == K - 1):
-        return 0.0
-    by_date = 0.5 * (previous < date <= t) + 0.5 * inside / (last - first + 1)
-    has_twin = (0 < shape < K - 1) + (shape < K - 2)
-    return hints.odds[h] * by_date * (1 - 0.25 * has_twin if k == shape else 0.25)
+def _add(table: Floats, row: int, values: float) -> None:
+    store(table, row * WIDE, load(table, row * WIDE) + values)
+
+
+@inlined
+def _share_of_dates(dates: Ints, previous: int, t: int) -> float:
+    """How much of a hint lies on the dates after `previous` and up to t."""
+    date, first, last = dates[0], dates[1], dates[2]
+    inside = max(min(t, last) - max(previous + 1, first) + 1, 0)
+    return 0.5 * (previous < date <= t) + 0.5 * inside / (last - first + 1)
 
 
 @internal
@@ -99,52 +98,55 @@ def _squares(x: Evidence, first: int, stop: int) -> tuple[Floats, float]:
     return squares, largest
 
 
+@in_place
+def _add_odds(x: Evidence, prior: Prior, hints: Hints, squares: Floats, post: Posterior) -> None:
+    """Weigh each class of size, and each hint, for all shapes of a date at once."""
+    S, first, previous = len(prior.rate), post.first, post.first - 1
+    visible, lifetime = max(FAINT, 0.8 * post.log_unit), load(prior.lifetime, 0)
+    while previous > 0 and x.exposure[previous] == 0:
+        previous -= 1
+    for t in range(first, first + len(squares)):
+        if x.exposure[t] == 0:
+            continue
+        row, total = (t - first) * WIDE, 0.0
+        square, inverse = load(squares, row), 1.0 / load(x.information, t * WIDE)
+        estimate, error = load(x.score, t * WIDE) * inverse, x.variance * inverse
+        for i in range(0 if square > visible else S, S + len(hints.shape)):
+            if i < S:
+                weight = if_positive(lifetime - x.exposure[t], x.exposure[t], lifetime)
+                weight *= load(prior.rate, i * WIDE)
+                mean, sd = load(prior.mean, i * WIDE), load(prior.sd, i * WIDE)
+            elif hints.dates[i - S, 1] <= t and previous < hints.dates[i - S, 2]:
+                weight = hints.odds[i - S] * _share_of_dates(hints.dates[i - S], previous, t)
+                weight *= load(prior.alike, hints.shape[i - S] * WIDE)
+                mean, sd = hints.mean[i - S], hints.sd[i - S]
+            else:
+                continue
+            precision, distance = 1.0 / (error + (x.scale * sd) * (x.scale * sd)), x.scale * mean
+            share, distance = error * precision, distance - estimate
+            odds = _exp(0.5 * (square - distance * distance * precision) - post.log_unit)
+            odds *= weight * load(prior.allowed, t * WIDE) * math.sqrt(share)
+            if i < S:
+                _add(post.alone, i, odds)
+            else:
+                post.hinted[i - S] += lane_sum(odds)
+                odds *= hints.probability[i - S]
+            size, total = estimate + share * distance, total + odds
+            _add(post.sizes, 0, odds)
+            _add(post.sizes, 1, odds * size)
+            _add(post.sizes, 2, odds * (size * size + error * (1.0 - share)))
+        store(post.cells, row, total)
+        previous = t
+
+
 @internal
 def posterior(x: Evidence, prior: Prior, hints: Hints, first: int, stop: int) -> Posterior:
     """The odds of each change on these dates, against none."""
-    (K, S), (squares, largest) = prior.rate.shape, _squares(x, first, stop)
-    visible = max(FAINT, 0.4 * largest)
-    cells, sizes = np.zeros((stop - first, K)), np.zeros((3, K))
-    alone, hinted, previous = np.zeros((K, S)), np.zeros(len(hints.shape)), first - 1
-    while previous > 0 and x.exposure[previous] == 0:
-        previous -= 1
-    for t in range(first, stop):
-        if x.exposure[t] == 0:
-            continue
-        is_hinted = False
-        for h in range(len(hinted)):
-            is_hinted |= hints.dates[h, 1] <= t and previous < hints.dates[h, 2]
-        for k in range(K if is_hinted or load(squares, (t - first) * WIDE) > visible else 0):
-            square = squares[t - first, k]
-            if square < largest - 50:
-                continue
-            is_visible = square > visible
-            if not (is_visible or is_hinted):
-                continue
-            estimate, error = x.score[t, k] / x.information[t, k], x.variance / x.information[t, k]
-            height = prior.allowed[t, k] * math.exp(0.5 * (square - largest))
-            for i in range(0 if is_visible else S, S + len(hinted) * is_hinted):
-                if i < S:
-                    weight = prior.rate[k, i] * min(x.exposure[t], prior.lifetime[k])
-                    mean, sd = x.scale * prior.mean[k, i], x.scale * prior.sd[k, i]
-                else:
-                    weight = _hint_weight(hints, i - S, previous, t, k, K)
-                    mean, sd = x.scale * hints.mean[i - S], x.scale * hints.sd[i - S]
-                if weight == 0 or (estimate - mean) ** 2 > 25 * (error + sd * sd):
-                    continue
-                factor, size, variance = _weigh(estimate, error, mean, sd)
-                odds = weight * factor * height
-                if i < S:
-                    alone[k, i] += odds
-                else:
-                    hinted[i - S] += odds
-                    odds *= hints.probability[i - S]
-                cells[t - first, k] += odds
-                sizes[0, k] += odds
-                sizes[1, k] += odds * size
-                sizes[2, k] += odds * (size * size + variance)
-        previous = t
-    return Posterior(first, 0.5 * largest, cells, sizes, alone, hinted)
+    squares, largest = _squares(x, first, stop)
+    cells, sizes, alone = np.zeros(squares.shape), np.zeros((3, WIDE)), np.zeros(prior.rate.shape)
+    post = Posterior(first, 0.5 * largest, cells, sizes, alone, np.zeros(len(hints.shape)))
+    _add_odds(x, prior, hints, squares, post)
+    return post
 
 
 @internal

@@ -7,9 +7,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints
+from pymc_cgssm.kernels.series.fit import Model
 from pymc_cgssm.kernels.series.odds import Hints
 from pymc_cgssm.kernels.series.scan import Shapes, add_changes
-from pymc_cgssm.kernels.series.search import LEAST, Found, Model, search
+from pymc_cgssm.kernels.series.search import LEAST, Found, search
 
 BATCH_VALUES = 2**15
 NEAR = 2
@@ -107,7 +108,7 @@ def search_series(
     values: Floats, weights: Floats, X: Floats, model: Model, hints: SeriesHints, threads: int = 1
 ) -> Search:
     """Search values (p, n) with these weights, given regressors (p or 1, n, q)."""
-    (p, n), q, (K, S) = values.shape, X.shape[2], model.prior.rate.shape
+    (p, n), q, (S, K) = values.shape, X.shape[2], model.prior.rate.shape
     values, weights, X = (np.ascontiguousarray(x, float) for x in (values, weights, X))
     ends, width = np.searchsorted(hints.series, np.arange(p + 1)), max(1, BATCH_VALUES // n)
     shapes = (q,), (q,), (), model.noise.log_prior.shape, (n,), (n,)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints
+from pymc_cgssm.kernels.series.fit import Model
 from pymc_cgssm.kernels.series.odds import Hints
-from pymc_cgssm.kernels.series.search import Model
 from pymc_cgssm.observation.own import neighbours
 from pymc_cgssm.observation.own.changes import NEAR, Search, SeriesHints, search_series
 from pymc_cgssm.observation.own.neighbours import Neighbours

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import special
 
 from pymc_cgssm._backend.jit import Floats, Ints
+from pymc_cgssm.kernels.series.fit import Model, occam_factors
 from pymc_cgssm.kernels.series.noise import NoiseGrid
 from pymc_cgssm.kernels.series.odds import Prior
 from pymc_cgssm.kernels.series.scan import Shapes
-from pymc_cgssm.kernels.series.search import Model, occam_factors
 from pymc_cgssm.observation.own.changes import Search
 
 KINDS = ("level", "slope", "shock")
@@ -25,6 +25,9 @@ SIZE_SD = np.concatenate([0.35 * np.abs(SIZE_MEAN[:-2]), [150.0, 1e5]])
 """The classes of size, in units of a series' noise."""
 SIZE_SHARE = np.array([1, 2, 4, 6, 6, 2, 2, 6, 6, 4, 2, 1, 1, 0.1]) / 43.1
 SHAPE_SHARE = np.array([0.08, 0.06, 0.05, 0.05, 0.05, 0.08, 0.5, 0.13])
+ANY_SHAPE = 0.25
+"""This share of the changes keeps those shapes, whatever is learned. The pixels of one patch are
+not so many witnesses, and a scene's next change may have another cause."""
 CHANGES, SERIES = 1.0, 5.0
 """Before the data are seen, it is as if so many changes had been found in so many series."""
 MEMORY, GAIN = np.array(
@@ -111,10 +114,10 @@ class Priors:
 
     def model(self, dates: Dates, X: Floats, most: int) -> Model:
         """The kernels' form, for regressors X (n, q) and at most `most` changes in a series."""
-        forms, unit, q = dates.shapes, size_units(dates.span)[:, None], X.shape[1]
+        forms, unit, q = dates.shapes, size_units(dates.span), X.shape[1]
         lifetime = np.nan_to_num(half_lives(dates.span) / np.log(2), nan=np.inf, posinf=np.inf)
-        sizes = unit * SIZE_MEAN, unit * SIZE_SD
-        prior = Prior(self.changes / dates.span, *sizes, lifetime, dates.allowed)
+        sizes = np.outer(SIZE_MEAN, unit), np.outer(SIZE_SD, unit)
+        prior = Prior(self.changes.T.copy() / dates.span, *sizes, lifetime, dates.allowed, _alike())
         grid = noise_grid(forms.gap, self.noise, self.freedom)
         information, volume = occam_factors(grid, forms, X.copy(), 1 / self.variance)
         reach, position, tails = int(np.clip(len(X) // 10, 5, 60)), dates.position, _tails(q)
@@ -138,6 +141,13 @@ class Priors:
         )
 
 
+def _alike() -> Floats:
+    """A series may fade one half-life faster or slower than its hint does."""
+    shape = np.arange(RAMP + 1)
+    is_next = (abs(shape - shape[:, None]) == 1) & (np.maximum(shape, shape[:, None]) < RAMP)
+    return 0.25 * is_next + np.diag(1 - 0.25 * is_next.sum(axis=1))
+
+
 def _tails(q: int) -> Floats:
     """The degrees of freedom of the coefficients' priors. A lone series may well have a trend."""
     return np.where(np.arange(q) == 1, 3.0, 100.0)
@@ -154,7 +164,7 @@ def _changes(old: Floats, found: Search) -> Floats:
         # A few changes say more about the usual shape and the usual size than about each pair.
         shares = _others(each) + 20 * np.outer(by_shape / by_shape.sum(), by_size / by_size.sum())
         new = shares / shares.sum() * (_others(each.sum(axis=(1, 2))) + CHANGES) / (p + SERIES)
-    return new
+    return (1 - ANY_SHAPE) * new + ANY_SHAPE * np.outer(SHAPE_SHARE, new.sum(axis=0))
 
 
 def _others(counts: Floats) -> Floats:

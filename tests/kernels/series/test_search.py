@@ -7,7 +7,7 @@ estimate. The enumeration integrates over both, so the two agree only roughly.
 import numpy as np
 import pytest
 
-from pymc_cgssm.kernels.series.search import occam_factors
+from pymc_cgssm.kernels.series.fit import occam_factors
 from pymc_cgssm.observation.own import priors
 from pymc_cgssm.observation.own.changes import SeriesHints, search_series
 
@@ -25,12 +25,12 @@ def one_noise_model(g):
     model = priors.Priors.default(N, 2).model(dates, X, 2)
     memory, stationary, white = (x[..., [g] * 8].copy() for x in model.noise[:3])
     grid = type(model.noise)(memory, stationary, white, np.zeros(8), 1e6)
-    rate, variance = np.zeros((8, 1)), np.full(2, 1e8)
-    rate[SHAPES] = RATE
+    rate, variance = np.zeros((1, 8)), np.full(2, 1e8)
+    rate[:, SHAPES] = RATE
     information, volume = occam_factors(grid, model.shapes, X, 1 / variance)
     return model._replace(
         noise=grid,
-        prior=model.prior._replace(rate=rate, mean=0 * rate, sd=np.full((8, 1), SIZE_SD)),
+        prior=model.prior._replace(rate=rate, mean=0 * rate, sd=np.full((1, 8), SIZE_SD)),
         variance=variance,
         log_information=information,
         log_volume=volume,
