@@ -21,6 +21,8 @@ from numba.core.typing import Context, Signature, signature
 from numba.extending import intrinsic, lower_cast, models, overload, register_model
 from numba.np.arrayobj import populate_array
 
+from pymc_cgssm._backend.jit import inlined
+
 NARROW = 4
 """Lanes of an array's entries. Numba aligns its arrays for no more."""
 WIDE = 8
@@ -232,3 +234,15 @@ def prefetch(_: Context, array: types.Type, start: types.Type) -> Intrinsic:
         _call(builder, "prefetch.p0", ir.VoidType(), where, _INT(0), _INT(3), _INT(1))
 
     return types.void(array, types.intp), emit
+
+
+@inlined
+def exp_below_zero(x: float) -> float:
+    """exp(x) for x <= 0, as exp(x / 256)^256; 0 below -64. It runs on lanes."""
+    z = if_positive(x + 64.0, x, 0.0) * (1 / 256)
+    value = z * (1 / 9) + 1.0
+    for order in range(8, 0, -1):
+        value = value * (z * (1.0 / order)) + 1.0
+    for _ in range(8):
+        value = value * value
+    return if_positive(x + 64.0, value, 0.0)

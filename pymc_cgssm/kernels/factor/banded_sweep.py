@@ -9,7 +9,7 @@ import math
 
 from pymc_cgssm._backend.jit import Floats, Ints, in_place, inlined
 from pymc_cgssm._backend.known import Known
-from pymc_cgssm._backend.lanes import if_positive, load_narrow, times
+from pymc_cgssm._backend.lanes import exp_below_zero, if_positive, load_narrow, times
 from pymc_cgssm._backend.stack import local_matrix, local_vector
 from pymc_cgssm.kernels.factor.banded import (
     Dynamics,
@@ -22,18 +22,6 @@ from pymc_cgssm.kernels.factor.banded import (
 
 SHARPEST = 1e6
 """Taking out an event with a larger V N would lose too many digits. Only `gck` moves those."""
-
-
-@inlined
-def _exp(x: float) -> float:
-    """exp(x) for x <= 0, as exp(x / 256)^256; 0 below -64."""
-    z = if_positive(x + 64.0, x, 0.0) * (1 / 256)
-    value = z * (1 / 9) + 1.0
-    for order in range(8, 0, -1):
-        value = value * (z * (1.0 / order)) + 1.0
-    for _ in range(8):
-        value = value * value
-    return if_positive(x + 64.0, value, 0.0)
 
 
 @inlined
@@ -117,9 +105,9 @@ def _choose(
         exponent = if_positive(weight, 0.5 * V * r * r * shrinkage, 0.0)
         work[0, option], work[1, option] = weight, exponent
         top = if_positive(exponent - top, exponent, top)
-    total = work[0, 0] = _exp(-top)
+    total = work[0, 0] = exp_below_zero(-top)
     for option in range(1, len(target)):
-        total += work[0, option] * _exp(work[1, option] - top)
+        total += work[0, option] * exp_below_zero(work[1, option] - top)
         work[0, option] = total
     for option in range(len(target) - 1):
         drawn += if_positive(uniform * total - work[0, option], 1.0, 0.0)

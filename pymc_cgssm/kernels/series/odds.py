@@ -6,7 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints, in_place, inlined, internal
-from pymc_cgssm._backend.lanes import WIDE, if_positive, lane_of, lane_sum, load, store
+from pymc_cgssm._backend.lanes import (
+    WIDE,
+    exp_below_zero,
+    if_positive,
+    lane_of,
+    lane_sum,
+    load,
+    store,
+)
 
 FAINT = 3.0
 """A date on which all squared z-scores are smaller has no odds worth adding up."""
@@ -58,16 +66,6 @@ class Posterior(NamedTuple):
     sizes: Floats  # (3, K): the odds by shape, and their sums with the size and its square
     alone: Floats  # (S, K): the part that needs no hint
     hinted: Floats  # (h,)
-
-
-@inlined
-def _exp(x: float) -> float:
-    """exp(x) to seven digits for x from -40 to 0, and 0 below. It runs on lanes."""
-    y = if_positive(x + 40.0, x, 0.0) * (1 / 256)
-    y = 1.0 + y * (1.0 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120 + y * (1 / 720))))))
-    for _ in range(8):
-        y *= y
-    return if_positive(x + 40.0, y, 0.0)
 
 
 @inlined
@@ -124,7 +122,7 @@ def _add_odds(x: Evidence, prior: Prior, hints: Hints, squares: Floats, post: Po
                 continue
             precision, distance = 1.0 / (error + (x.scale * sd) * (x.scale * sd)), x.scale * mean
             share, distance = error * precision, distance - estimate
-            odds = _exp(0.5 * (square - distance * distance * precision) - post.log_unit)
+            odds = exp_below_zero(0.5 * (square - distance * distance * precision) - post.log_unit)
             odds *= weight * load(prior.allowed, t * WIDE) * math.sqrt(share)
             if i < S:
                 _add(post.alone, i, odds)
