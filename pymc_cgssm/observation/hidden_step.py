@@ -62,15 +62,15 @@ class WithStep:
         """None unless the waves' scores (n, K) hold a clear step that the EOFs do not."""
         is_seen = eofs.patterns.any(axis=1)
         scores, factors = (x[is_seen] - x[is_seen].mean(axis=0) for x in (scores, eofs.scores))
-        n, K = scores.shape
+        (n, K), weight = scores.shape, np.broadcast_to(eofs.date_weight, len(is_seen))[is_seen]
         if 2 * factors.shape[1] >= K or n < 5 * MARGIN:
             return None
-        evidence, date, mixture = _clearest_step(scores)
+        evidence, date, mixture = _clearest_step(scores, weight)
         step = (np.arange(n) >= date) - (n - date) / n
-        second = _clearest_step(scores - np.outer(step, step @ scores / (step @ step)))[0]
+        second = _clearest_step(scores - np.outer(step, step @ scores / (step @ step)), weight)[0]
         if evidence < STANDS_OUT * max(second, special.chdtri(K, 0.05 / n)):
             return None
-        shown, other_date, _ = _clearest_step(factors)
+        shown, other_date, _ = _clearest_step(factors, weight)
         left = np.linalg.lstsq(factors, step)[1].sum() / (step @ step)  # a huge one is clipped
         if (shown > PLAIN and abs(other_date - date) <= MARGIN) or left < 0.1:
             return None
@@ -83,21 +83,21 @@ class WithStep:
         return offset, np.column_stack([loadings, more]), scale
 
 
-def _clearest_step(scores: Floats) -> tuple[float, int, Floats]:
+def _clearest_step(scores: Floats, weight: Floats) -> tuple[float, int, Floats]:
     """The χ² and the date of the likeliest step in centred scores (n, K), and its best filter."""
-    n, rest = len(scores), scores
-    later = np.arange(n - 2, -1, -1)[:, None]
+    n, rest, w = len(scores), scores, weight[1:, None]
+    later = w.sum() - w.cumsum(axis=0)
     for _ in range(2):  # a step looks like memory, so that is measured again without it
         memory = (rest[1:] * rest[:-1]).sum(axis=0) / ((rest**2).sum(axis=0) + 1e-300)
         memory = memory.clip(0, 0.98)
         errors = scores[1:] - memory * scores[:-1]
-        limit = 5 * np.median(np.abs(errors), axis=0)
+        limit = 5 * np.median(np.abs(errors) * np.sqrt(w), axis=0) / np.sqrt(w)
         errors = errors.clip(-limit, limit)
-        errors -= errors.mean(axis=0)
-        score = errors * memory + (1 - memory) * errors[::-1].cumsum(axis=0)[::-1]
-        information = 1 + (1 - memory) ** 2 * later - (1 + (1 - memory) * later) ** 2 / (n - 1)
+        errors -= (w * errors).sum(axis=0) / w.sum()
+        score = w * errors * memory + (1 - memory) * (w * errors)[::-1].cumsum(axis=0)[::-1]
+        information = w + (1 - memory) ** 2 * later - (w + (1 - memory) * later) ** 2 / w.sum()
         score, information = score[MARGIN:-MARGIN], information[MARGIN:-MARGIN]
-        variance = ((errors**2).sum(axis=0) - score**2 / information) / n + 1e-300
+        variance = ((w * errors**2).sum(axis=0) - score**2 / information) / n + 1e-300
         evidence = (score**2 / information / variance).sum(axis=1)
         best = int(evidence.argmax())
         is_after = np.arange(n) > best + MARGIN

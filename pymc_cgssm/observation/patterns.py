@@ -277,24 +277,34 @@ def regress(
 
 
 def coefficients(
-    values: np.ndarray, patterns: np.ndarray, weights: np.ndarray | None = None
+    values: np.ndarray,
+    patterns: np.ndarray,
+    weights: np.ndarray | None = None,
+    date_weight: np.ndarray | float = 1.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The offsets (p,) and the loadings (p, k) of `regress` alone, at half its cost."""
     offset, loadings = np.empty(values.shape[1]), np.empty((values.shape[1], patterns.shape[1]))
-    for columns, _, _, own_offset, own_loadings in _regressions(values, patterns, weights):
+    for columns, _, _, own_offset, own_loadings in _regressions(
+        values, patterns, weights, date_weight
+    ):
         offset[columns], loadings[columns] = own_offset, own_loadings
     return offset, loadings
 
 
 def _regressions(
-    values: np.ndarray, patterns: np.ndarray, weights: np.ndarray | None
+    values: np.ndarray,
+    patterns: np.ndarray,
+    weights: np.ndarray | None,
+    date_weight: np.ndarray | float = 1.0,
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray | None, np.ndarray, np.ndarray]]:
     """Yield what `_blocks` does, and each block's offsets and loadings."""
     n, k = patterns.shape
     design = np.column_stack([np.ones(n), patterns])
-    products = (design[:, :, None] * design[:, None, :]).reshape(n, -1)
+    root = np.sqrt(np.broadcast_to(date_weight, n))[:, None]
+    weighted = design * root**2
+    products = (weighted[:, :, None] * design[:, None, :]).reshape(n, -1)
     penalty = np.append(0, np.mean(patterns**2, axis=0))
-    projector, diagonal = np.linalg.pinv(design), np.arange(k + 1)
+    projector, diagonal = np.linalg.pinv(design * root) * root.T, np.arange(k + 1)
     for columns, block, precision in _blocks(values, weights):
         mean = _mean(block, precision)
         centred = block - mean
@@ -306,7 +316,7 @@ def _regressions(
             typical = np.where(count, normal[:, 0, 0] / count.clip(min=1), 1)[:, None]
             gaps = 1 - count[:, None] / n
             normal[:, diagonal, diagonal] += typical * (_RIDGE * gaps * penalty + 1e-12)
-            right = (precision * centred).T @ design
+            right = (precision * centred).T @ weighted
             solution = np.linalg.solve(normal, right[..., None])[..., 0]
         yield columns, block, precision, mean + solution[:, 0], solution[:, 1:]
 

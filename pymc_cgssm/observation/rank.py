@@ -55,6 +55,7 @@ class Eofs:
     """(K, k): from a series' coefficients on the patterns to its loadings."""
     scores: Floats
     """(n, k): the factors that go with those loadings."""
+    date_weight: Floats | float = 1.0
 
     @staticmethod
     def candidates(factors: Factors, n: int, p: int) -> int:
@@ -85,7 +86,7 @@ class Eofs:
 
     def regress(self, values: np.ndarray, weights: np.ndarray | None) -> tuple[Floats, Floats]:
         """The offsets and the loadings of some series."""
-        offset, loadings = coefficients(values, self.patterns, weights)
+        offset, loadings = coefficients(values, self.patterns, weights, self.date_weight)
         return offset, loadings @ self.mixtures
 
     def design(self, batch: Batch) -> tuple[Floats, Floats, Floats]:

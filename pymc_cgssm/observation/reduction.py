@@ -15,10 +15,12 @@ from pymc_cgssm.data.blocks import Blocks
 from pymc_cgssm.data.layout import Layout
 from pymc_cgssm.data.panel import Panel
 from pymc_cgssm.data.reader import Counts
+from pymc_cgssm.data.reweighted import reweighted
 from pymc_cgssm.kernels.factor.evidence import Evidence, least_squares
 from pymc_cgssm.observation import passes
 from pymc_cgssm.observation.bases import fixed_basis
 from pymc_cgssm.observation.hidden_step import WithStep
+from pymc_cgssm.observation.loudness import by_date, date_weights
 from pymc_cgssm.observation.noise import FirstFit, batch_scales
 from pymc_cgssm.observation.own.stage import WHOLE, lone_steps
 from pymc_cgssm.observation.patterns import leading_patterns, series_scales
@@ -116,7 +118,8 @@ def reduce_blocks(
     """The reduction by a basis. Any but the EOFs needs a `Panel`.
 
     Steps in single series bend the EOFs of a small data set, unless they are taken out first.
-    Spikes bend those of any, unless they are weighted down. That takes one more pass.
+    Spikes bend those of any, unless they are weighted down. That takes one more pass, and so
+    does a noisy stretch of dates.
     """
     n, layout, panel = len(blocks.calendar), blocks.layout, isinstance(blocks, Panel) and blocks
     if panel and not (isinstance(basis, str) and basis in ("eof", "learned")):
@@ -143,15 +146,20 @@ def reduce_blocks(
 
     check_factors(factors, counts.dates, p)
     if spikes := Spikes.find(*passes.joined(sample)) if without_spikes else None:
-        blocks = spikes.weigh(blocks)
-        _, gram, scores, _ = blocks.sum("Factors: spikes      ", survey)
+        blocks = reweighted(blocks, spikes.weights)
+        _, gram, scores, sample = blocks.sum("Factors: spikes      ", survey)
+    even, date_weight = blocks, date_weights(*passes.joined(sample)) if without_spikes else None
+    if date_weight is not None:
+        even = reweighted(blocks, partial(by_date, date_weight))
+        gram = even.sum("Factors: noisy dates ", survey)[1]
     count = Eofs.candidates(factors, n, p)
     is_cleaned = without_lone_steps and p <= WHOLE
     if gram and p >= n and not is_cleaned:
         patterns, spectrum = gram.patterns(count)
     else:
-        patterns, spectrum = _of_few(blocks, count, is_cleaned)
+        patterns, spectrum = _of_few(even, count, is_cleaned)
     eofs = Eofs.choose(patterns, spectrum, p, factors)
+    eofs = eofs if date_weight is None else replace(eofs, date_weight=date_weight)
     step = (
         WithStep.find(eofs, scores, layout.shape)
         if factors == "auto" and scores is not None

@@ -6,26 +6,16 @@ a cloud, and those add up to a pattern. The fit is a regression on patterns that
 sample, so each series' weights depend on no other.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import TypeVar
+from dataclasses import dataclass
 
 import numpy as np
-import xarray as xr
 from scipy import special
 
 from pymc_cgssm._backend.jit import Floats
-from pymc_cgssm.data.blocks import Batch, Block, Blocks, Fields
-from pymc_cgssm.data.calendar import Calendar
-from pymc_cgssm.data.layout import Layout
-from pymc_cgssm.data.panel import Panel
-from pymc_cgssm.data.reader import Counts
 from pymc_cgssm.observation.patterns import coefficients, series_scales
 from pymc_cgssm.observation.rank import Eofs
 from pymc_cgssm.observation.treatment import TIES
 
-T = TypeVar("T")
 FAR = 3.5
 """A value so many sd from the fit is as likely a spike as not."""
 MATERIAL = 0.2
@@ -85,12 +75,6 @@ class Spikes:
             result[part] = lowered * (np.isfinite(values[part]) if given is None else given)
         return result
 
-    def weigh(self, blocks: Blocks) -> Blocks:
-        """The same data with those weights."""
-        if isinstance(blocks, Panel):
-            return replace(blocks, weights=self.weights(blocks.values, blocks.weights))
-        return WeightedBlocks(blocks, self)
-
 
 def _residuals(
     values: np.ndarray, weights: np.ndarray | None, patterns: Floats
@@ -148,41 +132,3 @@ def _date_scale(z: Floats, distance: Floats) -> Floats:
     fades = fading > np.maximum(3, 2 / 3 * np.isfinite(kept).sum(axis=1))
     scale[seen] = np.where((own > WIDE * around) | np.append(fades, False), np.inf, around)
     return scale
-
-
-@dataclass(frozen=True, eq=False)
-class WeightedBlocks:
-    """`Blocks` whose spikes are weighted down as they are read."""
-
-    blocks: Blocks
-    spikes: Spikes
-
-    @property
-    def calendar(self) -> Calendar:
-        return self.blocks.calendar
-
-    @property
-    def layout(self) -> Layout:
-        return self.blocks.layout
-
-    def sum(self, label: str, function: Callable[[Block], T]) -> T:
-        return self.blocks.sum(label, partial(_weighted, function, self.spikes))
-
-    def map(
-        self,
-        label: str,
-        function: Callable[[Block], tuple[T, Fields]],
-        leading: Mapping[str, tuple[int, ...]],
-        halo: int = 0,
-    ) -> tuple[T, xr.Dataset]:
-        return self.blocks.map(label, partial(_weighted, function, self.spikes), leading, halo)
-
-    def notes_on(self, counts: Counts) -> tuple[str, ...]:
-        return self.blocks.notes_on(counts)
-
-
-def _weighted(function: Callable[[Block], T], spikes: Spikes, block: Block) -> T:
-    def weigh(batch: Batch) -> Batch:
-        return replace(batch, weights=spikes.weights(batch.values, batch.weights), _results={})
-
-    return function(block._replace(batches=lambda: map(weigh, block.batches())))

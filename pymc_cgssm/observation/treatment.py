@@ -24,6 +24,8 @@ STRETCH = 30
 CALMER = 5.0
 """The z-score from which a discrete series is calmer on one side of a date, and the most weight
 that its values get there."""
+DOUBT = 6.0
+"""That date may be any whose squared z-score is at most so much below the best."""
 
 
 def _changes(y: Floats) -> Floats:
@@ -110,7 +112,9 @@ def calm_weights(y: Floats) -> Floats:
     if scores.max() > CALMER:
         split = int(scores.argmax()) + 1
         before, after = map(_white_variance, np.split(changes, [split]))
-        calm = slice(seen[split]) if before < after else slice(seen[split] + 1, None)
+        # A chance run beside the step looks calm too, so doubtful dates get no more weight.
+        likely = np.flatnonzero(scores**2 > scores.max() ** 2 - DOUBT) + 1
+        calm = slice(seen[likely[0]]) if before < after else slice(seen[likely[-1]] + 1, None)
         weights[calm] = np.clip(max(before, after) / (min(before, after) + 1e-300), 1, CALMER)
     return weights
 

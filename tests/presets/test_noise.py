@@ -62,6 +62,12 @@ def test_zeros_and_ones(shares):
     assert "treated as noise" in said
 
 
+def test_a_chance_run_of_zeros_beside_a_step_is_no_event():
+    y = 1.0 * (np.random.default_rng(15).random(200) < np.where(T[:200] < 100, 0.5, 0.95))
+    assert not y[88:95].any()
+    assert_only(events_of(y)[0], "level", 100, 6, y[95:].mean() - y[:95].mean())
+
+
 def test_a_stuck_sensor_is_named_and_its_healthy_part_is_calm():
     with pytest.warns(DataWarning, match="seems stuck: 199 values from 101 to 299"):
         assert events_of(Z[T.clip(max=100)])[0].empty
@@ -95,6 +101,14 @@ def test_a_scene_whose_sensor_gets_noisier(chunks):
     events, _ = events_of(scene.chunk(chunks) if chunks else scene)
     assert events[["time", "kind"]].to_numpy().tolist() == [[40, "variance"]]
     assert events["size"][0] == pytest.approx(1.5, abs=0.1)
+
+
+@pytest.mark.parametrize("chunks", [None, {"y": 12}])
+def test_a_short_noisy_stretch_makes_no_factors(chunks):
+    rng, t = np.random.default_rng(0), T[:150, None, None]
+    y = rng.normal(size=(150, 1, 1)) + rng.normal(size=(150, 24, 24)) * np.where(t < 120, 1, 2)
+    scene = xr.DataArray(y, dims=("time", "y", "x"))
+    assert len(cg.build_model(scene.chunk(chunks) if chunks else scene).coords["factor"]) == 1
 
 
 def test_reduced_data_have_the_logp_of_the_whole_scene():
