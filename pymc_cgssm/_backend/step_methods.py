@@ -93,8 +93,8 @@ def uninterrupted(step: Callable[Arguments, Result]) -> Callable[Arguments, Resu
 
     @wraps(step)
     def held(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        usual, caught = signal.getsignal(signal.SIGINT), []
-        if not callable(usual) or threading.current_thread() is not threading.main_thread():
+        is_main, caught = threading.current_thread() is threading.main_thread(), []
+        if not (is_main and callable(usual := signal.getsignal(signal.SIGINT))):
             return step(*args, **kwargs)
 
         def hold(number: int, frame: object) -> None:

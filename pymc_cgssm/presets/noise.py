@@ -71,7 +71,7 @@ def default_noise(
     # A series that is a factor has its noise in the irregular, unless that noise changes.
     is_moved = np.broadcast_to(is_changing & are_series, k)
     calm = np.array([change.calm if change else 1.0 for change in changes])
-    cycle, irregular = np.where(is_moved, 0.3 * calm, 0.5), np.where(is_moved, 0.1 * calm, 0.3)
+    cycle, irregular = np.where(is_moved, 0.3 * calm, 0.5), np.where(is_moved, 0.01 * calm, 0.3)
     sd, has_irregular, moves = None, True, scales.move_changes
     if is_zero(priors.given.get("variance_rate", 1)):
         moves = [MoveChanges()] * k

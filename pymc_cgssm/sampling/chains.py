@@ -33,7 +33,7 @@ WINDOW, MOST_DISAGREEMENT = 5, 0.25
 """The chains' probabilities of a lasting break within so many dates may differ by so much."""
 SHORT, SHORT_PER_SERIES = 200, 20
 """Variables with more entries are not checked."""
-LIMITS = {"first": 248, "most": 6000}
+LIMITS = {"first": 272, "most": 6000}
 """Iterations of each chain after tuning: before the first check, and at most."""
 HOPELESS = 1200, 3.0
 """From so many iterations on, chains stop if they seem to need so many times the most."""

@@ -1,6 +1,7 @@
 """The engines of factor models whose noise changes. Given its path, that is only weights."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 import pymc as pm
@@ -8,6 +9,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm._backend.random_variables import inputs_of
+from pymc_cgssm.kernels.factor import factors
 from pymc_cgssm.kernels.factor.evidence import Evidence
 from pymc_cgssm.kernels.factor.projection import Series, project
 from pymc_cgssm.model.factor.distribution import VolatileFactorRV
@@ -59,6 +61,10 @@ class VolatileEngine(FactorEngine):
         added = ((np.einsum("tij,tj->ti", A, shift) - 2 * b) * shift).sum(axis=1, keepdims=True)
         return counts, squares + added
 
+    def path_likelihoods(self, point: Point) -> list[Callable[[Floats], float]]:
+        """That of each group's h (n,), with the states integrated out. None if it costs a pass."""
+        return []
+
 
 class VolatileSeriesEngine(VolatileEngine, SeriesEngine):
     """The engine of a `DynamicFactor` with a `volatility`."""
@@ -85,6 +91,29 @@ class VolatileSeriesEngine(VolatileEngine, SeriesEngine):
     def residuals(self, point: Point, f: Floats) -> tuple[Floats, Floats]:
         is_large = self._is_shared and self.shape[1] > self.k
         return super().residuals(point, f) if is_large else self._sum_residuals(point, f)
+
+    def path_likelihoods(self, point: Point) -> list[Callable[[Floats], float]]:
+        """They are there if each series is a factor, whose evidence h then only rescales."""
+        loadings = self.loadings(point)[0]
+        if not np.array_equal(loadings != 0, np.eye(self.k, dtype=bool)):
+            return []
+        (A, b, centre), counts, squares = self._steady(point)
+        table, regime, centre = self.table(point), self.regime(point), centre - self.shift(point)
+
+        def of_group(group: int) -> Callable[[Floats], float]:
+            own = np.flatnonzero(np.broadcast_to(self.members[group], self.k))
+            given = table[own], self.structure, regime.take(own, axis=1)
+            steady = Evidence(A.take(own, 1).take(own, 2), b.take(own, 1), centre.take(own, 1))
+
+            def log_likelihood(h: Floats) -> float:
+                w = np.exp(-2 * h)[:, None]
+                evidence = Evidence(steady.A * w[:, None], steady.b * w, steady.centre)
+                fit = factors.log_likelihood(*given, evidence, factors.VALUE)[0]
+                return fit - counts[:, group] @ h - 0.5 * squares[:, group] @ w[:, 0]
+
+            return log_likelihood
+
+        return [of_group(group) for group in range(len(self.members))]
 
     def _sum_residuals(self, point: Point, f: Floats) -> tuple[Floats, Floats]:
         series, noise = super().series(point), self.noise(point)[0]

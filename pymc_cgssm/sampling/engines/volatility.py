@@ -7,52 +7,27 @@ random order, which makes the moves reversible. Then h is drawn, and one Metropo
 the whole removes the mixture's error.
 """
 
-import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_cgssm._backend.jit import Floats, Ints
-from pymc_cgssm._backend.random_variables import inputs_of
-from pymc_cgssm.kernels.factor import factors, system
+from pymc_cgssm.kernels.factor import factors
 from pymc_cgssm.kernels.factor.evidence import Evidence
-from pymc_cgssm.kernels.factor.system import ONE, ZERO, Structure
-from pymc_cgssm.model.factor.volatility import VolatilityRV
-from pymc_cgssm.model.graphs import shape_of
+from pymc_cgssm.kernels.factor.system import Structure
 from pymc_cgssm.sampling.engines.base import refuse_other_users
-from pymc_cgssm.sampling.engines.cached import CachedFunction, Point
+from pymc_cgssm.sampling.engines.cached import Point
 from pymc_cgssm.sampling.engines.log_chi_square import Mixture
 from pymc_cgssm.sampling.engines.volatile import VolatileEngine
+from pymc_cgssm.sampling.engines.volatility_given import Given, Parameters
+from pymc_cgssm.sampling.engines.volatility_marginal import move_without_states
 
-# Columns of the parameter table. The season's frequencies follow.
-INIT, SIZE, DAMPING, SCALE, SEASON, FREQUENCIES = range(2, 8)
 BREAK_MOVES = 4
 """The mean number of births, deaths and shifts of a break, per group and update."""
 PARAMETER_MOVES = 3
 """And of steps in each parameter."""
-
-
-class _Parameters(NamedTuple):
-    point: Point
-    table: Floats  # (g, columns)
-    rate: Floats  # (g,)
-    log_prior: float
-
-
-def _structure(op: VolatilityRV) -> Structure:
-    states = [[system.WALK, 0, 1, ONE, ZERO, ZERO, INIT]]
-    if "cluster" in op.parts:
-        states += [[system.COSINE, 1, 1, DAMPING, ZERO, SCALE, system.STATIONARY]]
-    for column in range(FREQUENCIES, FREQUENCIES + len(op.frequencies)):
-        first, shared = len(states), [ONE, column, ZERO, SEASON]
-        states += [[system.COSINE, first + 1, 1, *shared], [system.SINE, first, 0, *shared]]
-    events = np.full((2, len(states)), ZERO, dtype=np.int64)
-    events[1, 0] = SIZE
-    return Structure.on(np.array(states, dtype=np.int64), events, op.position)
 
 
 class VolatilityUpdate:
@@ -61,33 +36,23 @@ class VolatilityUpdate:
     def __init__(
         self, engine: VolatileEngine, moving: Sequence[TensorVariable], model: pm.Model
     ) -> None:
-        rv, observed = model[engine.path_name], model[engine.observed_name]
-        refuse_other_users(rv, [observed], model)
-        own = [x for x in inputs_of(observed).volatility.exact_roles(model) if x in moving]
-        x, op, g = inputs_of(rv), rv.owner.op, rv.type.shape[1]
-        scale = x.clusters * pt.sqrt(1 - x.damping**2)
-        columns = [np.zeros(g), np.ones(g), x.init_sd, x.break_size, x.damping, scale, x.season_sd]
-        table = pt.stack([*columns, *np.outer(op.frequencies, np.ones(g))], axis=1)
-        prior = model.logp(own) if own else pt.constant(0.0)
-        self._evaluate = CachedFunction([table, x.break_rate, prior], model)
-        self.engine, self._parts, self._structure = engine, op.parts, _structure(op)
-        self._spans = np.diff(op.position, prepend=op.position[0] - 1)
-        self._entries = [
-            (model.rvs_to_values[rv].name, i) for rv in own for i in range(math.prod(shape_of(rv)))
-        ]
+        refuse_other_users(model[engine.path_name], [model[engine.observed_name]], model)
+        self.engine, self._given = engine, Given(engine, moving, model)
+        self._entries, self._spans = self._given.entries, self._given.spans
         self.reset()
 
     def reset(self) -> None:
-        self._evaluate.clear()
+        self._given.reset()
         self._mixture: Mixture | None = None
         self._log_step, self._turns = np.zeros((2, len(self._entries)))
 
     def __call__(self, point: Point, rng: np.random.Generator, tune: bool) -> Point:
+        point = move_without_states(self.engine, self._given, point, rng)
         engine, path = self.engine, np.asarray(point[self.engine.path_name], float)
         counts, squares = engine.residuals(point, engine.factors(point, rng))
         if not (seen := counts > 0).any():
             return engine.keep_factors(point)
-        path = _redate(path, counts, squares, self._spans, self._parameters(point).rate, rng)
+        path = _redate(path, counts, squares, self._spans, self._given.at(point).rate, rng)
         point = point | {engine.path_name: path}
         if self._mixture is None or not np.array_equal(self._mixture.counts, counts[seen]):
             self._mixture = Mixture(counts[seen])
@@ -101,9 +66,9 @@ class VolatilityUpdate:
         )
 
         has_break = np.diff(path[..., 0], axis=0, prepend=path[:1, :, 0]) != 0
-        now = self._parameters(point)
+        now = self._given.at(point)
         groups = [
-            _Group(self._structure, self._spans, now.table[i], *x)
+            _Group(self._given.structure, self._spans, now.table[i], *x)
             for i, x in enumerate(zip(has_break.T, information.T, centre.T, raw.T, strict=True))
         ]
         steps = PARAMETER_MOVES * len(self._entries)
@@ -113,7 +78,7 @@ class VolatilityUpdate:
                 now = self._move_parameter(now, choice % len(self._entries), groups, rng, tune)
             else:
                 groups[choice % len(groups)].move_break(now.rate[choice % len(groups)], rng)
-        drawn = np.stack([group.draw(self._parts, rng) for group in groups], axis=1)
+        drawn = np.stack([group.draw(self._given.parts, rng) for group in groups], axis=1)
 
         # Far from the data the mixture's tails are too light, and the test would hold a chain at
         # its start. So it begins when the tuning ends.
@@ -123,26 +88,17 @@ class VolatilityUpdate:
         engine.evidence(point)
         return engine.keep_factors(point)
 
-    def _parameters(self, point: Point) -> _Parameters:
-        table, rate, prior = self._evaluate(point)
-        is_possible = (0 <= rate.min() <= rate.max() < 1) and table.min() >= 0
-        return _Parameters(
-            point, np.array(table), rate.copy(), float(prior) if is_possible else -np.inf
-        )
-
     def _move_parameter(
         self,
-        now: _Parameters,
+        now: Parameters,
         entry: int,
         groups: list["_Group"],
         rng: np.random.Generator,
         tune: bool,
-    ) -> _Parameters:
+    ) -> Parameters:
         """A random walk step in one entry."""
-        name, index = self._entries[entry]
-        value = np.array(now.point[name])
-        value.flat[index] += np.exp(self._log_step[entry]) * rng.standard_normal()
-        new, is_accepted = self._parameters(now.point | {name: value}), False
+        step = np.exp(self._log_step[entry]) * rng.standard_normal()
+        new, is_accepted = self._given.moved(now, entry, step), False
         if np.isfinite(gain := new.log_prior - now.log_prior):
             fits = [x.fit_with(row) for x, row in zip(groups, new.table, strict=True)]
             for x, fit, old, rate in zip(groups, fits, now.rate, new.rate, strict=True):

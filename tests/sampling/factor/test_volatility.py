@@ -18,7 +18,7 @@ WEIGHTS = np.ones((6, 3))
 WEIGHTS[2], WEIGHTS[1, 0], WEIGHTS[3, 1] = 0, 0, 2
 
 
-def build(groups, y=None):
+def build(groups, y=None, loadings=LOADINGS):
     with pm.Model() as model:
         volatility = Volatility(
             pm.Beta("rate", 3, 9),
@@ -33,7 +33,7 @@ def build(groups, y=None):
         cg.DynamicFactor(
             "y",
             cg.Cycle(0.5, 0.0, 0.5),
-            loadings=LOADINGS,
+            loadings=loadings,
             noise=cg.RootInverseGamma("noise", 20, 20, shape=3),
             break_rate=0.0,
             observed=pm.Data("data", np.zeros((6, 3)) if y is None else y),
@@ -44,10 +44,10 @@ def build(groups, y=None):
     return model
 
 
-def statistics(v):
+def statistics(v, loadings=LOADINGS):
     path, seen = v["y_volatility"], WEIGHTS > 0
     jumps, h = np.diff(path[..., 0], axis=0), path.sum(axis=-1)
-    errors = np.log((v["y"] - v["y_state"][:, 0] @ LOADINGS.T) ** 2) * seen
+    errors = np.log((v["y"] - v["y_state"][..., 0] @ loadings.T) ** 2) * seen
     return {name: v[name] for name in ("rate", "size", "clusters", "damping", "noise")} | {
         "breaks": (jumps != 0).sum(axis=1),
         "breaks by rate": (jumps != 0).sum() * (v["rate"] - 0.25),
@@ -64,6 +64,26 @@ def statistics(v):
 def test_geweke(groups):
     model = build(groups)
     assert_passes(geweke(model, cg.steps(model), statistics, draws=2400))
+
+
+@pytest.mark.parametrize("groups", [[0, -1, 1], pytest.param("shared", marks=pytest.mark.study)])
+def test_geweke_where_each_series_is_a_factor(groups):
+    model = build(groups, loadings=(diagonal := np.diag(LOADINGS[:, 0])))
+    assert engines(model)[0].path_likelihoods(model.initial_point())
+    assert_passes(geweke(model, cg.steps(model), lambda v: statistics(v, diagonal), draws=2400))
+
+
+@pytest.mark.parametrize("groups", ["shared", [0, -1, 1]])
+def test_the_likelihood_of_a_path_is_that_of_the_model(groups):
+    y = np.random.default_rng(0).normal(size=(6, 3))
+    model = build(groups, y, np.diag(LOADINGS[:, 0]))
+    paths = pm.draw(model["y_volatility"], 2, random_seed=3, mode=INTERPRETED)
+    point, logp = model.initial_point(), model.compile_logp([model["y"]], mode=INTERPRETED)
+    by_group = engines(model)[0].path_likelihoods(point)
+    found = [sum(f(h) for f, h in zip(by_group, x.sum(axis=-1).T, strict=True)) for x in paths]
+    assert np.diff(found) == pytest.approx(
+        np.diff([logp(point | {"y_volatility": x}) for x in paths])
+    )
 
 
 @pytest.mark.study
