@@ -97,19 +97,20 @@ class VolatileSeriesEngine(VolatileEngine, SeriesEngine):
         loadings = self.loadings(point)[0]
         if not np.array_equal(loadings != 0, np.eye(self.k, dtype=bool)):
             return []
-        (A, b, centre), counts, squares = self._steady(point)
-        table, regime, centre = self.table(point), self.regime(point), centre - self.shift(point)
+        (A, b, centre), counts, _ = self._steady(point)
+        table, regime = self.table(point), self.regime(point)
+        # About the data themselves nothing has to cancel, however small the noise becomes.
+        data = centre - self.shift(point) + b / np.einsum("tii->ti", A).clip(min=1e-300)
 
         def of_group(group: int) -> Callable[[Floats], float]:
             own = np.flatnonzero(np.broadcast_to(self.members[group], self.k))
             given = table[own], self.structure, regime.take(own, axis=1)
-            steady = Evidence(A.take(own, 1).take(own, 2), b.take(own, 1), centre.take(own, 1))
+            steady, y = A.take(own, axis=1).take(own, axis=2), data.take(own, axis=1)
 
             def log_likelihood(h: Floats) -> float:
-                w = np.exp(-2 * h)[:, None]
-                evidence = Evidence(steady.A * w[:, None], steady.b * w, steady.centre)
+                evidence = Evidence(steady * np.exp(-2 * h)[:, None, None], np.zeros(y.shape), y)
                 fit = factors.log_likelihood(*given, evidence, factors.VALUE)[0]
-                return fit - counts[:, group] @ h - 0.5 * squares[:, group] @ w[:, 0]
+                return fit - counts[:, group] @ h
 
             return log_likelihood
 

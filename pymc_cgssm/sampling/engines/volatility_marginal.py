@@ -26,6 +26,7 @@ SHIFTS, STEPS = 4, 2
 """In each update: those of each group's level, and those of each parameter of the clusters."""
 
 
+@np.errstate(over="ignore", invalid="ignore")  # a wild proposal is rejected
 def move_without_states(
     engine: VolatileEngine, given: Given, point: Point, rng: np.random.Generator
 ) -> Point:

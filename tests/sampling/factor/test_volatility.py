@@ -86,6 +86,13 @@ def test_the_likelihood_of_a_path_is_that_of_the_model(groups):
     )
 
 
+def test_the_likelihood_of_a_path_levels_off_as_the_noise_vanishes():
+    y = np.random.default_rng(0).normal(size=(6, 3))
+    model = build("shared", y, np.diag(LOADINGS[:, 0]))
+    (likelihood,) = engines(model)[0].path_likelihoods(model.initial_point())
+    assert likelihood(np.full(6, -40.0)) == pytest.approx(likelihood(np.full(6, -12.0)))
+
+
 @pytest.mark.study
 def test_the_last_test_makes_a_poor_mixture_exact(monkeypatch):
     one_normal = np.array([[1.0], [0.25], [1.5]])
