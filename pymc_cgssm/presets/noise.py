@@ -38,6 +38,15 @@ class Noise(NamedTuple):
     turns: list[VarianceBreak]
     notes: list[str]
 
+    def at_start(self, scale: Prior, n: int) -> Prior:
+        """A scale before the turns, given its geometric mean over the n dates.
+
+        The data fix that mean, whereas the first scale would have to move with every turn.
+        """
+        for turn in self.turns if not is_zero(scale) else ():
+            scale = scale * turn.ratio ** (turn.date / n - 1)
+        return scale
+
 
 def default_noise(
     blocks: Blocks, reduction: Reduction, scales: Scales, options: Options, priors: Priors
