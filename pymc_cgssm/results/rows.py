@@ -1,6 +1,6 @@
 """Changes of single series as rows of an array, with dates as indices and kinds as codes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -32,6 +32,14 @@ def new_rows(count: int, **columns: np.ndarray | float) -> Rows:
     """Rows with these columns, and 0 in the others."""
     rows = np.zeros(count, ROW)
     for key, values in columns.items():
+        rows[key] = values
+    return rows
+
+
+def for_each(row: Rows, series: Ints, columns: Mapping[str, np.ndarray]) -> Rows:
+    """An event's row for each of these series, with their own values in some columns."""
+    rows = row.repeat(len(series))
+    for key, values in {**columns, "series": series}.items():
         rows[key] = values
     return rows
 

@@ -13,7 +13,7 @@ from pymc_cgssm.results.equation import Equation, Summary
 from pymc_cgssm.results.estimates import INDEX
 from pymc_cgssm.results.events import Event, find_events
 from pymc_cgssm.results.fitted import Fitted
-from pymc_cgssm.results.rows import KINDS, Rows, new_rows
+from pymc_cgssm.results.rows import KINDS, Rows, for_each, new_rows
 from pymc_cgssm.results.series import load, moments
 from pymc_cgssm.results.turns import MoveChange
 from pymc_cgssm.results.variance_change import VarianceChange
@@ -72,11 +72,8 @@ class SharedChange:
     def rows(self, equation: Equation) -> Rows:
         """A row for each series that the event clearly moved."""
         summary = self.summary(equation)
-        rows = self.row.repeat(len(summary["size"]))
-        rows["series"] = equation.fields[INDEX]
-        rows["size"], rows["sd"] = summary["size"], summary["sd"]
-        if not self.is_direct:
-            rows["probability"] = summary["probability"]
+        keys = ["size", "sd"] if self.is_direct else ["size", "sd", "probability"]
+        rows = for_each(self.row, equation.fields[INDEX], {key: summary[key] for key in keys})
         return rows[self.is_moved(summary)]
 
 

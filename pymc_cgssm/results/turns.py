@@ -9,7 +9,7 @@ from pymc_cgssm.kernels.factor.system import SCALE, SEEN, TURNS
 from pymc_cgssm.results.equation import Equation, Summary
 from pymc_cgssm.results.estimates import INDEX
 from pymc_cgssm.results.fitted import Fitted
-from pymc_cgssm.results.rows import Rows
+from pymc_cgssm.results.rows import Rows, for_each
 
 NOTICED = 0.1
 """A series is listed if the sd of its moves changes by this share of its noise."""
@@ -53,8 +53,6 @@ class MoveChange:
 
     def rows(self, equation: Equation) -> Rows:
         """A row for each series that changed noticeably in most of the event's draws."""
-        rows = self.row.repeat(len(index := equation.fields[INDEX]))
-        for key, values in (self.summary(equation) | {"series": index}).items():
-            rows[key] = values
+        rows = for_each(self.row, equation.fields[INDEX], self.summary(equation))
         is_noticed = np.abs(rows["size"]) > NOTICED * np.sqrt(equation.noise_variance)
         return rows[is_noticed & (rows["probability"] >= self.row["probability"] / 2)]

@@ -10,7 +10,7 @@ from pymc_cgssm.results.equation import Equation, Summary
 from pymc_cgssm.results.estimates import INDEX
 from pymc_cgssm.results.events import Event
 from pymc_cgssm.results.fitted import Fitted
-from pymc_cgssm.results.rows import Rows
+from pymc_cgssm.results.rows import Rows, for_each
 from pymc_cgssm.results.volatility import change_in_sd, variance_jumps
 
 
@@ -49,7 +49,5 @@ class VarianceChange:
 
     def rows(self, equation: Equation) -> Rows:
         """A row for each series whose noise changed in most of the event's draws."""
-        rows = self.row.repeat(len(index := equation.fields[INDEX]))
-        for key, values in (self.summary(equation) | {"series": index}).items():
-            rows[key] = values
+        rows = for_each(self.row, equation.fields[INDEX], self.summary(equation))
         return rows[rows["probability"] >= self.row["probability"] / 2]
