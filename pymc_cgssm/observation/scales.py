@@ -27,17 +27,8 @@ from pymc_cgssm.observation.volatility import (
     noise_change,
     shared_noise_change,
 )
+from pymc_cgssm.observation.walks import find_walks
 
-WANDERS = 0.25, 4.0
-"""The shares of an ordinary change that may last in what is taken for a random walk."""
-SERIES_WANDERS = 0.12
-"""The least in a series, whose own noise may hide a walk."""
-IMAGE_WANDERS = 0.8
-"""The least in an image's patterns. Below it the cycle serves, and a walk only slows the chains."""
-STRAIGHT = 1.6
-"""Of plain random walks, 99% have a smaller share. A larger one hints at a slope that changes."""
-RUN = 4.0
-"""So does a short run of changes whose sum has this z-score, as 3% of walks of 300 do."""
 OWN_MOVES = 10.0
 """A factor's moves are its own if their variance is so many times that of a score's error."""
 PERSISTS = 0.8
@@ -85,7 +76,7 @@ def standardise(
     sd, step, spread, spike = np.array(list(map(_measure, scores.T, anomalies.T))).T
     changes = pattern_changes(scores, position, season)
     periods = [] if period is None else sorted({*season, *calendar.natural_periods})
-    lasting = [_lasting_share(y[np.isfinite(y)]) for y in anomalies.T]
+    walks = find_walks(anomalies, are_series, len(reduction.layout.shape) > 1)
     weights = np.ones(scores.shape)
     if are_series:
         floor = np.array(list(map(least_noise, scores.T, anomalies.T)))
@@ -106,20 +97,13 @@ def standardise(
         information = np.median(reduction.evidence.A.diagonal(axis1=1, axis2=2)[counts > 0], axis=0)
         levels = [None] * len(sd)
         are_moves = step**2 * information > OWN_MOVES
-    are_moves &= np.less(lasting, WANDERS[1])  # those of a smooth curve are its slope
+    are_moves &= ~walks.is_smooth  # those of a smooth curve are its slope
     moves = [
         move_changes(y, level) if is_meant else MoveChanges()
         for y, level, is_meant in zip(anomalies.T, levels, are_moves, strict=True)
     ]
-    least = WANDERS[0] if len(reduction.layout.shape) < 2 else IMAGE_WANDERS
-    least = SERIES_WANDERS if are_series else least
-    wanders = any(least < share < WANDERS[1] for share in lasting)
-    are_walks = all(min(least, WANDERS[0]) < share < STRAIGHT for share in lasting)
-    are_walks = are_walks and all(_steepest_run(y[np.isfinite(y)]) < RUN for y in anomalies.T)
     sizes = step / sd, spread / sd, spike / sd
-    scales = Scales(
-        *sizes, season, changes, wanders, are_walks, floor / sd, stuck, weights, noise, moves
-    )
+    scales = Scales(*sizes, season, changes, *walks[:2], floor / sd, stuck, weights, noise, moves)
     return reduction.mixed(np.diag(sd)), scales
 
 
@@ -154,32 +138,6 @@ def warn_of_growth(reduction: Reduction, calendar: Calendar, season: Season) -> 
                 DataWarning,
                 stacklevel=5,
             )
-
-
-def _ordinary_changes(y: Floats) -> Floats:
-    """The changes about their median, with any step cut down to the size of the largest others."""
-    changes = np.diff(y) - np.median(np.diff(y))
-    limit = 3.5 * np.sqrt(np.pi / 2) * np.abs(changes).mean()
-    return changes.clip(-limit, limit)
-
-
-def _steepest_run(y: Floats) -> float:
-    """The largest z-score of a sum of 4, 8 or 16 changes in a row."""
-    changes = _ordinary_changes(y)
-    path, sd = changes.cumsum(), np.sqrt(np.pi / 2) * np.abs(changes).mean()
-    return max(np.abs(path[k:] - path[:-k]).max() / np.sqrt(k) for k in (4, 8, 16)) / sd
-
-
-def _lasting_share(y: Floats) -> float:
-    """How much of an ordinary change lasts, by a variance ratio over a sixteenth of the record.
-
-    It is 0 for noise about steps, 1 for a random walk, and far more for a smooth curve.
-    """
-    if len(y) < 20:
-        return 0.0
-    changes, lag = _ordinary_changes(y), max(len(y) // 16, 4)
-    path = (changes - changes.mean()).cumsum()
-    return float((np.var(path[lag:] - path[:-lag]) / (changes.var() + 1e-300) - 1) / (lag - 1))
 
 
 def _measure(scores: Floats, anomalies: Floats) -> tuple[float, float, float, float]:

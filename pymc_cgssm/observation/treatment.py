@@ -38,7 +38,8 @@ def stuck_values(y: Floats) -> np.ndarray:
     """Where (n,) a series that otherwise moves at every date goes on repeating its last value.
 
     A run at the series' lowest or highest value, or one reached by a jump, is taken to be real:
-    something was switched off, or ran at its limit.
+    something was switched off, or ran at its limit. So is one where the readings around it are coarse
+    enough to repeat.
     """
     seen, stuck = np.flatnonzero(np.isfinite(y)), np.zeros(len(y), dtype=bool)
     if len(y := y[seen]) < STRETCH:
@@ -56,7 +57,9 @@ def stuck_values(y: Floats) -> np.ndarray:
         is_amid_noise = max(np.count_nonzero(before), np.count_nonzero(after)) >= 4
         is_limit = min(y.max() - y[run.start], y[run.start] - y.min()) <= 1e-9 * np.ptp(y)
         has_jumped = (np.abs(before[-1:]) > 5 * np.median(np.abs(others))).any()
-        stuck[seen[1:][run]] = is_amid_noise and not (is_limit or has_jumped)
+        near = slice(max(run.start - STRETCH, 0), run.stop + STRETCH)
+        is_coarse = np.sum(changes[near][is_outside[near]] == 0) > TIES * is_outside[near].sum()
+        stuck[seen[1:][run]] = is_amid_noise and not (is_limit or has_jumped or is_coarse)
     return stuck
 
 

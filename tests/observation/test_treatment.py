@@ -65,3 +65,11 @@ def test_moves_that_only_follow_the_level_are_no_change():
     price = np.exp(0.01 * (Z * np.where(T < 200, 1, 3)).cumsum() + trend)
     (date,) = move_changes(price, price).dates
     assert abs(date - 200) <= 20
+
+
+def test_a_run_among_coarse_readings_is_not_stuck():
+    y = np.random.default_rng(0).normal(size=600)
+    y[100:110] = y[99]
+    assert stuck_values(y).sum() == 10
+    y[65:93:2], y[117:145:2] = y[64:92:2], y[116:144:2]
+    assert not stuck_values(y).any()
