@@ -38,7 +38,7 @@ def stuck_values(y: Floats) -> np.ndarray:
     """Where (n,) a series that otherwise moves at every date goes on repeating its last value.
 
     A run at the series' lowest or highest value, or one reached by a jump, is taken to be real:
-    something was switched off, or ran at its limit. So is one where the readings around it are coarse
+    something was switched off, or ran at its limit. So is one among readings that are coarse
     enough to repeat.
     """
     seen, stuck = np.flatnonzero(np.isfinite(y)), np.zeros(len(y), dtype=bool)
