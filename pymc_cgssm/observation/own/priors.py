@@ -25,9 +25,6 @@ SIZE_SD = np.concatenate([0.35 * np.abs(SIZE_MEAN[:-2]), [150.0, 1e5]])
 """The classes of size, in units of a series' noise."""
 SIZE_SHARE = np.array([1, 2, 4, 6, 6, 2, 2, 6, 6, 4, 2, 1, 1, 0.1]) / 43.1
 SHAPE_SHARE = np.array([0.08, 0.06, 0.05, 0.05, 0.05, 0.08, 0.5, 0.13])
-ANY_SHAPE = 0.25
-"""This share of the changes keeps those shapes, whatever is learned. The pixels of one patch are
-not so many witnesses, and a scene's next change may have another cause."""
 CHANGES, SERIES = 1.0, 5.0
 """Before the data are seen, it is as if so many changes had been found in so many series."""
 MEMORY, GAIN = np.array(
@@ -164,7 +161,7 @@ def _changes(old: Floats, found: Search) -> Floats:
         # A few changes say more about the usual shape and the usual size than about each pair.
         shares = _others(each) + 20 * np.outer(by_shape / by_shape.sum(), by_size / by_size.sum())
         new = shares / shares.sum() * (_others(each.sum(axis=(1, 2))) + CHANGES) / (p + SERIES)
-    return (1 - ANY_SHAPE) * new + ANY_SHAPE * np.outer(SHAPE_SHARE, new.sum(axis=0))
+    return new
 
 
 def _others(counts: Floats) -> Floats:
