@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pymc_cgssm._backend.jit import Floats
@@ -44,7 +45,7 @@ class Noise(NamedTuple):
         The data fix that mean, whereas the first scale would have to move with every turn.
         """
         for turn in self.turns if not is_zero(scale) else ():
-            scale = scale * turn.ratio ** (turn.date / n - 1)
+            scale = scale * pt.as_tensor(turn.ratio) ** (pt.as_tensor(turn.date) / n - 1)
         return scale
 
 
