@@ -36,7 +36,7 @@ def find_walks(anomalies: Floats, are_series: bool, is_image: bool) -> Walks:
     columns = [y[np.isfinite(y)] for y in anomalies.T]
     share = np.array(list(map(_lasting_share, columns)))
     is_hidden = np.array([are_series and _has_swings(y) for y in columns])
-    least = IMAGE_WANDERS if is_image else WANDERS[0]
+    least = IMAGE_WANDERS if is_image and not are_series else WANDERS[0]
     wanders = ((is_hidden | (share > least)) & (share < WANDERS[1])).any()
     are_walks = ((is_hidden | (share > WANDERS[0])) & (share < STRAIGHT)).all()
     are_walks = are_walks and all(_steepest_run(y) < RUN for y in columns)
