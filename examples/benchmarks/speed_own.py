@@ -24,6 +24,7 @@ from threadpoolctl import threadpool_limits
 
 from pymc_cgssm.data.panel import as_panel
 from pymc_cgssm.observation.own import stage
+from pymc_cgssm.observation.own.shared import Shared
 
 PERIOD, HARMONICS = 23, 4
 
@@ -43,7 +44,8 @@ def stage_seconds(cube: xr.DataArray) -> tuple[float, float]:
         return result
 
     with threadpool_limits(1), mock.patch.object(stage, "learn", partial(timed, learn)):
-        timed(stage.own_stage, panel, panel.values.shape[1], is_observed, waves, [], {})
+        no_factors = Shared(np.zeros((len(waves), 1)), [])
+        timed(stage.own_stage, panel, panel.values.shape[1], is_observed, waves, no_factors, {})
     return seconds[1], seconds[0]
 
 

@@ -1,6 +1,7 @@
 """Run the second stage for a fit, and add what it finds to the fit."""
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from pymc_cgssm._backend.compat import set_group
 from pymc_cgssm._format import OWN, SCENE, WANTS_OWN
@@ -43,7 +44,8 @@ def add_own_changes(fit: Fitted, blocks: Blocks, count: int, threads: int) -> st
     terms = own_terms(
         fit, [fit.regressors(term)[0] for term in fit.record["terms"]], len(fit.calendar)
     )
-    stage = own_stage(blocks, count, fit.is_observed, terms, factors, _allowed(fit), threads)
+    with threadpool_limits(1, "blas"):  # its threads would fight the search's over small products
+        stage = own_stage(blocks, count, fit.is_observed, terms, factors, _allowed(fit), threads)
     if is_few and not stage.changes.sizes["pattern"]:
         return ""  # the factors have said all there is
     scene = fit.group(SCENE).assign({key: x.variable for key, x in stage.fields.items()})
