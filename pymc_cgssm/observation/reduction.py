@@ -151,10 +151,12 @@ def reduce_blocks(
     even, date_weight = blocks, date_weights(*passes.joined(sample)) if without_spikes else None
     if date_weight is not None:
         even = reweighted(blocks, partial(by_date, date_weight))
-        gram = even.sum("Factors: noisy dates ", survey)[1]
     count = Eofs.candidates(factors, n, p)
     is_cleaned = without_lone_steps and p <= WHOLE
     if gram and p >= n and not is_cleaned:
+        if date_weight is not None:
+            gram = even.sum("Factors: noisy dates ", survey)[1]
+        assert gram is not None
         patterns, spectrum = gram.patterns(count)
     else:
         patterns, spectrum = _of_few(even, count, is_cleaned)

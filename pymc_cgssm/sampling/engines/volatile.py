@@ -62,7 +62,7 @@ class VolatileEngine(FactorEngine):
         return counts, squares + added
 
     def path_likelihoods(self, point: Point) -> list[Callable[[Floats], float]]:
-        """That of each group's h (n,), with the states integrated out. None if it costs a pass."""
+        """That of each group's h (n,), with the states integrated out; empty if too costly."""
         return []
 
 
