@@ -32,7 +32,10 @@ internal: Decorator = numba.njit(**_COMMON, **_INNER)
 """A helper that may allocate, and that only other kernels call."""
 
 in_place: Decorator = numba.njit(_nrt=False, **_COMMON, **_INNER)
-"""A helper that only writes into its arguments, and so needs no reference counting."""
+"""A helper that only writes into its arguments, and so needs no reference counting.
+
+If it returns arrays, only helpers of its own kind may call it. Others would free them twice.
+"""
 
 inlined: Decorator = numba.njit(_nrt=False, forceinline=True, **_COMMON, **_INNER)
 """An `in_place` helper small and hot enough to be merged into its callers."""

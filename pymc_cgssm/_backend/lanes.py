@@ -107,6 +107,10 @@ def _in_any_lane(relation: str) -> Emitter:
     return emit
 
 
+def _pick(relation: str) -> Emitter:
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(relation, a, b), a, b)
+
+
 def _lane_by_lane(name: str) -> Emitter:
     return lambda builder, a: _call(builder, f"{name}.v{a.type.count}f64", a.type, a)
 
@@ -115,6 +119,8 @@ _define_binary([operator.add, operator.iadd], _arithmetic("fadd"))
 _define_binary([operator.sub, operator.isub], _arithmetic("fsub"))
 _define_binary([operator.mul, operator.imul], _arithmetic("fmul"))
 _define_binary([operator.truediv], _arithmetic("fdiv"))
+_define_binary([max], _pick(">"))
+_define_binary([min], _pick("<"))
 _define_binary([operator.ne], _in_any_lane("!="), types.boolean)
 _define_binary([operator.lt], _in_any_lane("<"), types.boolean)
 _define_binary([operator.gt], _in_any_lane(">"), types.boolean)
@@ -236,13 +242,27 @@ def prefetch(_: Context, array: types.Type, start: types.Type) -> Intrinsic:
     return types.void(array, types.intp), emit
 
 
+_ROUNDER = 1.5 * 2**52 + 1023
+"""Adding it leaves a small number's nearest integer, with the exponent's bias, in the last bits."""
+
+
+@intrinsic
+def _last_bits_as_exponent(_: Context, x: types.Type) -> Intrinsic:
+    def emit(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> ir.Value:
+        bits = ir.VectorType(ir.IntType(64), x.width) if _among(x) else ir.IntType(64)
+        return builder.bitcast(builder.shl(builder.bitcast(args[0], bits), bits(52)), args[0].type)
+
+    return x(x), emit
+
+
 @inlined
 def exp_below_zero(x: float) -> float:
-    """exp(x) for x <= 0, as exp(x / 256)^256; 0 below -64. It runs on lanes."""
-    z = if_positive(x + 64.0, x, 0.0) * (1 / 256)
-    value = z * (1 / 9) + 1.0
-    for order in range(8, 0, -1):
-        value = value * (z * (1.0 / order)) + 1.0
-    for _ in range(8):
-        value = value * value
-    return if_positive(x + 64.0, value, 0.0)
+    """exp(x) for x <= 0, as 2^j exp(r) with a small r; 0 below -64. It runs on lanes."""
+    rounded = x * (1 / math.log(2.0)) + _ROUNDER
+    r = x - (rounded - _ROUNDER) * math.log(2.0)
+    square = r * r
+    low = (1.0 + r) + square * (1 / 2 + r * (1 / 6))
+    middle = (1 / 24 + r * (1 / 120)) + square * (1 / 720 + r * (1 / 5040))
+    high = (1 / 40320 + r * (1 / 362880)) + square * (1 / 3628800 + r * (1 / 39916800))
+    value = low + (square * square) * (middle + (square * square) * high)
+    return if_positive(x + 64.0, value * _last_bits_as_exponent(rounded), 0.0)

@@ -7,6 +7,7 @@ five calls deep is then compiled five times, and only the last copy ever runs.
 from types import FunctionType, SimpleNamespace
 
 import numba
+from llvmlite import ir
 from numba.core.codegen import Codegen, JITCodeLibrary
 from numba.core.compiler import Compiler, CompileResult
 
@@ -21,6 +22,13 @@ class _LinkedOnly(JITCodeLibrary):
     def codegen(self) -> Codegen | SimpleNamespace:
         # Numba's last step writes to a global in the machine code, and here there is none.
         return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
+
+    def add_ir_module(self, module: ir.Module) -> None:
+        # Without a frame pointer LLVM does not align the lanes that it spills to the stack.
+        for function in module.functions:
+            if not function.is_declaration:
+                set.add(function.attributes, '"frame-pointer"="all"')
+        super().add_ir_module(module)
 
     def _optimize_final_module(self) -> None:
         pass

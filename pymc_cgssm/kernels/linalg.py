@@ -32,6 +32,16 @@ def assign(y: Floats, x: Floats) -> None:
 
 
 @inlined
+def largest_at(x: Floats) -> int:
+    """The first index of the largest entry."""
+    index, largest = 0, x[0]
+    for i in range(len(x)):
+        if x[i] > largest:
+            index, largest = i, x[i]
+    return index
+
+
+@inlined
 def clear(y: Floats) -> None:
     """y = 0."""
     for i in range(len(y)):

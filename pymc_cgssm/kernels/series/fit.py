@@ -5,10 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cgssm._backend.jit import Floats, Ints, internal, kernel
-from pymc_cgssm.kernels.series.noise import Gains, NoiseGrid, kalman_gains, log_likelihoods, reweigh
-from pymc_cgssm.kernels.series.odds import Evidence, Hints, Prior
-from pymc_cgssm.kernels.series.scan import Regression, Shapes, regress, scan, with_changes
+from pymc_cgssm._backend.jit import Floats, Ints, in_place, internal, kernel
+from pymc_cgssm.kernels.linalg import assign, clear, largest_at
+from pymc_cgssm.kernels.series.noise import HUGE, ROWS, NoiseGrid, log_likelihoods, reweigh
+from pymc_cgssm.kernels.series.odds import Prior
+from pymc_cgssm.kernels.series.regression import (
+    Regression,
+    new_regression,
+    regress,
+    set_column,
+    set_noise,
+)
+from pymc_cgssm.kernels.series.scan import Shapes, add_signature, new_scan, scan
 
 FLAT = 1e-10
 """The prior precision of a change's size while others are sought."""
@@ -34,33 +42,30 @@ class Model(NamedTuple):
 
 
 class Series(NamedTuple):
-    """One series, and the working values of its search."""
+    """One series, and its fit as it stands."""
 
     y: Floats
-    X: Floats
     weight: Floats
     exposure: Floats
     floor: float
-    hints: Hints
+    count: int  # type: ignore[assignment]
+    """Of the values."""
+    q: int
     changes: Ints  # (most, 2): date and shape
     extra: Floats  # (n,): the variance that outliers add
     score: Floats  # (n,)
     scales: Floats  # (G,)
-    precision: Floats  # (q + most,)
-
-
-class Fit(NamedTuple):
-    """A series' fit with its first m changes."""
-
-    m: int
-    regression: Regression
-    gains: Gains
-    g: int
     log_posterior: Floats  # (G,)
+    precision: Floats  # (q + most,)
+    fit: Regression
+    level: Regression
+    """On the constant, the line and the changes alone, under white noise."""
+    level_precision: Floats  # (2 + most,)
+    work: Floats  # (2 + ROWS, G)
 
 
 @internal
-def start(values: Floats, weights: Floats, X: Floats, hints: Hints, model: Model) -> Series:
+def start(values: Floats, weights: Floats, X: Floats, model: Model) -> Series:
     """The series with 0 for what is missing, and first guesses."""
     n, q, G = len(values), X.shape[1], len(model.noise.log_prior)
     y, weight, exposure = np.zeros(n), np.zeros(n), np.zeros(n)
@@ -76,90 +81,140 @@ def start(values: Floats, weights: Floats, X: Floats, hints: Hints, model: Model
     exposure[last] = 0.0  # one value cannot tell a change from an outlier
     # The values cannot be less noisy than their own rounding makes them.
     floor = max(least / math.sqrt(12), 1e-7 * total / count) if total > 0 else 1.0
-    scales, precision = (
-        np.full(G, max(0.6 * total / max(count, 1), floor)),
-        np.full(q + model.most, FLAT),
-    )
+    precision = np.full(q + model.most, FLAT)
     for i in range(q):
         precision[i] = (0.01 if model.freedom[i] < 5 else 1.0) / model.variance[i]
-    changes = np.zeros((model.most, 2), np.int64)
-    extra, score = np.zeros(n), np.zeros(n)
-    return Series(y, X, weight, exposure, floor, hints, changes, extra, score, scales, precision)
+    data = y, weight, exposure, floor, count + 1, q, np.zeros((model.most, 2), np.int64)
+    noise = np.zeros(n), np.zeros(n), np.empty(G), np.empty(G)
+    fits = new_regression(X, q, model.most), new_regression(X, np.int64(2), model.most)
+    work = np.empty((2 + ROWS, G))
+    return Series(*data, *noise, precision, *fits, np.full(2 + model.most, FLAT), work)
 
 
-@internal
+@in_place
 def share_free(s: Series) -> float:
     """The share of the values that the regression leaves to the noise."""
-    return max(1 - s.X.shape[1] / np.count_nonzero(s.weight), 0.25)
+    return max(1 - s.q / s.count, 0.25)
 
 
-@internal
-def _levelled(s: Series, model: Model, residual: Floats, m: int, left_out: int) -> Floats:
-    """The residual with the constant, the line and the changes fitted again under white noise."""
-    changes, count = np.empty((m, 2), np.int64), 0
-    for e in range(m):
-        if e != left_out:
-            changes[count, 0], changes[count, 1] = s.changes[e, 0], s.changes[e, 1]
-            count += 1
-    precision = np.full(2 + count, FLAT)
-    precision[1] = s.precision[1]
-    design = with_changes(s.X, np.int64(2), residual, model.shapes, changes[:count])
-    gains = kalman_gains(model.noise, np.argmin(model.noise.stationary), s.weight, s.extra)
-    return regress(design, gains, precision).residual
+@in_place
+def place(s: Series, model: Model, e: int, date: int, shape: int) -> None:
+    """Set change e, for the next fit."""
+    s.changes[e, 0], s.changes[e, 1] = date, shape
+    signature = s.level.residual  # which is free between fits
+    clear(signature)
+    add_signature(signature, model.shapes, date, shape, np.float64(1))
+    set_column(s.fit, s.q + e, signature)
+    set_column(s.level, 2 + e, signature)
 
 
-@internal
+@in_place
+def _wanders(model: Model, g: int) -> bool:
+    return model.noise.memory[-1, g] > WANDERS  # the last gap is one step
+
+
+@in_place
+def use_noise(s: Series, model: Model, g: int) -> None:
+    """Take model g, and the outliers as they stand, for the next fit."""
+    set_noise(s.fit, model.noise, g, s.weight, s.extra)
+    if _wanders(model, g):
+        set_noise(s.level, model.noise, largest_at(model.noise.white), s.weight, s.extra)
+
+
+@in_place
 def noise_posterior(
-    s: Series, model: Model, residual: Floats, g: int, m: int, left_out: int, scales: Floats
-) -> Floats:
-    """The log posterior (G,) of the noise models, for the residual of a fit under model g.
+    result: Floats,
+    scales: Floats,
+    s: Series,
+    model: Model,
+    residual: Floats,
+    g: int,
+    m: int,
+    left_out: int,
+) -> None:
+    """Set the log posterior (G,) of the noise models, for the residual of a fit under model g.
 
     The coefficients and the changes' sizes are integrated out by Laplace's method. A fit under a
     model that wanders leaves levels far from where the others would put them, so it is redone.
     """
-    result = log_likelihoods(model.noise, residual, s.weight, s.floor, scales)
-    if model.noise.memory[-1, g] > WANDERS:  # the last gap is one step
-        others, levelled = scales.copy(), _levelled(s, model, residual, m, left_out)
-        better = log_likelihoods(model.noise, levelled, s.weight, s.floor, others)
+    better, others, work = s.work[0], s.work[1], s.work[2:]
+    log_likelihoods(result, model.noise, residual, s.weight, s.floor, scales, work)
+    if _wanders(model, g):
+        s.level_precision[1] = s.precision[1]
+        for e in range(m):
+            s.level_precision[2 + e] = HUGE if e == left_out else FLAT
+        regress(s.level, 2 + m, residual, s.level_precision)
+        assign(others, scales)
+        log_likelihoods(better, model.noise, s.level.residual, s.weight, s.floor, others, work)
         for i in range(len(result)):
             if better[i] > result[i]:
                 result[i], scales[i] = better[i], others[i]
-    lost = (1 - share_free(s)) * np.count_nonzero(s.weight)
+    lost = (1 - share_free(s)) * s.count
     for i in range(len(result)):
         result[i] += model.noise.log_prior[i] + model.log_volume[i] + lost * math.log(scales[i])
         for e in range(m):
             result[i] -= 0.5 * model.log_information[s.changes[e, 1], i] * (e != left_out)
-    return result
 
 
-@internal
-def refit(s: Series, model: Model, m: int, g: int, lenience: float) -> Fit:
-    """Alternate between the coefficients, the noise model and the outliers."""
-    design = with_changes(s.X, s.X.shape[1], s.y, model.shapes, s.changes[:m])
-    gains, log_posterior = kalman_gains(model.noise, g, s.weight, s.extra), model.noise.log_prior
-    fit = regress(design, gains, s.precision)
-    for _ in range(1 if m else 2):
-        log_posterior = noise_posterior(s, model, fit.residual, g, m, m, s.scales)
-        best = -np.inf
-        for i in range(len(log_posterior)):
-            value = lenience * log_posterior[i] + (1 - lenience) * model.noise.log_prior[i]
-            if value > best:
-                best, g = value, i
-        gains = kalman_gains(model.noise, g, s.weight, s.extra)
-        reweigh(gains, fit.residual, s.scales[g], model.noise.freedom, s.extra, s.score)
-        for i, variance in enumerate(model.variance):
-            square = (fit.coefficients[i] / s.scales[g]) ** 2
-            s.precision[i] = (model.freedom[i] + 1) / (model.freedom[i] * variance + square)
-        gains = kalman_gains(model.noise, g, s.weight, s.extra)
-        fit = regress(design, gains, s.precision)
-    return Fit(m, fit, gains, g, log_posterior)
+@in_place
+def update_noise(s: Series, model: Model, m: int, g: int) -> None:
+    """Bring the series' `log_posterior` and `scales` up to date with its fit."""
+    noise_posterior(s.log_posterior, s.scales, s, model, s.fit.residual, g, m, m)
 
 
-@internal
-def evidence(s: Series, model: Model, fit: Fit) -> Evidence:
-    score, information = scan(fit.regression, fit.gains, model.shapes)
-    nu, scale = model.noise.freedom, s.scales[fit.g] / math.sqrt(share_free(s))
-    return Evidence(score, information, scale**2 * (nu + 3) / (nu + 1), scale, s.exposure)
+@in_place
+def choose_noise(s: Series, model: Model, lenience: float) -> int:
+    """The best model, if the likelihood has this weight."""
+    best, g = -np.inf, 0
+    for i, log_prior in enumerate(model.noise.log_prior):
+        value = lenience * s.log_posterior[i] + (1 - lenience) * log_prior
+        if value > best:
+            best, g = value, i
+    return g
+
+
+@in_place
+def fit_under(s: Series, model: Model, m: int, old: int, g: int) -> None:
+    """Go from a fit under one noise model to one under g, with the outliers that g sees."""
+    if g != old:
+        set_noise(s.fit, model.noise, g, s.weight, s.extra)
+    reweigh(s.fit.gains, s.fit.residual, s.scales[g], model.noise.freedom, s.extra, s.score)
+    for i, variance in enumerate(model.variance):
+        square = (s.fit.rows[s.q + m, i] / s.scales[g]) ** 2
+        s.precision[i] = (model.freedom[i] + 1) / (model.freedom[i] * variance + square)
+    use_noise(s, model, g)
+    regress(s.fit, s.q + m, s.y, s.precision)
+
+
+@in_place
+def improve(s: Series, model: Model, m: int, g: int, lenience: float) -> int:
+    """Choose the noise model that follows g, and fit under it. Returns that model."""
+    update_noise(s, model, m, g)
+    new = choose_noise(s, model, lenience)
+    fit_under(s, model, m, g, new)
+    return new
+
+
+@in_place
+def first_fit(s: Series, model: Model, lenience: float) -> int:
+    """Fit no changes, from the usual noise and no outliers. Returns the noise model."""
+    g, none = largest_at(model.noise.log_prior), np.int64(0)
+    use_noise(s, model, g)
+    regress(s.fit, s.q, s.y, s.precision)
+    total, last = 0.0, 0.0
+    for t in range(len(s.y)):
+        if s.weight[t] > 0:
+            total, last = total + abs(s.fit.residual[t] - last), s.fit.residual[t]
+    for i in range(len(s.scales)):
+        s.scales[i] = max(0.8 * total / s.count, s.floor)
+    return improve(s, model, none, improve(s, model, none, g, lenience), lenience)
+
+
+@in_place
+def refit(s: Series, model: Model, m: int, g: int) -> int:
+    """Fit m changes, from noise model g and the outliers as they stand. Returns the new model."""
+    regress(s.fit, s.q + m, s.y, s.precision)
+    return improve(s, model, m, g, np.float64(1))
 
 
 @kernel
@@ -168,14 +223,14 @@ def occam_factors(
 ) -> tuple[Floats, Floats]:
     """A `Model`'s log_information and log_volume, for a complete series."""
     (n, q), K, G = X.shape, shapes.decay.shape[1], len(grid.white)
-    design = with_changes(X, q, np.zeros(n), shapes, np.empty((0, 2), np.int64))
-    log_information, log_volume = np.empty((K, G)), np.zeros(G)
+    fit, none = new_regression(X, q, np.int64(0)), np.zeros(n)
+    x, log_information, log_volume = new_scan(fit), np.empty((K, G)), np.zeros(G)
     for g in range(G):
-        gains = kalman_gains(grid, g, np.ones(n), np.zeros(n))
-        fit = regress(design, gains, precision)
-        information = scan(fit, gains, shapes)[1]
+        set_noise(fit, grid, g, np.ones(n), none)
+        regress(fit, q, none, precision)
+        scan(x, fit, q, shapes)
         for k in range(K):
-            log_information[k, g] = math.log(information[n // 2, k])
+            log_information[k, g] = math.log(x.information[n // 2, k])
         for i in range(q):
-            log_volume[g] += math.log(fit.root[i, i])
+            log_volume[g] += math.log(fit.rows[i, i])
     return log_information, log_volume

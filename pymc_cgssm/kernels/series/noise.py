@@ -9,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints, in_place, internal, kernel
-from pymc_cgssm._backend.lanes import WIDE, if_positive, load, store
+from pymc_cgssm._backend.lanes import WIDE, load, store, times
 
 TOLERATED = 4.0
 """An error with a larger square than this is taken to have come with a larger variance."""
 HUGE = 1e150
 """Factors are multiplied up to this before their logarithm is taken."""
+DEVIANCE, SQUARES, STATE, SPREAD, UNIT, TAILS, VARIANCES, NUMERATOR, ROWS = range(9)
+"""The rows that the filters work in, and their number."""
 
 
 class NoiseGrid(NamedTuple):
@@ -38,48 +40,46 @@ class Gains(NamedTuple):
 
 
 @internal
-def kalman_gains(grid: NoiseGrid, g: int, weight: Floats, extra: Floats) -> Gains:
-    """The filter of model g, for errors of variance white / weight + extra."""
-    n, stationary = len(weight), grid.stationary[g]
-    gains, P = Gains(np.empty(n), np.zeros(n), np.zeros(n)), stationary
-    for t in range(n):
+def new_gains(n: int) -> Gains:
+    return Gains(np.empty(n), np.empty(n), np.empty(n))
+
+
+@in_place
+def kalman_gains(gains: Gains, grid: NoiseGrid, g: int, weight: Floats, extra: Floats) -> None:
+    """Set the filter of model g, for errors of variance white / weight + extra."""
+    P = stationary = grid.stationary[g]
+    for t in range(len(weight)):
+        memory, gain, root = grid.memory[t, g], 0.0, 0.0
+        kept = memory * memory * P
         if weight[t] > 0:
-            precision = 1 / (P + grid.white[g] / weight[t] + extra[t])
-            gains.gain[t], gains.root[t] = P * precision, math.sqrt(precision)
-            P -= P * P * precision
-        gains.memory[t] = grid.memory[t, g]
-        P = stationary + gains.memory[t] ** 2 * (P - stationary)
-    return gains
+            precision = 1 / (P + (grid.white[g] / weight[t] + extra[t]))
+            gain, root = P * precision, math.sqrt(precision)
+            kept -= kept * P * precision
+        gains.memory[t], gains.gain[t], gains.root[t] = memory, gain, root
+        P = kept + stationary * (1 - memory * memory)
 
 
-@internal
-def whiten(gains: Gains, X: Floats) -> Floats:
-    """L X, (n, c): each column's standardised prediction errors. L'L is the inverse covariance."""
-    (n, c), W = X.shape, np.empty(X.shape)
-    state = np.zeros(c)
-    for t in range(n):
-        memory, gain, root = gains.memory[t], gains.gain[t], gains.root[t]
-        for i in range(c):
-            error = X[t, i] - state[i]
-            W[t, i] = root * error
-            state[i] = memory * (state[i] + gain * error)
-    return W
+@in_place
+def whiten(W: Floats, gains: Gains, X: Floats) -> None:
+    """W = L X, (n, WIDE): the standardised prediction errors. L'L is the inverse covariance."""
+    state = 0.0
+    for t in range(len(gains.root)):
+        x, learns = load(X, t * WIDE), gains.memory[t] * gains.gain[t]
+        store(W, t * WIDE, gains.root[t] * (x - state))
+        state = (gains.memory[t] - learns) * state + times(learns, x)
 
 
-@internal
-def whiten_adjoint(gains: Gains, W: Floats) -> Floats:
-    """L'W, (n, c)."""
-    (n, c), U = W.shape, np.empty(W.shape)
-    later = np.zeros(c)
-    for t in range(n - 1, -1, -1):
-        memory, gain, root = gains.memory[t], gains.gain[t], gains.root[t]
-        for i in range(c):
-            U[t, i] = root * W[t, i] - gain * memory * later[i]
-            later[i] = memory * later[i] + U[t, i]
-    return U
+@in_place
+def whiten_adjoint(W: Floats, gains: Gains) -> None:
+    """W = L'W, (n, WIDE)."""
+    later = 0.0
+    for t in range(len(gains.root) - 1, -1, -1):
+        w, learns = gains.root[t] * load(W, t * WIDE), gains.memory[t] * gains.gain[t]
+        store(W, t * WIDE, w - learns * later)
+        later = (gains.memory[t] - learns) * later + w
 
 
-@internal
+@in_place
 def reweigh(
     gains: Gains, residual: Floats, scale: float, freedom: float, extra: Floats, score: Floats
 ) -> None:
@@ -90,85 +90,105 @@ def reweigh(
     n, state = len(residual), 0.0
     for t in range(n):
         score[t] = residual[t] - state
-        state = gains.memory[t] * (state + gains.gain[t] * score[t])
+        learns = gains.memory[t] * gains.gain[t]
+        state = (gains.memory[t] - learns) * state + learns * residual[t]
     later = information = 0.0
     for t in range(n - 1, -1, -1):
         memory, gain, precision = gains.memory[t], gains.gain[t], gains.root[t] ** 2
         u = precision * score[t] - gain * memory * later
         D = precision + (gain * memory) ** 2 * information
-        later = memory * later + u
-        information = precision + (memory * (1 - gain)) ** 2 * information
+        keeps = memory * (1 - gain)
+        later = keeps * later + precision * score[t]
+        information = precision + keeps * keeps * information
         score[t] = np.nan
         if precision > 0:
-            variance = max(1 / D - extra[t], 1e-9 / D)
-            score[t] = u / (D * scale * math.sqrt(variance))
-            extra[t] = variance * max(score[t] ** 2 - TOLERATED, 0.0) / (freedom + TOLERATED)
+            total = 1 / D
+            variance = max(total - extra[t], 1e-9 * total)
+            score[t] = u * total / (scale * math.sqrt(variance))
+            extra[t] = variance * max(score[t] ** 2 - TOLERATED, 0.0) * (1 / (freedom + TOLERATED))
+
+
+@in_place
+def _take_logarithms(nu: float, work: Floats) -> None:
+    """Add the products to the sums, and start them anew."""
+    for g in range(work.shape[1]):
+        work[DEVIANCE, g] += (nu + 1) * math.log(work[TAILS, g]) - nu * math.log(work[VARIANCES, g])
+        work[SQUARES, g] += work[NUMERATOR, g] / work[TAILS, g]
+        work[TAILS, g], work[VARIANCES, g], work[NUMERATOR, g] = 1.0, 1.0, 0.0
 
 
 @in_place
 def _robust_filters(
     grid: NoiseGrid, residual: Floats, weight: Floats, scale: Floats, work: Floats
 ) -> None:
-    """Run all models at once. work[0] gets -2 log-likelihood, and work[1] the weighted squares."""
-    nu, G = grid.freedom, len(scale)
-    deviance, squares, state, P = work[0], work[1], work[2], work[3]
-    tails, variances, unit = work[4], work[5], work[6]
+    """Run all models at once, for their -2 log-likelihood and their weighted squares.
+
+    The terms of both are gathered in products, so that few logarithms and divisions are needed.
+    """
+    nu, G, state, P, unit = grid.freedom, len(scale), work[STATE], work[SPREAD], work[UNIT]
+    tails, variances, numerator = work[TAILS], work[VARIANCES], work[NUMERATOR]
     for g in range(G):
-        deviance[g] = squares[g] = state[g] = 0.0
+        work[DEVIANCE, g] = work[SQUARES, g] = state[g] = numerator[g] = 0.0
         P[g], tails[g], variances[g], unit[g] = grid.stationary[g], 1.0, 1.0, 1 / scale[g] ** 2
     for t in range(len(residual)):
+        value, is_seen, spread = residual[t], weight[t] > 0, 1 / weight[t]
+        largest = least = 1.0
         for g in range(0, G, WIDE):
             a, variance = load(state, g), load(P, g)
-            if weight[t] > 0:
-                F, error = variance + load(grid.white, g) * (1 / weight[t]), residual[t] - a
-                square = error * error * load(unit, g)
-                square = if_positive(square - 1e12 * F, 1e12 * F, square)
-                total = nu * F + square
-                widened = total * (1 / (nu + TOLERATED))
-                gain = variance / if_positive(widened - F, widened, F)
+            if is_seen:
+                F, error = variance + load(grid.white, g) * spread, value - a
+                square = min(error * error * load(unit, g), 1e12 * F)
+                total, earlier = nu * F + square, load(tails, g)
+                gain = variance / max(total * (1 / (nu + TOLERATED)), F)
                 a, variance = a + gain * error, variance - gain * variance
-                store(squares, g, load(squares, g) + square / total)
-                totals, Fs = load(tails, g) * total, load(variances, g) * F
-                if totals > HUGE or Fs < 1 / HUGE:
-                    more = (nu + 1) * math.log(totals) - nu * math.log(Fs)
-                    store(deviance, g, load(deviance, g) + more)
-                    totals = Fs = 1.0
-                store(tails, g, totals)
-                store(variances, g, Fs)
+                store(numerator, g, load(numerator, g) * total + square * earlier)
+                store(tails, g, earlier * total)
+                largest, least = max(largest, earlier), min(least, load(variances, g))
+                store(variances, g, load(variances, g) * F)
             memory, stationary = load(grid.memory, t * G + g), load(grid.stationary, g)
             store(state, g, memory * a)
             store(P, g, stationary + memory * memory * (variance - stationary))
-    for g in range(G):
-        deviance[g] += (nu + 1) * math.log(tails[g]) - nu * math.log(variances[g])
+        if largest > HUGE or least < 1 / HUGE:
+            _take_logarithms(nu, work)
+    _take_logarithms(nu, work)
 
 
-@internal
+@in_place
 def log_likelihoods(
-    grid: NoiseGrid, residual: Floats, weight: Floats, floor: float, scale: Floats
-) -> Floats:
-    """Each model's log-likelihood (G,) up to a constant, at its best scale not below `floor`.
+    result: Floats,
+    grid: NoiseGrid,
+    residual: Floats,
+    weight: Floats,
+    floor: float,
+    scale: Floats,
+    work: Floats,
+) -> None:
+    """Set each model's log-likelihood (G,) up to a constant, at its best scale not below `floor`.
 
-    `scale` (G,) holds a guess at those scales, and is brought up to date.
+    `scale` (G,) holds a guess at those scales, and is brought up to date. work is (ROWS, G).
     """
     nu, G, n = grid.freedom, len(scale), 0
-    for w in weight:
-        n += w > 0
-    work, result, reach = np.empty((7, G)), np.empty(G), (nu + 3) / nu
+    for t in range(len(weight)):
+        n += weight[t] > 0
+    reach = (nu + 3) / nu
     for _ in range(12):
         _robust_filters(grid, residual, weight, scale, work)
         best, move = -np.inf, 0.0
         for g in range(G):
             # A Newton step in the logarithm of the scale, and what it gains.
-            ratio = max((nu + 1) * work[1, g] / n, (floor / scale[g]) ** (2 / reach))
+            ratio = (nu + 1) * work[SQUARES, g] / n
+            if min(ratio, 1.0) * scale[g] < floor:
+                ratio = max(ratio, (floor / scale[g]) ** (2 / reach))
             log_ratio = math.log(ratio)
-            result[g] = -0.5 * work[0, g] - n * math.log(scale[g])
-            result[g] += 0.5 * reach * ((nu + 1) * work[1, g] * (1 - 1 / ratio) - n * log_ratio)
+            result[g] = -0.5 * work[DEVIANCE, g] - n * math.log(scale[g])
+            result[g] += (
+                0.5 * reach * ((nu + 1) * work[SQUARES, g] * (1 - 1 / ratio) - n * log_ratio)
+            )
             scale[g] *= math.exp(0.5 * reach * log_ratio)
             if result[g] > best:
                 best, move = result[g], abs(log_ratio)
         if move < 0.2:
             break
-    return result
 
 
 @kernel
@@ -177,12 +197,13 @@ def smooth(
 ) -> tuple[Floats, Floats]:
     """The mean and variance (b, n) of the AR part of residuals that are 0 where the weight is."""
     (b, n), mean, variance = residual.shape, np.empty(residual.shape), np.empty(residual.shape)
+    gains = new_gains(n)
     for j in range(b):
         extra, errors, stationary = np.zeros(n), np.empty(n), grid.stationary[models[j]]
-        gains = kalman_gains(grid, models[j], weight[j], extra)
+        kalman_gains(gains, grid, models[j], weight[j], extra)
         for _ in range(2):
             reweigh(gains, residual[j], scale[j], grid.freedom, extra, errors)
-            gains = kalman_gains(grid, models[j], weight[j], extra)
+            kalman_gains(gains, grid, models[j], weight[j], extra)
         state, P = 0.0, stationary
         for t in range(n):
             mean[j, t], variance[j, t], errors[t] = state, P, residual[j, t] - state

@@ -6,15 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints, in_place, inlined, internal
-from pymc_cgssm._backend.lanes import (
-    WIDE,
-    exp_below_zero,
-    if_positive,
-    lane_of,
-    lane_sum,
-    load,
-    store,
-)
+from pymc_cgssm._backend.lanes import WIDE, exp_below_zero, lane_of, lane_sum, load, store
+from pymc_cgssm.kernels.linalg import clear, largest_at
 
 FAINT = 3.0
 """A date on which all squared z-scores are smaller has no odds worth adding up."""
@@ -63,6 +56,7 @@ class Posterior(NamedTuple):
     first: int
     log_unit: float
     cells: Floats  # (dates, K)
+    by_date: Floats  # (dates,)
     sizes: Floats  # (3, K): the odds by shape, and their sums with the size and its square
     alone: Floats  # (S, K): the part that needs no hint
     hinted: Floats  # (h,)
@@ -82,103 +76,133 @@ def _share_of_dates(dates: Ints, previous: int, t: int) -> float:
 
 
 @internal
-def _squares(x: Evidence, first: int, stop: int) -> tuple[Floats, float]:
-    """The squared z-score of each change on these dates, and the largest."""
-    squares, most, largest = np.empty((stop - first, WIDE)), 0.0, 0.0
-    for t in range(first, stop):
+def new_posterior(n: int, prior: Prior, hints: Hints) -> Posterior:
+    """Room for `posterior` to write in."""
+    sums = np.empty((3, WIDE)), np.empty(prior.rate.shape), np.empty(len(hints.shape))
+    return Posterior(n, 0.0, np.empty((n, WIDE)), np.empty(n), *sums)
+
+
+@in_place
+def _set_squares(squares: Floats, x: Evidence, first: int) -> float:
+    """The squared z-score of each change on the dates from `first` on. Returns the largest."""
+    most = largest = 0.0
+    for t in range(first, first + len(squares)):
         score = load(x.score, t * WIDE)
         square = score * score / (load(x.information, t * WIDE) * x.variance)
         store(squares, (t - first) * WIDE, square)
         if x.exposure[t] > 0:
-            most = if_positive(square - most, square, most)
+            most = max(square, most)
     for k in range(WIDE):
         largest = max(largest, lane_of(most, k))
-    return squares, largest
+    return largest
+
+
+@inlined
+def _weigh(mean: float, sd: float, estimate: float, error: float, top: float) -> tuple[float, ...]:
+    """For a normal prior of the size: the Bayes factor, and the size's mean and mean square.
+
+    `error` is the variance of the estimate, and `top` the logarithm of its likelihood.
+    """
+    precision, distance = 1.0 / (error + sd * sd), mean - estimate
+    share = error * precision
+    factor = exp_below_zero(top - 0.5 * distance * distance * precision) * math.sqrt(share)
+    size = estimate + share * distance
+    return factor, size, size * size + (error - error * share)
 
 
 @in_place
-def _add_odds(x: Evidence, prior: Prior, hints: Hints, squares: Floats, post: Posterior) -> None:
-    """Weigh each class of size, and each hint, for all shapes of a date at once."""
+def _set_odds(x: Evidence, prior: Prior, hints: Hints, post: Posterior) -> None:
+    """Weigh each class of size, and each hint, for all shapes of a date at once.
+
+    The cells hold the squared z-scores until then.
+    """
     S, first, previous = len(prior.rate), post.first, post.first - 1
     visible, lifetime = max(FAINT, 0.8 * post.log_unit), load(prior.lifetime, 0)
     while previous > 0 and x.exposure[previous] == 0:
         previous -= 1
-    for t in range(first, first + len(squares)):
+    for t in range(first, first + len(post.cells)):
+        square = load(post.cells, (t - first) * WIDE)
+        store(post.cells, (t - first) * WIDE, 0.0)
+        post.by_date[t - first] = 0.0
         if x.exposure[t] == 0:
             continue
-        row, total = (t - first) * WIDE, 0.0
-        square, inverse = load(squares, row), 1.0 / load(x.information, t * WIDE)
+        is_hinted, before, previous = False, previous, t
+        for h in range(len(hints.shape)):
+            is_hinted |= hints.dates[h, 1] <= t and before < hints.dates[h, 2]
+        if not (is_hinted or square > visible):
+            continue
+        inverse, top = 1.0 / load(x.information, t * WIDE), 0.5 * square - post.log_unit
         estimate, error = load(x.score, t * WIDE) * inverse, x.variance * inverse
-        for i in range(0 if square > visible else S, S + len(hints.shape)):
-            if i < S:
-                weight = if_positive(lifetime - x.exposure[t], x.exposure[t], lifetime)
-                weight *= load(prior.rate, i * WIDE)
-                mean, sd = load(prior.mean, i * WIDE), load(prior.sd, i * WIDE)
-            elif hints.dates[i - S, 1] <= t and previous < hints.dates[i - S, 2]:
-                weight = hints.odds[i - S] * _share_of_dates(hints.dates[i - S], previous, t)
-                weight *= load(prior.alike, hints.shape[i - S] * WIDE)
-                mean, sd = hints.mean[i - S], hints.sd[i - S]
-            else:
-                continue
-            precision, distance = 1.0 / (error + (x.scale * sd) * (x.scale * sd)), x.scale * mean
-            share, distance = error * precision, distance - estimate
-            odds = exp_below_zero(0.5 * (square - distance * distance * precision) - post.log_unit)
-            odds *= weight * load(prior.allowed, t * WIDE) * math.sqrt(share)
-            if i < S:
-                _add(post.alone, i, odds)
-            else:
-                post.hinted[i - S] += lane_sum(odds)
-                odds *= hints.probability[i - S]
-            size, total = estimate + share * distance, total + odds
-            _add(post.sizes, 0, odds)
-            _add(post.sizes, 1, odds * size)
-            _add(post.sizes, 2, odds * (size * size + error * (1.0 - share)))
-        store(post.cells, row, total)
-        previous = t
+        allowed = load(prior.allowed, t * WIDE)
+        exposure, total, sizes, squares = allowed * min(x.exposure[t], lifetime), 0.0, 0.0, 0.0
+        for i in range(S if square > visible else 0):
+            mean, sd = x.scale * load(prior.mean, i * WIDE), x.scale * load(prior.sd, i * WIDE)
+            odds, size, size_squared = _weigh(mean, sd, estimate, error, top)
+            odds *= exposure * load(prior.rate, i * WIDE)
+            _add(post.alone, i, odds)
+            total, sizes, squares = total + odds, sizes + odds * size, squares + odds * size_squared
+        for h in range(len(hints.shape)):
+            if hints.dates[h, 1] <= t and before < hints.dates[h, 2]:
+                hinted = x.scale * hints.mean[h], x.scale * hints.sd[h]
+                odds, size, size_squared = _weigh(*hinted, estimate, error, top)
+                odds *= hints.odds[h] * _share_of_dates(hints.dates[h], before, t) * allowed
+                odds *= load(prior.alike, hints.shape[h] * WIDE)
+                post.hinted[h] += lane_sum(odds)
+                odds *= hints.probability[h]
+                total, sizes = total + odds, sizes + odds * size
+                squares += odds * size_squared
+        _add(post.sizes, 0, total)
+        _add(post.sizes, 1, sizes)
+        _add(post.sizes, 2, squares)
+        store(post.cells, (t - first) * WIDE, total)
+        post.by_date[t - first] = lane_sum(total)
 
 
-@internal
-def posterior(x: Evidence, prior: Prior, hints: Hints, first: int, stop: int) -> Posterior:
-    """The odds of each change on these dates, against none."""
-    squares, largest = _squares(x, first, stop)
-    cells, sizes, alone = np.zeros(squares.shape), np.zeros((3, WIDE)), np.zeros(prior.rate.shape)
-    post = Posterior(first, 0.5 * largest, cells, sizes, alone, np.zeros(len(hints.shape)))
-    _add_odds(x, prior, hints, squares, post)
+@in_place
+def posterior(
+    room: Posterior, x: Evidence, prior: Prior, hints: Hints, first: int, stop: int
+) -> Posterior:
+    """The odds of each change on these dates, against none, until `room` is used again."""
+    cells, by_date = room.cells[: stop - first], room.by_date[: stop - first]
+    for table in room.sizes, room.alone:
+        for row in range(len(table)):
+            store(table, row * WIDE, 0.0)
+    clear(room.hinted)
+    log_unit = 0.5 * _set_squares(cells, x, first)
+    post = Posterior(first, log_unit, cells, by_date, room.sizes, room.alone, room.hinted)
+    _set_odds(x, prior, hints, post)
     return post
 
 
-@internal
-def likeliest(post: Posterior) -> tuple[int, int, float]:
-    """The likeliest date, the likeliest shape on it, and the odds of all dates and shapes."""
-    best, date, shape, total = -1.0, 0, 0, 0.0
-    for t in range(len(post.cells)):
-        odds = 0.0
-        for k in range(post.cells.shape[1]):
-            odds += post.cells[t, k]
-        total += odds
-        if odds > best:
-            best, date = odds, t
-    for k in range(post.cells.shape[1]):
-        shape = k if post.cells[date, k] > post.cells[date, shape] else shape
-    return post.first + date, shape, total
+@in_place
+def likeliest(post: Posterior) -> tuple[int, int]:
+    """The likeliest date, and the likeliest shape on it."""
+    date = largest_at(post.by_date)
+    return post.first + date, largest_at(post.cells[date])
 
 
-@internal
+@in_place
+def total_odds(post: Posterior) -> float:
+    """Those of all dates and shapes, and never 0."""
+    return lane_sum(load(post.sizes, 0)) + 1e-300
+
+
+@in_place
 def best_guess(post: Posterior) -> int:
     """Among the likely dates, the one with the most odds on it and within two dates of it."""
-    odds, best, date = np.zeros(len(post.cells) + 4), -1.0, 0
-    for t in range(len(post.cells)):
-        for value in post.cells[t]:
-            odds[t + 2] += value
-    least = 0.2 * odds[np.argmax(odds)]
-    for t in range(len(post.cells)):
-        near = odds[t + 2] + 0.9 * (odds[t + 1] + odds[t + 3]) + 0.7 * (odds[t] + odds[t + 4])
-        if odds[t + 2] >= least and near > best:
-            best, date = near, t
+    odds, best, date = post.by_date, -1.0, 0
+    least = 0.2 * odds[largest_at(odds)]
+    for t in range(len(odds)):
+        if odds[t] >= least:
+            near = 0.0
+            for other in range(max(t - 2, 0), min(t + 3, len(odds))):
+                near += odds[other] * (1.0, 0.9, 0.7)[abs(other - t)]
+            if near > best:
+                best, date = near, t
     return post.first + date
 
 
-@internal
+@in_place
 def probability(post: Posterior, hints: Hints, log_factor: float) -> float:
     """The probability of the change, with all its odds times exp(log_factor).
 
@@ -186,8 +210,8 @@ def probability(post: Posterior, hints: Hints, log_factor: float) -> float:
     hint was made from its values or from noise like its own.
     """
     alone = hinted = expected = 0.0
-    for odds in post.alone.ravel():
-        alone += odds
+    for i in range(len(post.alone)):
+        alone += lane_sum(load(post.alone, i * WIDE))
     for h in range(len(post.hinted)):
         hinted += post.hinted[h]
         expected += post.hinted[h] * hints.probability[h]

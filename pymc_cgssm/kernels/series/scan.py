@@ -5,14 +5,14 @@ shape is a ramp. With P the inverse covariance after the regressors are integrat
 likelihood of its size δ is exp(δ s'P y - δ² s'P s / 2).
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cgssm._backend.jit import Floats, Ints, in_place, internal, kernel
-from pymc_cgssm._backend.lanes import WIDE, if_positive, load, store
-from pymc_cgssm.kernels.series.noise import Gains, whiten, whiten_adjoint
+from pymc_cgssm._backend.jit import Floats, Ints, in_place, inlined, internal, kernel
+from pymc_cgssm._backend.lanes import WIDE, load, store
+from pymc_cgssm.kernels.series.noise import Gains, whiten_adjoint
+from pymc_cgssm.kernels.series.regression import TOGETHER, Regression, combine, store_together
 
 
 class Shapes(NamedTuple):
@@ -26,68 +26,35 @@ class Shapes(NamedTuple):
     gap: Floats  # (n,): the time to the next date, in steps
 
 
-class Regression(NamedTuple):
-    """Generalised least squares of a series on c columns, under normal priors."""
+class Scan(NamedTuple):
+    """The score s'P y and the information s'P s of one more change, and what led to them."""
 
-    design: Floats  # (n, c + 1): the columns, and then the series
-    whitened: Floats  # (n, c + 1)
-    root: Floats  # (c + 1, c + 1)
-    """`design @ root` has orthonormal columns under the noise, and then the residual."""
-    coefficients: Floats  # (c,)
-    residual: Floats  # (n,)
+    score: Floats  # (n, K)
+    information: Floats  # (n, K)
+    basis: Floats  # like `Regression.design`: L'L times its orthonormal combinations
+    transposed: Floats  # (C, WIDE); this and the rest are scratch
+    amounts: Floats  # (C,)
+    column: Floats  # (n,)
+
+
+@internal
+def new_scan(r: Regression) -> Scan:
+    n, width = len(r.residual), len(r.rows)
+    results = np.empty((n, WIDE)), np.empty((n, WIDE)), np.empty(r.design.shape)
+    return Scan(*results, np.empty((width, WIDE)), np.empty(width), np.empty(n))
 
 
 @in_place
-def _add_signature(y: Floats, shapes: Shapes, date: int, shape: int, size: float) -> None:
+def add_signature(y: Floats, shapes: Shapes, date: int, shape: int, size: float) -> None:
     value = size
     for t in range(date, len(y)):
         y[t] += value
         value = value * shapes.decay[t, shape] + size * shapes.rise[t, shape]
 
 
-@internal
-def with_changes(X: Floats, q: int, y: Floats, shapes: Shapes, changes: Ints) -> Floats:
-    """The design: the first q columns of X, the signature of each change (date, shape), and y."""
-    n, m = len(X), len(changes)
-    design = np.zeros((n, q + m + 1))
-    for t in range(n):
-        for i in range(q):
-            design[t, i] = X[t, i]
-        design[t, q + m] = y[t]
-    for e in range(m):
-        _add_signature(design[:, q + e], shapes, changes[e, 0], changes[e, 1], 1.0)
-    return design
-
-
-@internal
-def regress(design: Floats, gains: Gains, precision: Floats) -> Regression:
-    """Fit the last column on the others, whose coefficients have this prior precision."""
-    whitened = whiten(gains, design)
-    gram, c = np.dot(whitened.T, whitened), design.shape[1] - 1
-    rows = np.zeros((c + 1, c + 1))
-    for i in range(c + 1):
-        rows[i, i] = 1.0
-        gram[i, i] += precision[i] + 1e-12 * gram[i, i] if i < c else 0.0
-    for i in range(c):  # Gaussian elimination, which leaves the inverse Cholesky factor in `rows`
-        pivot = max(gram[i, i], precision[i])
-        for j in range(i + 1, c + 1):
-            share = gram[i, j] / pivot
-            for column in range(j, c + 1):
-                gram[j, column] -= share * gram[i, column]
-            for column in range(i + 1):
-                rows[j, column] -= share * rows[i, column]
-        for column in range(i + 1):
-            rows[i, column] /= math.sqrt(pivot)
-    coefficients = np.empty(c)
-    for i in range(c):
-        coefficients[i] = -rows[c, i]
-    return Regression(design, whitened, rows.T, coefficients, np.dot(design, rows[c]))
-
-
-@internal
-def signature_information(gains: Gains, shapes: Shapes) -> Floats:
+@in_place
+def _signature_information(information: Floats, gains: Gains, shapes: Shapes) -> None:
     """s'L'L s, (n, K). A quadratic form in the signature s, its slope b and its estimate a."""
-    information = np.empty(shapes.decay.shape)
     ss = sa = aa = sb = ab = bb = 0.0
     for t in range(len(information) - 1, -1, -1):
         decay, rise = load(shapes.decay, t * WIDE), load(shapes.rise, t * WIDE)
@@ -101,38 +68,84 @@ def signature_information(gains: Gains, shapes: Shapes) -> Floats:
         ss = precision + decay * (decay * ss + learns * sa) + learns * cross
         sa, aa = keeps * cross - precision, precision + keeps * keeps * aa
         store(information, t * WIDE, ss + 2.0 * sb + bb)
-    return information
 
 
-@internal
-def project(gains: Gains, shapes: Shapes, W: Floats) -> tuple[Floats, Floats]:
-    """s'L'w for the last column w of W, and the sum of its square over the others. Each (n, K)."""
-    U, (n, width) = whiten_adjoint(gains, W), W.shape
-    score, explained = np.empty((n, WIDE)), np.empty((n, WIDE))
-    sums, later = np.zeros((width, WIDE)), np.zeros(width)
+@in_place
+def _orthonormalise(x: Scan, r: Regression, c: int, block: int) -> None:
+    """Set a block of the basis to the whitened columns, combined as `rows` says."""
+    for i in range((block + 1) * WIDE):
+        for j in range(WIDE):
+            x.transposed[i, j] = r.rows[block * WIDE + j, i] if block * WIDE + j <= c else 0.0
+    for t in range(0, len(r.residual), TOGETHER):
+        first = second = third = fourth = 0.0
+        for source in range(block + 1):
+            W = r.whitened[source, t:]
+            for j in range(WIDE):
+                amount = load(x.transposed, (source * WIDE + j) * WIDE)
+                first, second = first + W[0, j] * amount, second + W[1, j] * amount
+                third, fourth = third + W[2, j] * amount, fourth + W[3, j] * amount
+        store_together(x.basis[block, t:], np.int64(0), first, second, third, fourth)
+
+
+@inlined
+def _back(shapes: Shapes, t: int, total: float, later: float, u: float) -> tuple[float, float]:
+    """s'u for each shape from date t on, and the plain sum, given those from the next date on."""
+    rest = load(shapes.rise, t * WIDE) * later + u
+    return load(shapes.decay, t * WIDE) * total + rest, later + u
+
+
+@in_place
+def _subtract_explained(x: Scan, shapes: Shapes, i: int) -> None:
+    """Take from the information what the basis explains by its TOGETHER columns from i on."""
+    U, j = x.basis[i // WIDE], i % WIDE
+    a = b = c = d = sum_a = sum_b = sum_c = sum_d = 0.0
+    for t in range(len(x.score) - 1, -1, -1):
+        a, sum_a = _back(shapes, t, a, sum_a, U[t, j])
+        b, sum_b = _back(shapes, t, b, sum_b, U[t, j + 1])
+        c, sum_c = _back(shapes, t, c, sum_c, U[t, j + 2])
+        d, sum_d = _back(shapes, t, d, sum_d, U[t, j + 3])
+        left = load(x.information, t * WIDE) - a * a - b * b - c * c - d * d
+        store(x.information, t * WIDE, left)
+
+
+@in_place
+def scan(x: Scan, r: Regression, c: int, shapes: Shapes) -> None:
+    """For a fit on c columns. A signature keeps at least a billionth of its information."""
+    for block in range(c // WIDE + 1):
+        _orthonormalise(x, r, c, block)
+        whiten_adjoint(x.basis[block], r.gains)
+    last, n = x.basis[c // WIDE, :, c % WIDE], len(x.score)
+    for t in range(n):
+        x.column[t], last[t] = last[t], 0.0
+    _signature_information(x.information, r.gains, shapes)
+    for t in range(n):
+        store(x.score, t * WIDE, 1e-9 * load(x.information, t * WIDE))
+    for i in range(0, c, TOGETHER):
+        _subtract_explained(x, shapes, i)
+    score = later = 0.0
     for t in range(n - 1, -1, -1):
-        decay, rise = load(shapes.decay, t * WIDE), load(shapes.rise, t * WIDE)
-        value = total = 0.0
-        for i in range(width):
-            total += value * value
-            value = decay * load(sums, i * WIDE) + (rise * later[i] + U[t, i])
-            store(sums, i * WIDE, value)
-            later[i] += U[t, i]
-        store(score, t * WIDE, value)
-        store(explained, t * WIDE, total)
-    return score, explained
+        store(x.information, t * WIDE, max(load(x.information, t * WIDE), load(x.score, t * WIDE)))
+        score, later = _back(shapes, t, score, later, x.column[t])
+        store(x.score, t * WIDE, score)
 
 
-@internal
-def scan(fit: Regression, gains: Gains, shapes: Shapes) -> tuple[Floats, Floats]:
-    """The score s'P y and the information s'P s of one more change. Each is (n, K)."""
-    score, explained = project(gains, shapes, np.dot(fit.whitened, fit.root))
-    information = signature_information(gains, shapes)
-    for i in range(0, score.size, WIDE):
-        whole = load(information, i)
-        left, least = whole - load(explained, i), 1e-9 * whole
-        store(information, i, if_positive(left - least, left, least))
-    return score, information
+@in_place
+def scan_without(
+    out: Floats, x: Scan, r: Regression, c: int, i: int, shapes: Shapes, first: int, stop: int
+) -> None:
+    """Set the score and the information, out (2, n, K), on some dates, were column i left out."""
+    amounts, variance = x.amounts, 0.0
+    for j in range(len(r.rows)):
+        amounts[j] = r.rows[j, i] if i <= j < c else 0.0
+        variance += amounts[j] ** 2
+    combine(x.column, x.basis, amounts, i, c)
+    overlap, later, size, precision = 0.0, 0.0, -r.rows[c, i], 1 / variance
+    for t in range(len(x.score) - 1, first - 1, -1):
+        overlap, later = _back(shapes, t, overlap, later, x.column[t])
+        if t < stop:
+            share = overlap * precision
+            store(out[0], t * WIDE, load(x.score, t * WIDE) + share * size)
+            store(out[1], t * WIDE, load(x.information, t * WIDE) + share * overlap)
 
 
 @kernel
@@ -141,4 +154,4 @@ def add_changes(
 ) -> None:
     """Add each change to its row of total (p, n)."""
     for e in range(len(series)):
-        _add_signature(total[series[e]], shapes, date[e], shape[e], size[e])
+        add_signature(total[series[e]], shapes, date[e], shape[e], size[e])

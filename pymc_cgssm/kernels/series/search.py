@@ -5,16 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cgssm._backend.jit import Floats, Ints, internal, kernel
+from pymc_cgssm._backend.jit import Floats, Ints, in_place, kernel
+from pymc_cgssm.kernels.linalg import largest_at
 from pymc_cgssm.kernels.series.fit import (
-    Fit,
     Model,
     Series,
-    evidence,
-    noise_posterior,
+    choose_noise,
+    first_fit,
+    fit_under,
+    place,
     refit,
     share_free,
     start,
+    update_noise,
 )
 from pymc_cgssm.kernels.series.odds import (
     Evidence,
@@ -22,10 +25,19 @@ from pymc_cgssm.kernels.series.odds import (
     Posterior,
     best_guess,
     likeliest,
-    posterior,
     probability,
+    total_odds,
 )
-from pymc_cgssm.kernels.series.scan import project
+from pymc_cgssm.kernels.series.price import (
+    Pricing,
+    evidence,
+    log_correction,
+    log_sum,
+    new_pricing,
+    odds_of,
+    odds_of_another,
+    within_reach,
+)
 
 LEAST = 0.02
 """Changes that are less probable are not looked into."""
@@ -42,7 +54,7 @@ FIELDS = ("series", "date", "shape", "probability", "size", "sd")
 
 
 class Found(NamedTuple):
-    """The result for b series. The caller sets all to 0."""
+    """The result for b series."""
 
     coefficients: Floats  # (b, q)
     coefficient_variance: Floats  # (b, q)
@@ -55,181 +67,155 @@ class Found(NamedTuple):
     counts: Floats  # (b most, K, S): the probability of each shape and size, where no hint helps
 
 
-@internal
-def _log_sum(x: Floats) -> float:
-    largest, total = x[np.argmax(x)], 0.0
-    for value in x:
-        total += math.exp(value - largest)
-    return largest + math.log(total)
+@in_place
+def _settle(s: Series, model: Model, p: Pricing, m: int, g: int) -> tuple[int, Evidence, Posterior]:
+    """Fit m changes, and move each to its likeliest date and shape given the others.
 
-
-@internal
-def _hints_for(s: Series, m: int, e: int) -> Hints:
-    """The hints that change e may use. One that fits another of the m changes better is spent."""
-    h, odds = s.hints, s.hints.odds.copy()
-    for i in range(len(odds)):
-        nearest, least = e, np.inf
-        for other in range(m):
-            date = s.changes[other, 0]
-            if h.dates[i, 1] - 2 <= date <= h.dates[i, 2] + 2 and abs(date - h.dates[i, 0]) < least:
-                nearest, least = other, abs(date - h.dates[i, 0])
-        odds[i] *= nearest == e
-    return Hints(h.dates, h.shape, h.mean, h.sd, odds, h.probability)
-
-
-@internal
-def _without(s: Series, model: Model, fit: Fit, x: Evidence, e: int) -> tuple[Posterior, Floats]:
-    """The odds around change e if it is taken out, and how far the coefficients then move."""
-    column, root = s.X.shape[1] + e, fit.regression.root
-    move, c = np.zeros(len(root)), len(root) - 1
-    for i in range(c):
-        for j in range(c):
-            move[i] += root[i, j] * root[column, j]
-    variance, size = move[column], fit.regression.coefficients[column]
-    W = np.dot(fit.regression.whitened, move)
-    score, information = project(fit.gains, model.shapes, W.reshape((len(W), 1)))
-    date = s.changes[e, 0]
-    first, stop = max(date - model.reach, 1), min(date + model.reach + 1, len(score))
-    for t in range(first, stop):
-        for k in range(score.shape[1]):
-            information[t, k] = x.information[t, k] + score[t, k] ** 2 / variance
-            score[t, k] = x.score[t, k] + score[t, k] * size / variance
-    for i in range(c):
-        move[i] *= size / variance
-    alone = Evidence(score, information, x.variance, x.scale, x.exposure)
-    return posterior(alone, model.prior, _hints_for(s, fit.m, e), first, stop), move
-
-
-@internal
-def _settle(s: Series, model: Model, m: int, g: int) -> tuple[Fit, Evidence]:
-    """Fit m changes, and move each to its likeliest date and shape given the others."""
+    Returns the noise model, the evidence, and the odds of the last change.
+    """
     for turn in range(2 * m + 2):
-        fit = refit(s, model, m, g, 1.0)
-        x, g = evidence(s, model, fit), fit.g
-        best, which, place = 1.5, -1, (0, 0)
+        g = refit(s, model, m, g)
+        x, best, move = evidence(s, model, p, m, g), 1.5, (-1, 0, 0)
         for e in range(m):
-            post = _without(s, model, fit, x, e)[0]
-            date, shape, _ = likeliest(post)
+            post = odds_of(s, model, p, x, m, e)
+            date, shape = likeliest(post)
             now = post.cells[s.changes[e, 0] - post.first, s.changes[e, 1]]
             gain = post.cells[date - post.first, shape] / (now + 1e-300)
             if gain > best:
-                best, which, place = gain, e, (date, shape)
-        if which < 0 or turn == 2 * m + 1:
+                best, move = gain, (e, date, shape)
+        if move[0] < 0 or turn == 2 * m + 1:
             break
-        s.changes[which, 0], s.changes[which, 1] = place
-    return fit, x
+        place(s, model, *move)
+    update_noise(s, model, m, g)
+    return g, x, post
 
 
-@internal
-def _log_evidence(s: Series, model: Model, fit: Fit, residual: Floats, left_out: int) -> float:
-    return _log_sum(noise_posterior(s, model, residual, fit.g, fit.m, left_out, s.scales.copy()))
-
-
-@internal
-def _price(
-    s: Series, model: Model, fit: Fit, x: Evidence, e: int, with_all: float
-) -> tuple[Posterior, float]:
-    """The odds of change e, and the logarithm of a factor that they lack.
-
-    Without the change, other values would be outliers and another noise model would fit. So the
-    gain of the normal likelihood is replaced by that of the heavy-tailed one, over all models.
-    `with_all` is the `_log_evidence` of the fit as it stands.
-    """
-    post, move = _without(s, model, fit, x, e)
-    regression, normal_gain = fit.regression, 0.0
-    residual, shift = np.dot(regression.design, move), np.dot(regression.whitened, move)
-    errors = np.dot(regression.whitened, regression.root.T[len(move) - 1].copy())
-    for t in range(len(residual)):
-        residual[t] += regression.residual[t]
-        normal_gain += shift[t] * (errors[t] + 0.5 * shift[t]) / x.variance
-    gain = with_all - _log_evidence(s, model, fit, residual, e)
-    return post, gain + 0.5 * model.log_information[s.changes[e, 1], fit.g] - normal_gain
-
-
-@internal
+@in_place
 def _log_odds(post: Posterior, log_factor: float) -> float:
-    return math.log(likeliest(post)[2] + 1e-300) + post.log_unit + log_factor
+    return math.log(total_odds(post)) + post.log_unit + log_factor
 
 
-@internal
+@in_place
 def _record(post: Posterior, chance: float, out: Found, row: int) -> None:
-    date, total = best_guess(post), likeliest(post)[2]
+    date, total = best_guess(post), total_odds(post)
     (S, K), reach = post.alone.shape, out.cells.shape[1] // 2
-    share, ramps, shape = chance / (total + 1e-300), post.sizes[0, K - 1], 0
-    moments = np.zeros(3)
+    share, ramps, shape = chance / total, post.sizes[0, K - 1], 0
+    odds = sizes = squares = 0.0
     for k in range(K):
         if (k == K - 1) == (2 * ramps > total):  # ramps and jumps have sizes in different units
-            shape = k if moments[0] == 0 or post.sizes[0, k] > post.sizes[0, shape] else shape
-            for i in range(3):
-                moments[i] += post.sizes[i, k]
+            shape = k if odds == 0 or post.sizes[0, k] > post.sizes[0, shape] else shape
+            odds, sizes = odds + post.sizes[0, k], sizes + post.sizes[1, k]
+            squares += post.sizes[2, k]
         for i in range(S):
             out.counts[row, k, i] = share * post.alone[i, k]
         for i in range(2 * reach + 1):
             t = date - reach + i - post.first
             out.cells[row, i, k] = share * post.cells[t, k] if 0 <= t < len(post.cells) else 0.0
-    size, fields = moments[1] / (moments[0] + 1e-300), out.changes[row]
+    size, fields = sizes / (odds + 1e-300), out.changes[row]
     fields[1], fields[2], fields[3], fields[4] = date, shape, chance, size
-    fields[5] = math.sqrt(max(moments[2] / (moments[0] + 1e-300) - size * size, 0.0))
+    fields[5] = math.sqrt(max(squares / (odds + 1e-300) - size * size, 0.0))
 
 
-@internal
-def _propose(s: Series, model: Model, x: Evidence, m: int) -> bool:
-    """Put the likeliest further change in place m. Returns whether it is worth a closer look."""
-    post = posterior(x, model.prior, _hints_for(s, m, m), np.int64(1), len(s.y))
-    date, shape, _ = likeliest(post)
-    s.changes[m, 0], s.changes[m, 1], near = date, shape, 0.0
-    for t in range(max(date - model.reach, 1), min(date + model.reach + 1, len(s.y))):
-        for odds in post.cells[t - 1]:
-            near += odds
-    return near > 0 and math.log(near) + post.log_unit > math.log(LEAST)
+@in_place
+def _record_fit(s: Series, m: int, g: int, out: Found, j: int) -> None:
+    rows, c, total = s.fit.rows, s.q + m, log_sum(s.log_posterior)
+    out.scale[j] = s.scales[g] / math.sqrt(share_free(s))
+    for i in range(s.q):
+        variance = 0.0
+        for later in range(i, c):
+            variance += (out.scale[j] * rows[later, i]) ** 2
+        out.coefficients[j, i], out.coefficient_variance[j, i] = -rows[c, i], variance
+    for i, value in enumerate(s.log_posterior):
+        out.noise[j, i] = math.exp(value - total)
+    for t in range(len(s.y)):
+        out.residual[j, t] = s.fit.residual[t] if s.weight[t] > 0 else np.nan
+        out.score[j, t] = s.score[t]
 
 
-@internal
-def _search(s: Series, model: Model, out: Found, row: int) -> tuple[Fit, int]:
-    """The series' best fit, and the number of changes that it wrote from `row` on."""
-    none: int = np.int64(0)  # type: ignore[assignment]
-    m = best = none  # typed, or Numba would compile each helper for the literal too
-    fit = refit(s, model, none, np.argmax(model.noise.log_prior), LENIENCE)
-    x, path = evidence(s, model, fit), np.zeros(model.most + 1)
-    while m < model.most and m - best < PATIENCE and _propose(s, model, x, m):
-        fit, x = _settle(s, model, m + 1, fit.g)
-        with_all = _log_evidence(s, model, fit, fit.regression.residual, fit.m)
-        post, log_factor = _price(s, model, fit, x, m, with_all)
+@in_place
+def _propose(s: Series, model: Model, p: Pricing, x: Evidence, m: int) -> bool:
+    """Put the likeliest further change in place m, if it is worth a closer look."""
+    post = odds_of_another(s, model, p, x, m)
+    (date, shape), near = likeliest(post), 0.0
+    first, stop = within_reach(model, date)
+    for t in range(first, stop):
+        near += post.by_date[t - post.first]
+    if is_worth := near > 0 and math.log(near) + post.log_unit > math.log(LEAST):
+        place(s, model, m, date, shape)
+    return is_worth
+
+
+@in_place
+def _grow(
+    s: Series, model: Model, p: Pricing, path: Floats, out: Found, j: int, row: int
+) -> tuple[int, int]:
+    """Add changes. Returns how many, and the noise model in use.
+
+    path[m] gets the log odds of the first m against none. The first fit that can be final is
+    recorded.
+    """
+    m: int = np.int64(0)  # type: ignore[assignment]  # or Numba would compile for the literal too
+    best, g = m, first_fit(s, model, np.float64(LENIENCE))
+    _record_fit(s, m, g, out, j)
+    x = evidence(s, model, p, m, g)
+    while m < model.most and m - best < PATIENCE and _propose(s, model, p, x, m):
+        g, x, post = _settle(s, model, p, m + 1, g)
+        log_factor = log_correction(s, model, p, x, m + 1, g, m)
         path[m + 1] = path[m] + _log_odds(post, log_factor)
-        log_factor += path[m] - path[best]
-        _record(post, probability(post, s.hints, log_factor), out, row + m)
+        _record(post, probability(post, p.hints, log_factor + path[m] - path[best]), out, row + m)
         m += 1
         best = m if path[m] > path[best] else best
-        if np.argmax(fit.log_posterior) != np.argmax(model.noise.log_prior):
-            x = evidence(s, model, refit(s, model, m, fit.g, LENIENCE))
-    if m == 1 and path[1] > CLEAR:
-        return fit, m
+        if m == 1:
+            _record_fit(s, m, g, out, j)
+        old, g = g, choose_noise(s, model, np.float64(LENIENCE))
+        if g != old:
+            fit_under(s, model, m, old, g)
+            x = evidence(s, model, p, m, g)
+    return m, g
 
-    # A change is no likelier than the best model with it, against the best model without it.
-    bounds, earlier = np.empty(best), 0.0
-    for e in range(best):
-        earlier = max(earlier, path[e])
-        bounds[e] = path[best] - earlier
-    kept = best
+
+@in_place
+def _prune(
+    s: Series, model: Model, p: Pricing, bounds: Floats, g: int, out: Found, j: int, row: int
+) -> None:
+    """Price the first changes given each other, and drop those that later ones made doubtful.
+
+    Their log odds are at most their `bounds`.
+    """
+    kept = len(bounds)
     while kept:
-        fit, x = _settle(s, model, kept, fit.g)
-        with_all = _log_evidence(s, model, fit, fit.regression.residual, fit.m)
-        weakest, least = none, np.inf
+        g, x, _ = _settle(s, model, p, kept, g)
+        weakest, least, its_factor = kept, np.inf, 0.0
         for e in range(kept):
-            post, log_factor = _price(s, model, fit, x, e, with_all)
+            post = odds_of(s, model, p, x, kept, e)
+            log_factor = log_correction(s, model, p, x, kept, g, e)
             log_odds = _log_odds(post, log_factor)
-            log_factor += min(bounds[e] - log_odds, 0.0)
-            _record(post, probability(post, s.hints, log_factor), out, row + e)
+            chance = probability(post, p.hints, log_factor + min(bounds[e] - log_odds, 0.0))
+            _record(post, chance, out, row + e)
             if log_odds < least:
-                weakest, least = e, log_odds
+                weakest, least, its_factor = e, log_odds, log_factor
         if least >= 0:
-            return fit, m
-        kept -= 1  # later changes have made this one doubtful
-        post, log_factor = _price(s, model, fit, x, weakest, with_all)
-        _record(post, probability(post, s.hints, log_factor), out, row + kept)
-        s.changes[weakest, 0], s.changes[weakest, 1] = s.changes[kept, 0], s.changes[kept, 1]
+            break
+        post = odds_of(s, model, p, x, kept, weakest)
+        kept -= 1
+        _record(post, probability(post, p.hints, its_factor), out, row + kept)
+        place(s, model, weakest, s.changes[kept, 0], s.changes[kept, 1])
         bounds[weakest] = bounds[kept]
-    return (refit(s, model, none, fit.g, 1.0) if m else fit), m
+    _record_fit(s, kept, g if kept else refit(s, model, kept, g), out, j)
+
+
+@in_place
+def _search(s: Series, model: Model, p: Pricing, path: Floats, out: Found, j: int, row: int) -> int:
+    """Write the fit of series j, and its changes from `row` on. Returns their number."""
+    m, g = _grow(s, model, p, path, out, j, row)
+    best, earlier = largest_at(path[: m + 1]), 0.0
+    if m and not (best == 1 and path[1] > CLEAR):
+        # A change is no likelier than the best model with it, against the best model without it.
+        for e in range(best):
+            earlier = max(earlier, path[e])
+            path[e] = path[best] - earlier
+        _prune(s, model, p, path[:best], g, out, j, row)
+    return m
 
 
 @kernel
@@ -252,20 +238,9 @@ def search(
             hints.odds[part],
             hints.probability[part],
         )
-        s = start(values[j], weights[j], X[j % len(X)], own, model)
-        fit, count = _search(s, model, out, row)
-        for _ in range(count):
+        s = start(values[j], weights[j], X[j % len(X)], model)
+        p, path = new_pricing(s, model, own), np.zeros(model.most + 1)
+        for _ in range(_search(s, model, p, path, out, j, row)):
             out.changes[row, 0] = j
             row += 1
-        root, total = fit.regression.root, _log_sum(fit.log_posterior)
-        out.scale[j] = s.scales[fit.g] / math.sqrt(share_free(s))
-        for i in range(X.shape[2]):
-            out.coefficients[j, i] = fit.regression.coefficients[i]
-            for column in range(len(root) - 1):
-                out.coefficient_variance[j, i] += (out.scale[j] * root[i, column]) ** 2
-        for g in range(out.noise.shape[1]):
-            out.noise[j, g] = math.exp(fit.log_posterior[g] - total)
-        for t in range(len(s.y)):
-            out.residual[j, t] = fit.regression.residual[t] if s.weight[t] > 0 else np.nan
-            out.score[j, t] = s.score[t]
     return row

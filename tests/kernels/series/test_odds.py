@@ -5,11 +5,22 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from pymc_cgssm._backend.jit import in_place
 from pymc_cgssm.kernels.series import odds
 from pymc_cgssm.observation.own import priors
 
 N, K, SCALE, VARIANCE = 12, 8, 0.7, 0.6
-posterior = numba.njit(lambda *arguments: odds.posterior(*arguments))
+
+
+@in_place
+def fill(room, x, prior, hints, first, stop):
+    return odds.posterior(room, x, prior, hints, first, stop).log_unit
+
+
+@numba.njit
+def posterior(x, prior, hints, first, stop):
+    room = odds.new_posterior(stop, prior, hints)
+    return room, fill(room, x, prior, hints, first, stop)
 
 
 @pytest.mark.parametrize("z", [3.0, 12.0, 300.0])
@@ -25,18 +36,18 @@ def test_the_odds_are_the_priors_times_the_bayes_factors(z):
     mean, sd = np.array([estimate[7, 3] / SCALE]), np.array([z / 5])
     hints = odds.Hints(np.array([[6, 5, 8]]), np.array([3]), mean, sd, *np.array([[2.0], [0.5]]))
     x = odds.Evidence(estimate * information, information, VARIANCE, SCALE, exposure)
-    found = posterior(x, prior, hints, 1, N)
+    found, log_unit = posterior(x, prior, hints, 1, N)
 
     def factor(mean, sd):
         log = stats.norm.logpdf(estimate, SCALE * mean, np.sqrt(error + (SCALE * sd) ** 2))
         log -= stats.norm.logpdf(estimate, 0, np.sqrt(error))
-        return dates.allowed * (exposure > 0)[:, None] * np.exp((log - found.log_unit).clip(max=9))
+        return dates.allowed * (exposure > 0)[:, None] * np.exp((log - log_unit).clip(max=9))
 
     seen_for = np.minimum(exposure[:, None], prior.lifetime)
     alone = prior.rate[:, None] * seen_for * factor(prior.mean[:, None], prior.sd[:, None])
     by_date = np.bincount([5, 7, 8], [1 / 8, 1 / 2 + 2 / 8, 1 / 8], N)
     hinted = 2.0 * np.outer(by_date, [0, 0, 0.25, 0.5, 0.25, 0, 0, 0]) * factor(mean, sd)
     cells = alone.sum(axis=0) + 0.5 * hinted
-    np.testing.assert_allclose(found.cells, cells[1:], rtol=1e-6)
+    np.testing.assert_allclose(found.cells[:-1], cells[1:], rtol=1e-6)
     np.testing.assert_allclose(found.alone, alone.sum(axis=1), rtol=1e-6, atol=1e-12 * cells.sum())
     np.testing.assert_allclose(found.hinted, hinted.sum(), rtol=1e-6)

@@ -8,10 +8,10 @@ import pytest
 from numba.core.dispatcher import Dispatcher
 from numpy.testing import assert_allclose
 
-from pymc_cgssm.kernels.series import noise, scan
+from pymc_cgssm.kernels.series import noise, regression, scan
 from pymc_cgssm.observation.own import priors
 
-N = 60
+N = 61
 MODELS = [1, 10, 16, 19]
 """Little memory, much, none, and nearly a random walk."""
 
@@ -23,7 +23,7 @@ def callable_from_python(module):
     return SimpleNamespace(**vars(module) | again)
 
 
-noise, scan = callable_from_python(noise), callable_from_python(scan)
+noise, regression, scan = map(callable_from_python, (noise, regression, scan))
 
 
 class Case:
@@ -46,7 +46,20 @@ class Case:
 
     @property
     def gains(self):
-        return noise.kalman_gains(self.grid, self.g, self.weight, self.extra)
+        gains = noise.Gains(*np.empty((3, N)))
+        noise.kalman_gains(gains, self.grid, self.g, self.weight, self.extra)
+        return gains
+
+    def regress(self, X, prior, more=0):
+        fit = regression.new_regression(X, X.shape[1], more)
+        regression.set_noise(fit, self.grid, self.g, self.weight, self.extra)
+        regression.regress(fit, X.shape[1], self.y, prior)
+        return fit
+
+    def projection(self, X, prior):
+        """The precision with the coefficients integrated out."""
+        QX = self.precision @ X
+        return self.precision - QX @ np.linalg.solve(X.T @ QX + np.diag(prior), QX.T)
 
     @property
     def wander(self):
@@ -71,40 +84,74 @@ class Case:
 @pytest.mark.parametrize("g", MODELS)
 def test_whitening_is_a_root_of_the_precision_and_has_its_adjoint(g):
     case = Case(g).with_outliers()
-    L = noise.whiten(case.gains, np.eye(N))
+    blocks = np.eye(N, 64).reshape(N, 8, 8).transpose(1, 0, 2).copy()
+    whitened = np.empty(blocks.shape)
+    for W, X in zip(whitened, blocks, strict=True):
+        noise.whiten(W, case.gains, X)
+        noise.whiten_adjoint(X, case.gains)
+    L = np.hstack(whitened)[:, :N]
     assert_allclose(L.T @ L, case.precision, atol=1e-10)
-    assert_allclose(noise.whiten_adjoint(case.gains, np.eye(N)), L.T, atol=1e-12)
+    assert_allclose(np.hstack(blocks)[:, :N], L.T, atol=1e-12)
+
+
+def with_columns(case, c):
+    """c regressors and their prior precisions."""
+    rng = np.random.default_rng(c)
+    X = np.column_stack([case.X, rng.normal(size=(N, c - 3))])
+    return X, np.append([1e-4, 0.5, 20.0], rng.uniform(0.1, 9, c - 3))
 
 
 @pytest.mark.parametrize("g", MODELS)
-def test_regress_gives_the_posterior_of_the_coefficients(g):
-    case, prior = Case(g).with_outliers(), np.array([1e-4, 0.5, 20.0])
-    fit = scan.regress(np.column_stack([case.X, case.y]), case.gains, prior)
-    covariance = np.linalg.inv(case.X.T @ case.precision @ case.X + np.diag(prior))
-    mean = covariance @ case.X.T @ case.precision @ case.y
-    assert_allclose(fit.coefficients, mean, rtol=1e-7)
-    assert_allclose(fit.residual, case.y - case.X @ mean, atol=1e-8)
-    assert_allclose(fit.root[:3, :3] @ fit.root[:3, :3].T, covariance, rtol=1e-7)
+@pytest.mark.parametrize("c", [3, 7, 8, 21])
+def test_regress_gives_the_posterior_of_the_coefficients(g, c):
+    case = Case(g).with_outliers()
+    X, prior = with_columns(case, c)
+    fit = case.regress(X, prior)
+    covariance = np.linalg.inv(X.T @ case.precision @ X + np.diag(prior))
+    mean = covariance @ X.T @ case.precision @ case.y
+    assert_allclose(-fit.rows[c, :c], mean, rtol=1e-7)
+    assert_allclose(fit.residual, case.y - X @ mean, atol=1e-8)
+    assert_allclose(fit.rows[:c, :c].T @ fit.rows[:c, :c], covariance, rtol=1e-7)
+
+
+def test_a_fit_that_reuses_its_products_equals_a_new_one():
+    case, rng = Case(10), np.random.default_rng(0)
+    X, prior = with_columns(case, 26)
+    fit, c = case.regress(X[:, :3].copy(), prior, more=23), 3
+    for turn, wanted in enumerate([7, 8, 9, 26, 16, 17, 17, 17, 5, 20]):
+        X[:, changed := rng.integers(c)], case.y = rng.normal(size=(2, N))
+        for i in changed, *range(c, wanted):
+            regression.set_column(fit, i, X[:, i].copy())
+        if turn % 4 == 3:
+            case.extra = rng.uniform(size=N)
+            regression.set_noise(fit, case.grid, case.g, case.weight, case.extra)
+        regression.regress(fit, c := wanted, case.y, prior)
+        assert_allclose(fit.residual, case.regress(X[:, :c].copy(), prior).residual, atol=1e-12)
 
 
 @pytest.mark.parametrize("g", MODELS)
 @pytest.mark.parametrize("is_regular", [True, False])
 @pytest.mark.parametrize("others", [[], [(12, 2), (25, priors.STEP), (40, priors.RAMP)]])
-def test_the_scan_prices_every_date_and_shape(g, is_regular, others):
-    case, changes = Case(g, is_regular).with_outliers(), np.array(others, int).reshape(-1, 2)
-    S, prior = case.signatures(), np.append([1e-4, 0.5, 20.0], np.full(len(others), 1e-10))
-    X = np.column_stack([case.X, *(S[change] for change in others)])
-    design = scan.with_changes(case.X, 3, case.y, case.shapes, changes)
-    assert_allclose(design, np.column_stack([X, case.y]), atol=1e-12)
+@pytest.mark.parametrize("q", [3, 14])
+def test_the_scan_prices_every_date_and_shape(g, is_regular, others, q):
+    case = Case(g, is_regular).with_outliers()
+    S, (X, prior) = case.signatures(), with_columns(case, q)
+    X = np.column_stack([X, *(S[change] for change in others)])
+    prior, c = np.append(prior, np.full(len(others), 1e-10)), X.shape[1]
+    fit, whole = case.regress(X, prior), ((S @ case.precision) * S).sum(axis=2)
+    found, without = scan.new_scan(fit), np.empty((2, N, 8))
+    scan.scan(found, fit, c, case.shapes)
 
-    fit = scan.regress(design, case.gains, prior)
-    score, information = scan.scan(fit, case.gains, case.shapes)
-    QX = case.precision @ X
-    P = case.precision - QX @ np.linalg.solve(X.T @ QX + np.diag(prior), QX.T)
-    whole = ((S @ case.precision) * S).sum(axis=2)
-    assert_allclose(score, S @ P @ case.y, atol=1e-6)
-    # The scan leaves each signature a billionth of its information.
-    assert (abs(information - ((S @ P) * S).sum(axis=2)) <= 2e-9 * whole).all()
+    def check(score, information, kept):
+        P = case.projection(X[:, kept], prior[kept])
+        assert_allclose(score, S @ P @ case.y, atol=1e-6)
+        # The scan leaves each signature a billionth of its information.
+        assert (abs(information - ((S @ P) * S).sum(axis=2)) <= 2e-9 * whole).all()
+
+    check(found.score, found.information, np.arange(c))
+    for i in range(q, c):
+        scan.scan_without(without, found, fit, c, i, case.shapes, 0, N)
+        check(*without, np.delete(np.arange(c), i))
 
 
 def test_add_changes_sums_the_signatures():
@@ -157,7 +204,8 @@ def test_smooth_does_not_follow_an_outlier():
 @pytest.mark.parametrize("guess", [0.05, 1.0, 30.0])
 def test_with_normal_errors_the_grid_gives_each_profile_likelihood(guess):
     case, scale = Case(1), np.full(len(priors.GAIN), guess)
-    found = noise.log_likelihoods(case.grid, case.y, case.weight, 1e-6, scale)
+    found, work = np.empty(len(scale)), np.empty((noise.ROWS, len(scale)))
+    noise.log_likelihoods(found, case.grid, case.y, case.weight, 1e-6, scale, work)
     n, expected, best = case.seen.sum(), [], []
     for case.g in range(len(scale)):
         best.append(np.sqrt(case.y @ case.precision @ case.y / n))

@@ -251,7 +251,7 @@ def test_a_fit_keeps_its_own_changes_when_saved(tmp_path):
 
 def test_plain_pm_sample_lists_a_lone_step_too():
     model = cg.build_model(stepping(12), period=None, weights=np.ones(60))
-    idata = pm.sample(model=model, progressbar=False, random_seed=0, cores=1, **BRIEF)
+    idata = pm.sample(300, tune=300, chains=1, model=model, progressbar=False, random_seed=0)
     assert cg.find_breaks(idata)[["time", "series_moved"]].values.tolist() == [[30, 1]]
     assert cg.change_map(idata, 30)["size"][0] == pytest.approx(8, abs=1)
 
