@@ -28,7 +28,6 @@ from pymc_cgssm.sampling.steps.coefficients import Coefficients
 from pymc_cgssm.sampling.steps.hyperparameters import InterleavedMetropolis
 from pymc_cgssm.sampling.steps.noise import Noise
 from pymc_cgssm.sampling.steps.regimes import GCK
-from pymc_cgssm.sampling.steps.volatility import VolatilityStep
 from pymc_cgssm.sampling.trace import LeanTrace
 
 __all__ = ["SAMPLING", "check_sampling", "sample_model"]
@@ -37,7 +36,7 @@ __all__ = ["SAMPLING", "check_sampling", "sample_model"]
 _log = logging.getLogger("pymc.cgssm")
 
 SAMPLING = {"draws": 1200, "tune": 300}
-"""The draws if an argument needs `pm.sample`'s own loop, and the tuning of NUTS or a volatility."""
+"""The draws if an argument needs `pm.sample`'s own loop, and the tuning of NUTS."""
 INTERLEAVED_TUNE = 50
 NEED_PYMC = "callback", "trace", "var_names", "mp_ctx", "compile_kwargs", "backend"
 SMALL = 400
@@ -76,8 +75,7 @@ def sample_model(model: pm.Model, **sampling: Any) -> InferenceData:
             )
         check_memory(model, trace.bytes_per_draw, room, count, cores)
     step = _choose_steps(model, start, nuts, trace)
-    kinds = set(map(type, step))
-    is_quick = InterleavedMetropolis in kinds and VolatilityStep not in kinds
+    is_quick = InterleavedMetropolis in map(type, step)
     tune = given.setdefault("tune", INTERLEAVED_TUNE if is_quick else SAMPLING["tune"])
     warn_if_slow(model, (tune + draws) * math.ceil(count / cores))
 

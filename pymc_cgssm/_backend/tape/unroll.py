@@ -136,6 +136,8 @@ def _elementwise(
     if not _is_instruction(node):
         return None
     arguments = [cells(x) for x in node.inputs]
+    if name == "Pow" and np.all(arguments[1] == tape.constant(2.0)):
+        return [tape.emit("Sqr", np.broadcast_arrays(*arguments)[0])]
     if name in _MIRRORED:
         return [tape.emit(_MIRRORED[name], *arguments[::-1])]
     if name in ("Add", "Mul", "AND", "OR"):

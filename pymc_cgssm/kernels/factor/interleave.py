@@ -165,9 +165,15 @@ def _update_shared(
     for c in range(classes):
         for i in range(k):
             clear(counts[c, i])
-    for t in range(1, len(f.classes)):
         for i in range(k):
-            counts[f.classes[t], priors.twin[i], int(f.regime[i // NARROW, t, i % NARROW])] += 1.0
+            counts[c, priors.twin[i], 0] += f.class_sizes[c]
+    for g in range(len(f.regime)):
+        regime = borrow_lanes(f.regime[g])
+        for t in range(1, len(regime)):
+            for i in range(g * NARROW, min((g + 1) * NARROW, k) if regime[t] != 0.0 else 0):
+                row = counts[f.classes[t], priors.twin[i]]
+                row[0] -= 1.0
+                row[int(f.regime[g, t, i % NARROW])] += 1.0
     current = 0.0
     for block in range(k, len(p.size)):
         u, entry = uniforms[block - k], p.entries[block, 0]

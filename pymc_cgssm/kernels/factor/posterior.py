@@ -4,8 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
-from pymc_cgssm._backend.jit import Floats, Ints, in_place, kernel
+from pymc_cgssm._backend.jit import Floats, Ints, in_place, internal, kernel
 from pymc_cgssm._backend.known import Known
 from pymc_cgssm._backend.lanes import NARROW, lane_of
 from pymc_cgssm._backend.stack import borrow_lanes
@@ -54,6 +55,7 @@ class Factors(NamedTuple):
     structure: Structure
     target: Ints  # (R,): see `banded_sweep.sweep`
     classes: Ints  # (n,)
+    class_sizes: Ints  # (classes,): without the first date
     row: Ints  # (n,): see `Dynamics.gap`
     root: Floats  # (G, n) lanes
     y: Floats  # (G, n) lanes
@@ -112,13 +114,26 @@ def group(f: Factors, g: int) -> tuple[Dynamics, Record]:
 
 
 @in_place
+def _add_group(f: Factors, form: Known, g: int, dates: int) -> None:
+    dynamics, record = group(f, g)
+    values = run_filter(dynamics, record, form, borrow_lanes(f.gains[g])[:dates])
+    for lane in range(min(NARROW, len(f.values) - g * NARROW)):
+        f.values[g * NARROW + lane] += lane_of(values, lane)
+
+
+@in_place
 def add_likelihoods(f: Factors, form: Known, dates: int) -> None:
     """Add to each slot's value, and keep the gains of so many dates: none or all."""
     for g in range(len(f.y)):
-        dynamics, record = group(f, g)
-        values = run_filter(dynamics, record, form, borrow_lanes(f.gains[g])[:dates])
-        for lane in range(min(NARROW, len(f.values) - g * NARROW)):
-            f.values[g * NARROW + lane] += lane_of(values, lane)
+        _add_group(f, form, g, dates)
+
+
+@in_place
+def filter_group(f: Factors, form: Known, table: Floats, g: int) -> None:
+    """Set the values of group g to the log-likelihoods for their rows of a table."""
+    for i in range(g * NARROW, min((g + 1) * NARROW, len(table))):
+        _set_row(f, table[i], i)
+    _add_group(f, form, g, np.int64(0))
 
 
 @in_place
@@ -157,15 +172,27 @@ def _draw_groups(f: Factors, form: Known, normals: Floats, x: Floats) -> None:
         draw_path(dynamics, record, form, gains, normals[g], x[:, g * NARROW : (g + 1) * NARROW])
 
 
-@kernel
-def draw_states(
-    f: Factors, form: Known, table: Floats, regime: Ints, evidence: Evidence, normals: Floats
-) -> Floats:
-    """The states (n, k, m) given diagonal evidence. normals is (G, n + 4, m + 1, min(k, 4))."""
-    n, k = regime.shape
-    x = np.empty((n, k, len(form)))
-    set_data(f, evidence, regime, k)
+@internal
+def draw_from_table(f: Factors, form: Known, table: Floats, rng: Generator) -> Floats:
+    """The states (n, k, m) given the data on the lanes, which this uses up."""
+    (G, n, _), k = f.y.shape, len(table)
+    x, normals = (
+        np.empty((n, k, len(form))),
+        np.zeros((G, n + NARROW, len(form) + 1, min(k, NARROW))),
+    )
     for i in range(k):
         _set_row(f, table[i], i)
+        for t in range(n):
+            for c in range(len(form) + 1):
+                normals[i // NARROW, t, c, i % NARROW] = rng.standard_normal()
     _draw_groups(f, form, normals, x)
     return x
+
+
+@kernel
+def draw_states(
+    f: Factors, form: Known, table: Floats, regime: Ints, evidence: Evidence, rng: Generator
+) -> Floats:
+    """The states (n, k, m) given diagonal evidence."""
+    set_data(f, evidence, regime, len(table))
+    return draw_from_table(f, form, table, rng)

@@ -56,16 +56,21 @@ class Transition(NamedTuple):
 
 
 @inlined
-def _accrued(role: int, rho: float, span: float) -> tuple[float, float]:
-    """Variance gathered over a span from unit innovations, and its derivative in rho."""
+def _accrued(role: int, rho: float, span: float, kept: float) -> float:
+    """The variance gathered over a span from unit innovations, given kept = rho^span."""
     if role == FRESH or span == 1.0:
-        return 1.0, 0.0
-    if rho == 1.0:
-        return span, 0.0
-    loss = 1.0 - rho * rho
-    total = (1.0 - (rho * rho) ** span) / loss
-    slope = 0.0 if rho == 0.0 else 2.0 * (rho * total - span * (rho * rho) ** span / rho) / loss
-    return total, slope
+        return 1.0
+    return span if rho == 1.0 else (1.0 - kept * kept) / (1.0 - rho * rho)
+
+
+@inlined
+def _accrued_slope(role: int, rho: float, span: float) -> tuple[float, float]:
+    """The same, and its derivative in rho."""
+    if role == FRESH or span == 1.0 or rho == 1.0 or rho == 0.0:  # noqa: PLR1714
+        return _accrued(role, rho, span, 0.0), 0.0
+    kept = rho**span
+    total = _accrued(role, rho, span, kept)
+    return total, 2.0 * (rho * total - span * kept * kept / rho) / (1.0 - rho * rho)
 
 
 @in_place
@@ -73,10 +78,10 @@ def over_span(row: Floats, state: Ints, span: float) -> tuple[float, float, floa
     """A state's `own`, `cross` and variance without events, for one row of the table."""
     role, rho, angle = state[ROLE], row[state[DAMPING]], row[state[FREQUENCY]] * span
     own = 0.0 if role == FRESH else rho if rho == 1.0 or span == 1.0 else rho**span
-    cross = span if role == LEVEL else 0.0
+    cross, accrued = span if role == LEVEL else 0.0, _accrued(role, rho, span, own)
     if angle != 0.0:
         own, cross = own * math.cos(angle), own * math.sin(-angle if role == SINE else angle)
-    return own, cross, row[state[SCALE]] ** 2 * _accrued(role, rho, span)[0]
+    return own, cross, row[state[SCALE]] ** 2 * accrued
 
 
 @inlined
@@ -225,7 +230,7 @@ def pull_back(
         role, rho, sd = state[ROLE], row[state[DAMPING]], row[state[SCALE]]
         for u in range(len(spans)):
             span = spans[u]
-            total, slope = _accrued(role, rho, span)
+            total, slope = _accrued_slope(role, rho, span)
             out[state[SCALE]] += 2.0 * sd * total * d_step[u, j]
             out[state[DAMPING]] += sd * sd * slope * d_step[u, j]
             if role in (COSINE, SINE):

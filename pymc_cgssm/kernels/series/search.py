@@ -140,7 +140,8 @@ def _propose(s: Series, model: Model, p: Pricing, x: Evidence, m: int) -> bool:
     first, stop = within_reach(model, date)
     for t in range(first, stop):
         near += post.by_date[t - post.first]
-    if is_worth := near > 0 and math.log(near) + post.log_unit > math.log(LEAST):
+    is_worth = near > 0 and math.log(near) + post.log_unit > math.log(LEAST)
+    if is_worth:
         place(s, model, m, date, shape)
     return is_worth
 

@@ -73,10 +73,6 @@ class Engine(ABC):
     def update_state(self, point: Point, rng: np.random.Generator) -> Point:
         """Draw the state given all else."""
 
-    def keep_state(self, point: Point, rng: np.random.Generator) -> Point:
-        """A point whose state fits the rest, drawn anew only if the last draw may not."""
-        return self.update_state(point, rng)
-
     @abstractmethod
     def update_regimes(self, point: Point, rng: np.random.Generator, block_moves: bool) -> Point:
         """Draw the regimes with the state integrated out, and then the state."""

@@ -73,6 +73,10 @@ class FactorEngine(Engine):
     def table(self, point: Point) -> Floats:
         return np.ascontiguousarray(self._table(point)[0])
 
+    def keep_table(self, point: Point, table: Floats) -> None:
+        """Take this as the point's, from a step that has worked it out."""
+        self._table.store(point, [table])
+
     def shift(self, point: Point) -> Floats:
         """The part (n, k) of the factors that is not in the state."""
         regressors, coefficients = self.terms(point)
@@ -120,6 +124,7 @@ class FactorEngine(Engine):
         return self._factors
 
     def keep_state(self, point: Point, rng: np.random.Generator) -> Point:
+        """A point whose state fits the rest, drawn anew only if the last draw may not."""
         self.factors(point, rng)
         return point | {self.state_name: self._state.copy()}
 

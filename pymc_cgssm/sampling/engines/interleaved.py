@@ -9,7 +9,6 @@ from pytensor.graph import Variable
 from pymc_cgssm._backend.jit import Ints
 from pymc_cgssm._backend.random_variables import inputs_of
 from pymc_cgssm._backend.shortcuts import log_densities
-from pymc_cgssm._backend.tape import Function
 from pymc_cgssm._backend.tape.program import Tape
 from pymc_cgssm.kernels.factor.interleave import SHRINKS, Randomness, interleave
 from pymc_cgssm.kernels.factor.posterior import Priors
@@ -23,12 +22,13 @@ from pymc_cgssm.kernels.factor.proposals import (
     Proposals,
 )
 from pymc_cgssm.sampling.engines.base import Engine
-from pymc_cgssm.sampling.engines.cached import CachedFunction, Point
+from pymc_cgssm.sampling.engines.cached import Point
 from pymc_cgssm.sampling.engines.factor import FactorEngine
 from pymc_cgssm.sampling.engines.harmonics import Harmonics
-from pymc_cgssm.sampling.engines.lanes import Lanes
+from pymc_cgssm.sampling.engines.lanes import MOST_STATES, Lanes
+from pymc_cgssm.sampling.engines.on_tape import NotElementaryError, OnTape
 from pymc_cgssm.sampling.engines.start import scale_entries
-from pymc_cgssm.sampling.engines.target import hoist, terms_of
+from pymc_cgssm.sampling.engines.target import terms_of
 
 ROUNDS = np.array([[FITTED, EXCHANGE, SINGLE, last] for last in [WALK, EXCHANGE, LEAP] * 9])
 """The kinds of proposal in each round of a step. So many outweigh the rest of an iteration."""
@@ -36,9 +36,6 @@ LONG_ROUNDS = ROUNDS.reshape(9, -1)
 """For one or two factors, whose spare lanes make proposals cheaper than sweeps."""
 FIRST_ROUNDS = np.array([[LEAP, SINGLE, LEAP, EXCHANGE] * 4] * 25)
 """A chain starts with these, without events, so that events do not take over the scales' work."""
-MOST_STATES = 8
-LONGEST = 20_000
-"""The most entries of an array on the tape."""
 
 
 class UnsuitableModelError(ValueError):
@@ -54,33 +51,30 @@ class Interleaved:
     def __init__(
         self, moving: Sequence[Variable], engines: Sequence[Engine], model: pm.Model, start: Point
     ) -> None:
-        self.names = [var.name for var in moving]
-        engine = self.engine = _suitable(engines, self.names)
+        engine = self.engine = _suitable(engines, [var.name for var in moving])
         x = inputs_of(model[engine.observed_name]).factors
         in_kernel = x.state, x.regime, model[engine.observed_name]
         terms = [term for term in terms_of(moving, model) if term not in in_kernel]
         outputs = model.replace_rvs_by_values([x.table, inputs_of(x.regime).probability])
-        outputs, stand_ins = hoist(outputs + log_densities(terms, model), moving)
-        self._fixed = CachedFunction(list(stand_ins), model)
-        function = Function([*moving, *stand_ins.values()], outputs)
-        tape = function.as_tape([*map(start.__getitem__, self.names), *self._fixed(start)], LONGEST)
-        if tape is None:
-            raise UnsuitableModelError("priors made of elementary functions, in double precision")
-        self._cells, self._fixed_cells = tape.inputs[: len(moving)], tape.inputs[len(moving) :]
-        entries = np.array(_ravel(self._cells))
+        try:
+            self._on_tape = OnTape(outputs + log_densities(terms, model), moving, model, start)
+        except NotElementaryError:
+            need = "priors made of elementary functions, in double precision"
+            raise UnsuitableModelError(need) from None
+        tape, entries = self._on_tape.tape, self._on_tape.entries
         self._scales = entries[scale_entries(moving, model, start)]
         scales_first = dict.fromkeys([*self._scales.tolist(), *entries.tolist()])
         self._priors, self._blocks = _sort_by_factor(tape, list(scales_first))
         classes, width = np.array(engine.prior(start)[2], np.int64), max(map(len, self._blocks))
         columns = self._priors.table.shape[1]
-        self._lanes = engine.lanes = Lanes(engine.structure, engine.k, classes, columns, width)
-        self.harmonics = Harmonics(engine, self._fixed.names, model)
+        self._lanes = engine.lanes = Lanes(engine.structure, engine.k, columns, width, classes)
+        self.harmonics = Harmonics(engine, self._on_tape.fixed.names, model)
         self.kinds = LONG_ROUNDS if engine.k <= 2 else ROUNDS
         self.reset()
 
     def reset(self) -> None:
         self.harmonics.reset()
-        self._fixed.clear()
+        self._on_tape.fixed.clear()
         self._proposals: Proposals | None = None
 
     def _begin(self) -> Proposals:
@@ -94,22 +88,19 @@ class Interleaved:
         self, point: Point, rng: np.random.Generator, tune: bool, is_first: bool
     ) -> tuple[Point, float]:
         """The new point, and the share of proposals that were accepted."""
-        engine, registers = self.engine, self._priors.registers
+        engine = self.engine
         evidence = engine.draw_state_evidence(point, rng, independent=True)
-        values = [*map(point.__getitem__, self.names), *self._fixed(point)]
-        for cells, value in zip(self._cells + self._fixed_cells, values, strict=True):
-            registers[cells] = value
+        self._on_tape.load(point)
         p = self._proposals = self._proposals or self._begin()
         f, regime = self._lanes.factors, engine.regime(point)
         engine.check(engine.table(point), regime)
         numbers = self._draw_numbers(p, rng, FIRST_ROUNDS if is_first else self.kinds, not is_first)
         x, form = self.harmonics.at(point), self._lanes.form
         accepted = interleave(self._priors, f, form, evidence, regime, x, p, numbers, tune)
-        moved: Point = {
-            name: np.array(registers[x]) for name, x in zip(self.names, self._cells, strict=True)
-        }
-        moved |= {engine.regime_name: regime} | self.harmonics.values(point, x)
-        return engine.draw_state_given_statistics(point | moved, rng), accepted
+        point = point | self._on_tape.values() | self.harmonics.values(point, x)
+        point[engine.regime_name] = regime
+        engine.keep_table(point, self._priors.registers[self._priors.table])
+        return engine.draw_state_given_statistics(point, rng), accepted
 
     def _draw_numbers(
         self, p: Proposals, rng: np.random.Generator, kinds: Ints, with_sweeps: bool

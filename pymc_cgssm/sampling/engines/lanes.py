@@ -13,15 +13,27 @@ from pymc_cgssm.kernels.factor.evidence import Evidence
 from pymc_cgssm.kernels.factor.posterior import Factors, draw_states
 from pymc_cgssm.kernels.factor.system import ONE, ZERO, Structure
 
+MOST_STATES = 8
+"""The kernels unroll their loops over a factor's states, which pays only for few."""
+
 
 class Lanes:
-    """For k factors with so many columns in their table, and `width` parameters each."""
+    """For k factors with so many columns in their table.
+
+    For updates of their parameters, give their `width` and each date's class of rates.
+    """
 
     def __init__(
-        self, structure: Structure, k: int, classes: Ints, columns: int, width: int
+        self,
+        structure: Structure,
+        k: int,
+        columns: int,
+        width: int = 1,
+        classes: Ints | None = None,
     ) -> None:
         self.structure, self.form = structure, _form(structure.states)
-        self._sizes, self._classes = (k, columns, max(width, 1)), classes
+        self._sizes = k, columns, max(width, 1)
+        self._classes = 0 * structure.gap if classes is None else classes
         self.shape = -(-k // NARROW), len(structure.gap) + NARROW, min(k, NARROW)
         """That of random numbers for all factors and dates, with room to load whole lanes."""
 
@@ -41,15 +53,14 @@ class Lanes:
         sizes = slots, (classes, k, R), columns, (slots, m, 3), (slots + 1, width + 2)
         scratch = [np.full(size, np.nan) for size in sizes]
         row = np.r_[U, structure.gap[1:]]
-        return Factors(structure, target, self._classes, row, *lanes, *scratch)
+        counts = np.bincount(self._classes[1:], minlength=classes)
+        return Factors(structure, target, self._classes, counts, row, *lanes, *scratch)
 
     def draw_states(
         self, table: Floats, regime: Ints, evidence: Evidence, rng: np.random.Generator
     ) -> Floats:
         """The states (n, k, m) given diagonal evidence."""
-        groups, n, lanes = self.shape
-        normals = rng.standard_normal((groups, n, len(self.form) + 1, lanes))
-        return draw_states(self.factors, self.form, table, regime, evidence, normals)
+        return draw_states(self.factors, self.form, table, regime, evidence, rng)
 
 
 def _form(states: Ints) -> Known:

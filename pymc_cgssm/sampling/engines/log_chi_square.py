@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from pymc_cgssm._backend.jit import Floats
+from pymc_cgssm.kernels.volatility.mixture import Mixture
 
 # The mixture for ln χ²_1 of Omori, Chib, Shephard and Nakajima (2007): shares, means, variances.
 _ONE = np.array(
@@ -57,29 +58,11 @@ def _standard(count: float) -> Floats:
     return np.array([share, mean, variance])
 
 
-class Mixture:
+def mixture_for(counts: Floats) -> Mixture:
     """The mixtures for some counts (m,), all at least 1. Near counts share one shape."""
-
-    def __init__(self, counts: Floats) -> None:
-        shapes, which = np.unique(np.round(2 * np.log2(counts)) / 2, return_inverse=True)
-        standard = np.array([_standard(2.0**shape) for shape in shapes])[which]
-        (share, mean, variance), (centre, sd) = standard.transpose(1, 2, 0), _moments(counts)
-        self.counts, self._mean, self._precision = counts, centre + sd * mean, 1 / variance / sd**2
-        self._log_height = np.log(share * np.sqrt(self._precision))
-
-    def _cumulative(self, e: Floats) -> tuple[Floats, float]:
-        """The components' running odds, and the log of the true density over the mixture's."""
-        logs = self._log_height - 0.5 * self._precision * (e - self._mean) ** 2
-        top = logs.max(axis=0)
-        total = np.exp(logs - top).cumsum(axis=0)
-        return total, float((log_density(e, self.counts) - top - np.log(total[-1])).sum())
-
-    def log_ratio(self, e: Floats) -> float:
-        """The log of the true density of e (m,) over the mixture's, up to a constant."""
-        return self._cumulative(e)[1]
-
-    def draw(self, e: Floats, rng: np.random.Generator) -> tuple[Floats, Floats, float]:
-        """The mean and the precision (m,) of a component drawn for each e, and `log_ratio`."""
-        total, ratio = self._cumulative(e)
-        chosen = (total < rng.random(len(e)) * total[-1]).sum(axis=0), np.arange(len(e))
-        return self._mean[chosen], self._precision[chosen], ratio
+    shapes, which = np.unique(np.round(2 * np.log2(counts)) / 2, return_inverse=True)
+    standard = np.array([_standard(2.0**shape) for shape in [*shapes, 0.0]])[which]
+    (share, mean, variance), (centre, sd) = standard.transpose(1, 2, 0), _moments(counts)
+    precision = 1 / variance / sd**2
+    parts = centre + sd * mean, precision, np.log(share * np.sqrt(precision))
+    return Mixture(counts, *(np.array(x, order="C") for x in parts))

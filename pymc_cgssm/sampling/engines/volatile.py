@@ -1,7 +1,6 @@
 """The engines of factor models whose noise changes. Given its path, that is only weights."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 
 import numpy as np
 import pymc as pm
@@ -9,9 +8,9 @@ from pytensor.tensor import TensorVariable
 
 from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm._backend.random_variables import inputs_of
-from pymc_cgssm.kernels.factor import factors
 from pymc_cgssm.kernels.factor.evidence import Evidence
 from pymc_cgssm.kernels.factor.projection import Series, project
+from pymc_cgssm.kernels.volatility import marginal
 from pymc_cgssm.model.factor.distribution import VolatileFactorRV
 from pymc_cgssm.model.factor.reduced import VolatileReducedRV
 from pymc_cgssm.sampling.engines.base import make_engine
@@ -61,9 +60,9 @@ class VolatileEngine(FactorEngine):
         added = ((np.einsum("tij,tj->ti", A, shift) - 2 * b) * shift).sum(axis=1, keepdims=True)
         return counts, squares + added
 
-    def path_likelihoods(self, point: Point) -> list[Callable[[Floats], float]]:
-        """That of each group's h (n,), with the states integrated out; empty if too costly."""
-        return []
+    def as_factors(self, point: Point) -> marginal.Series | None:
+        """The series, if each is a factor, whose evidence h then only rescales."""
+        return None
 
 
 class VolatileSeriesEngine(VolatileEngine, SeriesEngine):
@@ -92,29 +91,15 @@ class VolatileSeriesEngine(VolatileEngine, SeriesEngine):
         is_large = self._is_shared and self.shape[1] > self.k
         return super().residuals(point, f) if is_large else self._sum_residuals(point, f)
 
-    def path_likelihoods(self, point: Point) -> list[Callable[[Floats], float]]:
-        """They are there if each series is a factor, whose evidence h then only rescales."""
-        loadings = self.loadings(point)[0]
-        if not np.array_equal(loadings != 0, np.eye(self.k, dtype=bool)):
-            return []
-        (A, b, centre), counts, _ = self._steady(point)
-        table, regime = self.table(point), self.regime(point)
+    def as_factors(self, point: Point) -> marginal.Series | None:
+        if not np.array_equal(self.loadings(point)[0] != 0, np.eye(self.k, dtype=bool)):
+            return None
+        A, b, centre = self._steady(point)[0]
+        information, members = np.einsum("tii->ti", A), self.members * np.ones(self.k)
         # About the data themselves nothing has to cancel, however small the noise becomes.
-        data = centre - self.shift(point) + b / np.einsum("tii->ti", A).clip(min=1e-300)
-
-        def of_group(group: int) -> Callable[[Floats], float]:
-            own = np.flatnonzero(np.broadcast_to(self.members[group], self.k))
-            given = table[own], self.structure, regime.take(own, axis=1)
-            steady, y = A.take(own, axis=1).take(own, axis=2), data.take(own, axis=1)
-
-            def log_likelihood(h: Floats) -> float:
-                evidence = Evidence(steady * np.exp(-2 * h)[:, None, None], np.zeros(y.shape), y)
-                fit = factors.log_likelihood(*given, evidence, factors.VALUE)[0]
-                return fit - counts[:, group] @ h
-
-            return log_likelihood
-
-        return [of_group(group) for group in range(len(self.members))]
+        y = centre - self.shift(point) + b / information.clip(min=1e-300)
+        group = np.where(members.any(axis=0), members.argmax(axis=0), -1)
+        return marginal.Series(self.table(point), self.regime(point), y, information**0.5, group)
 
     def _sum_residuals(self, point: Point, f: Floats) -> tuple[Floats, Floats]:
         series, noise = super().series(point), self.noise(point)[0]

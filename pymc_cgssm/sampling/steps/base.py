@@ -45,6 +45,8 @@ class EngineStep(ChainAware):
     role: ClassVar[str]
     vars: list[TensorVariable]
     rng: np.random.Generator
+    every = 1
+    """Update only in every so many iterations. That is still exact, and saves a costly step."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -91,8 +93,6 @@ class GibbsStep(EngineStep, BlockedStep):
     """An `EngineStep` for variables of one role, which runs its `updates` one after the other."""
 
     _state_class = StepMethodState
-    every = 1
-    """Update only in every so many iterations. That is still exact, and saves a costly step."""
 
     def __init__(
         self,
@@ -125,19 +125,15 @@ class GibbsStep(EngineStep, BlockedStep):
         for update in self.updates:
             update.reset()
 
-    def skip(self, point: Point) -> Point | None:
-        """The point to hand on, if this is an iteration in which the step rests."""
+    def rests(self) -> bool:
+        """Count an iteration, and say whether the step leaves the point as it is."""
         self._iteration += 1
-        if (self._iteration - 1) % self.every == 0:
-            return None
-        for engine in self.engines:
-            point = engine.keep_state(point, self.rng)
-        return point
+        return (self._iteration - 1) % self.every > 0
 
     def step(self, point: Point) -> tuple[Point, list[Stats]]:
         self.begin_step()
-        if (kept := self.skip(point)) is not None:
-            return kept, [{}]
+        if self.rests():
+            return point, [{}]
         for update in self.updates:
             point = update(point, self.rng, self.tune)
         return point | {name: np.asarray(point[name], np.float32) for name in self._singles}, [{}]
@@ -152,7 +148,7 @@ def check_order(step: EngineStep, siblings: Sequence[BlockedStep]) -> None:
         stale = None
         for other in siblings:
             if isinstance(other, EngineStep):
-                stale = None if engine in other.engines else stale
+                stale = None if engine in other.engines and other.every == 1 else stale
             elif engine.state_name in (names := {var.name for var in other.vars}):
                 raise ValueError(
                     f"{type(other).__name__} cannot update {engine.state_name}, which is "

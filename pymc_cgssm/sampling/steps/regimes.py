@@ -29,9 +29,8 @@ class GCK(ShowsBreaks, GibbsStep):
         self.block_moves = block_moves
 
     def step(self, point: Point) -> tuple[Point, list[Stats]]:
-        scatter, kept = self.begin_step(), self.skip(point)
-        point = kept or point
-        for engine in () if kept else self.engines:
+        scatter = self.begin_step()
+        for engine in () if self.rests() else self.engines:
             if scatter and not point[engine.regime_name].any():
                 point = engine.scatter_regimes(point, self.rng)
             point = engine.update_regimes(point, self.rng, self.block_moves)

@@ -6,10 +6,12 @@ import pytest
 from scipy import stats
 
 import pymc_cgssm as cg
+from pymc_cgssm.kernels.volatility import marginal, mixture
 from pymc_cgssm.model.factor.volatility import Volatility
 from pymc_cgssm.model.graphs import INTERPRETED
 from pymc_cgssm.sampling.engines import log_chi_square
 from pymc_cgssm.sampling.engines.base import engines
+from pymc_cgssm.sampling.engines.lanes import Lanes
 from tests.geweke import assert_passes, geweke
 
 TIME = np.array([0, 1, 2, 4, 5, 6])
@@ -18,11 +20,11 @@ WEIGHTS = np.ones((6, 3))
 WEIGHTS[2], WEIGHTS[1, 0], WEIGHTS[3, 1] = 0, 0, 2
 
 
-def build(groups, y=None, loadings=LOADINGS):
+def build(groups, y=None, loadings=LOADINGS, size=lambda name: pm.LogNormal(name, -0.7, 0.3)):
     with pm.Model() as model:
         volatility = Volatility(
             pm.Beta("rate", 3, 9),
-            pm.LogNormal("size", -0.7, 0.3),
+            size("size"),
             clusters=pm.LogNormal("clusters", -1.2, 0.3),
             damping=pm.Beta("damping", 3, 3),
             period=5,
@@ -69,8 +71,21 @@ def test_geweke(groups):
 @pytest.mark.parametrize("groups", [[0, -1, 1], pytest.param("shared", marks=pytest.mark.study)])
 def test_geweke_where_each_series_is_a_factor(groups):
     model = build(groups, loadings=(diagonal := np.diag(LOADINGS[:, 0])))
-    assert engines(model)[0].path_likelihoods(model.initial_point())
+    assert engines(model)[0].as_factors(model.initial_point())
     assert_passes(geweke(model, cg.steps(model), lambda v: statistics(v, diagonal), draws=2400))
+
+
+def test_geweke_with_a_prior_that_no_tape_holds():
+    model = build("shared", size=lambda name: pm.math.erf(pm.Beta(name, 9, 9)))
+    steps = cg.steps(model)
+    assert next(x for x in steps if x.name == "volatility").updates[0]._walk
+    assert_passes(geweke(model, steps, statistics, draws=1200))
+
+
+def likelihood_of_paths(model):
+    engine, point = engines(model)[0], model.initial_point()
+    series, lanes = engine.as_factors(point), Lanes(engine.structure, *engine.table(point).shape)
+    return lambda path: marginal.log_likelihoods(series, lanes.factors, lanes.form, path).sum()
 
 
 @pytest.mark.parametrize("groups", ["shared", [0, -1, 1]])
@@ -79,8 +94,7 @@ def test_the_likelihood_of_a_path_is_that_of_the_model(groups):
     model = build(groups, y, np.diag(LOADINGS[:, 0]))
     paths = pm.draw(model["y_volatility"], 2, random_seed=3, mode=INTERPRETED)
     point, logp = model.initial_point(), model.compile_logp([model["y"]], mode=INTERPRETED)
-    by_group = engines(model)[0].path_likelihoods(point)
-    found = [sum(f(h) for f, h in zip(by_group, x.sum(axis=-1).T, strict=True)) for x in paths]
+    found = list(map(likelihood_of_paths(model), paths))
     assert np.diff(found) == pytest.approx(
         np.diff([logp(point | {"y_volatility": x}) for x in paths])
     )
@@ -89,8 +103,8 @@ def test_the_likelihood_of_a_path_is_that_of_the_model(groups):
 def test_the_likelihood_of_a_path_levels_off_as_the_noise_vanishes():
     y = np.random.default_rng(0).normal(size=(6, 3))
     model = build("shared", y, np.diag(LOADINGS[:, 0]))
-    (likelihood,) = engines(model)[0].path_likelihoods(model.initial_point())
-    assert likelihood(np.full(6, -40.0)) == pytest.approx(likelihood(np.full(6, -12.0)))
+    likelihood, ones = likelihood_of_paths(model), np.ones((6, 1, 1))
+    assert likelihood(-40 * ones) == pytest.approx(likelihood(-12 * ones))
 
 
 @pytest.mark.study
@@ -103,9 +117,9 @@ def test_the_last_test_makes_a_poor_mixture_exact(monkeypatch):
 
 @pytest.mark.parametrize("count", [1, 2, 5, 30, 1000])
 def test_the_mixture_is_so_close_that_long_paths_are_accepted(count):
-    mixture = log_chi_square.Mixture(np.full(500, float(count)))
+    normals = log_chi_square.mixture_for(np.full(500, float(count)))
     errors = 0.5 * np.log(np.random.default_rng(0).chisquare(count, (20, 500)) / count)
-    assert np.std([mixture.log_ratio(e) for e in errors]) < 0.7
+    assert np.std([mixture.running_odds(normals, e)[1] for e in errors]) < 0.7
 
 
 @pytest.mark.parametrize("groups", ["shared", "each"])
