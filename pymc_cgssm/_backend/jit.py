@@ -28,6 +28,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return keep_on_disk(numba.njit(**_COMMON)(function))
 
 
+def brief_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `kernel` that keeps the GIL, since it ends sooner than another thread could take over."""
+    return keep_on_disk(numba.njit(**(_COMMON | {"nogil": False}))(function))
+
+
 internal: Decorator = numba.njit(**_COMMON, **_INNER)
 """A helper that may allocate, and that only other kernels call."""
 

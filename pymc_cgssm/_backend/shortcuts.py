@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.abstract import _logprob
 from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_cgssm._backend.random_variables import JointRV
@@ -31,10 +32,16 @@ def initial_point(model: pm.Model) -> dict[str, np.ndarray]:
 def log_densities(terms: Sequence[Variable], model: pm.Model) -> list[Variable]:
     """`model.logp(vars=terms, sum=False)`. A plain prior skips PyMC's search for a density."""
     direct = {term: x for term in terms if (x := _plain_density(term, model)) is not None}
-    found = dict(zip(direct, model.replace_rvs_by_values(list(direct.values())), strict=True))
+    nested = [term for term in direct if not _has_fixed_prior(term, model)]
+    replaced = model.replace_rvs_by_values([direct[term] for term in nested]) if nested else []
+    found = direct | dict(zip(nested, replaced, strict=True))
     if rest := [term for term in terms if term not in found]:
         found |= zip(rest, model.logp(vars=rest, sum=False), strict=True)
     return [pt.as_tensor(found[term], allow_xtensor_conversion=True) for term in terms]
+
+
+def _has_fixed_prior(rv: Variable, model: pm.Model) -> bool:
+    return set(model.basic_RVs).isdisjoint(ancestors(rv.owner.inputs))
 
 
 def _plain_density(rv: Variable, model: pm.Model) -> Variable | None:

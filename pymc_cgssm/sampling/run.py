@@ -40,7 +40,7 @@ SAMPLING = {"draws": 1200, "tune": 300}
 INTERLEAVED_TUNE = 50
 NEED_PYMC = "callback", "trace", "var_names", "mp_ctx", "compile_kwargs", "backend"
 SMALL = 400
-"""With fewer dates times factors, a second core costs more to use than it saves."""
+"""With fewer dates times factors, a second process costs more to start than it saves."""
 TRACE_BYTES = 4e8
 ROOM = 400, 2400
 """Chains that run on are thinned to about those bytes, but each has room for so many draws."""
@@ -63,7 +63,7 @@ def sample_model(model: pm.Model, **sampling: Any) -> InferenceData:
     n, k, _ = state_shape(model)
     cores = given.get("cores", min(4, usable_cores()))
     count = given.setdefault("chains", max(2, cores) if is_fixed else 2)
-    if n * k < SMALL and not (is_fixed and "cores" in given):
+    if is_fixed and n * k < SMALL and "cores" not in given:
         cores = 1
     start, trace, room = initial_point(model), None, draws
     if not (needs_all or {"trace", "var_names"} & set(given)):

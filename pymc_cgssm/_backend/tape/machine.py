@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_cgssm._backend.jit import Floats, Ints, in_place, inlined, kernel
+from pymc_cgssm._backend.jit import Floats, Ints, brief_kernel, in_place, inlined
 
 OPERATIONS = (
     *("Add", "Mul", "Sub", "TrueDiv", "Neg", "Switch", "Exp", "Log", "Sqr", "Sigmoid"),
@@ -82,7 +82,7 @@ def execute(instructions: Ints, registers: Floats) -> None:
         registers[np.uint64(row[4])] = _apply(row[0], a, b, registers[np.uint64(row[3])])
 
 
-@kernel
+@brief_kernel
 def run_tape(instructions: Ints, registers: Floats) -> None:
     """`execute`, for Python to call."""
     execute(instructions, registers)

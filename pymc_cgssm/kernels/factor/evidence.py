@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cgssm._backend.jit import Floats, Ints, inlined, internal, kernel
+from pymc_cgssm._backend.jit import Floats, Ints, brief_kernel, inlined, internal, kernel
 from pymc_cgssm.kernels.factor.system import SEEN
 from pymc_cgssm.kernels.linalg import (
     add_scaled,
@@ -91,7 +91,7 @@ def whiten(evidence: Evidence, states: Ints, first: int, g: int) -> tuple[Rows, 
     return Rows(H, y, count), constant
 
 
-@kernel
+@brief_kernel
 def group_size(A: Floats) -> int:
     """How many factors must be filtered together: 1 if every A_t is diagonal, else all."""
     n, k, _ = A.shape

@@ -15,6 +15,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_cgssm._backend.jit import Floats, Ints, in_place, kernel
 from pymc_cgssm._backend.known import Known
@@ -33,7 +34,7 @@ from pymc_cgssm.kernels.factor.posterior import (
     set_data,
     set_dynamics,
 )
-from pymc_cgssm.kernels.factor.proposals import Proposals, adapt, propose
+from pymc_cgssm.kernels.factor.proposals import FITTED, FREEDOM, Proposals, adapt, propose
 from pymc_cgssm.kernels.factor.regression import Regression, update_coefficients
 from pymc_cgssm.kernels.linalg import clear
 
@@ -43,17 +44,25 @@ SHRINKS = 12
 """A slice update stays where it is after this many misses."""
 
 
-class Randomness(NamedTuple):
-    """The random numbers of all rounds."""
+class Trials(NamedTuple):
+    """The kinds of proposal in one round, and their random numbers."""
 
-    kinds: Ints  # (rounds, tries): of proposal
-    normals: Floats  # (rounds, tries, k, L + 1)
-    uniforms: Floats  # (rounds, tries, k, 3)
-    gammas: Floats  # (rounds, tries, k)
-    exponentials: Floats  # (rounds, tries, k)
-    sweeps: Floats  # (rounds or 0, G, n + 4, min(k, 4)): uniforms
-    slices: Floats  # (rounds, B - k, SHRINKS + 2): uniforms
-    coefficients: Floats  # (at most rounds, k, q): normals
+    kinds: Ints  # (tries,)
+    normals: Floats  # (tries, k, L + 1)
+    uniforms: Floats  # (tries, k, 4)
+    gammas: Floats  # (tries, k)
+
+
+@in_place
+def _draw_trials(u: Trials, rng: Generator) -> None:
+    """All are drawn beforehand, so that it makes no difference how many are tried at once."""
+    for trial, kind in enumerate(u.kinds):
+        for i in range(u.gammas.shape[1]):
+            for j in range(u.normals.shape[2]):
+                u.normals[trial, i, j] = rng.standard_normal()
+            for j in range(u.uniforms.shape[2]):
+                u.uniforms[trial, i, j] = rng.random()
+            u.gammas[trial, i] = rng.standard_gamma(FREEDOM / 2) if kind == FITTED else 1.0
 
 
 @in_place
@@ -64,7 +73,7 @@ def _swap(q: Floats, entries: Ints, values: Floats) -> None:
 
 @in_place
 def _update_own(
-    priors: Priors, f: Factors, form: Known, p: Proposals, u: Randomness, turn: int, tune: bool
+    priors: Priors, f: Factors, form: Known, p: Proposals, u: Trials, tune: bool
 ) -> float:
     """Metropolis updates of all factors' own parameters. Returns how many were accepted.
 
@@ -72,7 +81,7 @@ def _update_own(
     """
     q, k, width = priors.registers, len(priors.table), p.entries.shape[1]
     proposed, current, threshold = f.blocks, f.blocks[:, width], f.blocks[:, width + 1]
-    z, accepted, done, tries = f.blocks[-1], 0.0, 0, u.kinds.shape[1]
+    z, accepted, done, tries = f.blocks[-1], 0.0, 0, len(u.kinds)
     filter_factors(priors, f, form, np.int64(0))
     for i in range(k):
         current[i] = f.values[i] + log_prior(priors, i)
@@ -80,13 +89,13 @@ def _update_own(
         ahead = min(len(f.values) // k, tries - done)
         for step in range(ahead):
             trial, first = done + step, step * k
-            kind, normals = u.kinds[turn, trial], u.normals[turn, trial]
-            uniforms, gammas = u.uniforms[turn, trial], u.gammas[turn, trial]
+            kind, normals = u.kinds[trial], u.normals[trial]
+            uniforms, gammas = u.uniforms[trial], u.gammas[trial]
             for i in range(k):
                 for j in range(p.size[i]):
                     proposed[first + i, j] = q[p.entries[i, j]]
                 ratio = propose(p, i, kind, q, normals[i], uniforms[i], gammas[i], z)
-                threshold[first + i] = current[i] - ratio - u.exponentials[turn, trial, i]
+                threshold[first + i] = current[i] - ratio + math.log(uniforms[i, 3])
             execute(priors.own, q)
             for i in range(k):
                 set_dynamics(priors, f, i, first + i)
@@ -109,7 +118,10 @@ def _update_own(
 
 
 @in_place
-def _update_regimes(priors: Priors, f: Factors, form: Known, uniforms: Floats) -> None:
+def _update_regimes(
+    priors: Priors, f: Factors, form: Known, uniforms: Floats, rng: Generator
+) -> None:
+    """uniforms (n + 4, min(k, 4)) is scratch."""
     classes, k, events = priors.probability.shape
     for u in range(classes):
         for i in range(k):
@@ -121,9 +133,12 @@ def _update_regimes(priors: Priors, f: Factors, form: Known, uniforms: Floats) -
                 f.odds[i // NARROW, u, e + 1, i % NARROW] = odds if f.target[e + 1] >= 0 else 0.0
     filter_factors(priors, f, form, len(f.row))
     for g in range(len(f.y)):
+        for t in range(len(f.row)):
+            for lane in range(uniforms.shape[1]):
+                uniforms[t, lane] = rng.random() if g * NARROW + lane < k else 0.0
         (dynamics, record), work = group(f, g), borrow_lanes(f.work)
         gains, odds = borrow_lanes(f.gains[g]), borrow_lanes(f.odds[g])
-        sweep(dynamics, record, form, gains, f.target, odds, f.classes, uniforms[g], work)
+        sweep(dynamics, record, form, gains, f.target, odds, f.classes, uniforms, work)
     for slot in range(k, len(f.values) // k * k):
         for t in range(len(f.row)):
             f.regime[0, t, slot] = f.regime[0, t, slot - k]
@@ -157,7 +172,7 @@ def _shared_logp(priors: Priors, f: Factors, form: Known, counts: Floats, block:
 
 @in_place
 def _update_shared(
-    priors: Priors, f: Factors, form: Known, p: Proposals, uniforms: Floats, tune: bool
+    priors: Priors, f: Factors, form: Known, p: Proposals, rng: Generator, tune: bool
 ) -> None:
     """Neal's (2003) slice sampler, from an interval of fixed width, for one entry at a time."""
     (classes, k, _), q, z = priors.probability.shape, priors.registers, f.blocks[0]
@@ -176,13 +191,15 @@ def _update_shared(
                 row[int(f.regime[g, t, i % NARROW])] += 1.0
     current = 0.0
     for block in range(k, len(p.size)):
-        u, entry = uniforms[block - k], p.entries[block, 0]
+        entry = p.entries[block, 0]
         if block == k or priors.is_in_table[block] != priors.is_in_table[block - 1]:
             current = _shared_logp(priors, f, form, counts, block)
-        level, start, width = current + math.log(u[0]), q[entry], SLICE_WIDTH * p.root[block, 0, 0]
-        low, high = start - width * u[1], start + width * (1.0 - u[1])
-        for uniform in u[2:]:
-            q[entry] = low + uniform * (high - low)
+        level, start = current + math.log(rng.random()), q[entry]
+        width = SLICE_WIDTH * p.root[block, 0, 0]
+        low = start - width * rng.random()
+        high = low + width
+        for _ in range(SHRINKS):
+            q[entry] = low + rng.random() * (high - low)
             value = _shared_logp(priors, f, form, counts, block)
             if level < value < np.inf:
                 current = value
@@ -203,25 +220,35 @@ def interleave(
     regime: Ints,
     x: Regression,
     p: Proposals,
-    u: Randomness,
+    kinds: Ints,
+    rng: Generator,
     tune: bool,
+    with_sweeps: bool,
 ) -> float:
     """Update the registers, the regimes and the coefficients. Returns the share accepted.
 
     The first k blocks of the proposals are the factors' own entries. Each later block is one
-    shared entry.
+    shared entry. `kinds` (rounds, tries) are those of the proposals.
     """
     execute(priors.instructions, priors.registers)
     set_data(f, evidence, regime, len(f.values))
-    accepted, rounds, draws = 0.0, len(u.gammas), len(u.coefficients)
+    (rounds, tries), (n, k), accepted = kinds.shape, regime.shape, 0.0
+    room = (
+        np.empty((tries, k, p.entries.shape[1] + 1)),
+        np.empty((tries, k, 4)),
+        np.empty((tries, k)),
+    )
+    uniforms = np.zeros((n + NARROW, min(k, NARROW)))
     for turn in range(rounds):
-        if (turn + 1) * draws // rounds > turn * draws // rounds:
-            update_coefficients(priors, f, form, x, u.coefficients[turn * draws // rounds])
-        accepted += _update_own(priors, f, form, p, u, turn, tune)
-        if len(u.sweeps):
-            _update_regimes(priors, f, form, u.sweeps[turn])
-        _update_shared(priors, f, form, p, u.slices[turn], tune)
+        if x.every and (turn + 1) % x.every == 0:
+            update_coefficients(priors, f, form, x, rng)
+        trials = Trials(kinds[turn], *room)
+        _draw_trials(trials, rng)
+        accepted += _update_own(priors, f, form, p, trials, tune)
+        if with_sweeps:
+            _update_regimes(priors, f, form, uniforms, rng)
+        _update_shared(priors, f, form, p, rng, tune)
     for t in range(len(regime)):
         for i in range(regime.shape[1]):
             regime[t, i] = int(f.regime[i // NARROW, t, i % NARROW])
-    return accepted / u.gammas.size
+    return accepted / (kinds.size * k)

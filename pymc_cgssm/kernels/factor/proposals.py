@@ -80,7 +80,9 @@ def propose(
     It takes L + 1 normals, three uniforms, and a gamma variate of shape FREEDOM / 2. z is scratch.
     """
     size, entries = p.size[b], p.entries[b]
-    if kind == FITTED or size == 0:
+    if size == 0:
+        return 0.0
+    if kind == FITTED:
         return _draw_fitted(p, b, q, normals, gamma, z)
     stretch = math.exp(0.7 * normals[size])
     if kind == WALK:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cgssm._backend.jit import Floats, Ints, in_place, inlined, internal, kernel
+from pymc_cgssm._backend.jit import Floats, Ints, brief_kernel, in_place, inlined, internal, kernel
 from pymc_cgssm.kernels.linalg import add_scaled
 
 # Roles of a state.
@@ -66,7 +66,7 @@ def _accrued(role: int, rho: float, span: float, kept: float) -> float:
 @inlined
 def _accrued_slope(role: int, rho: float, span: float) -> tuple[float, float]:
     """The same, and its derivative in rho."""
-    if role == FRESH or span == 1.0 or rho == 1.0 or rho == 0.0:  # noqa: PLR1714
+    if role == FRESH or span == 1.0 or rho == 1.0 or rho == 0.0:
         return _accrued(role, rho, span, 0.0), 0.0
     kept = rho**span
     total = _accrued(role, rho, span, kept)
@@ -121,7 +121,7 @@ def is_possible_row(row: Floats, structure: Structure) -> bool:
     return True
 
 
-@kernel
+@brief_kernel
 def is_possible(table: Floats, structure: Structure) -> bool:
     """`is_possible_row` for all rows."""
     possible = True

@@ -121,7 +121,7 @@ def _only_clusters(old: Parameters, new: Parameters) -> bool:
         for column in range(old.table.shape[1]):
             if old.table[i, column] != new.table[i, column]:
                 differs = True
-                if column != DAMPING and column != SCALE:  # noqa: PLR1714
+                if column != DAMPING and column != SCALE:
                     return False
         if old.rate[i] != new.rate[i]:
             return False

@@ -41,7 +41,7 @@ def _set_errors(errors: Floats, log_sd: Floats, counts: Floats, path: Floats) ->
 def _observe(
     f: Factors, mixture: Mixture, log_sd: Floats, counts: Floats, path: Floats, rng: Generator
 ) -> float:
-    """Draw each cell's component, and give the lanes their data. Returns the mixture's log ratio."""
+    """Draw each cell's component, and put the data on the lanes. Returns the log ratio."""
     errors, j = np.empty(len(mixture.counts)), 0
     _set_errors(errors, log_sd, counts, path)
     odds, log_ratio = running_odds(mixture, errors)

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 import pymc as pm
 
-from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm._backend.stack import aligned_zeros
 from pymc_cgssm.kernels.factor.regression import Regression
 from pymc_cgssm.model.factor.conditionals import conjugate_terms
@@ -28,6 +27,8 @@ class Harmonics:
         self._columns = [column for x in self._terms for column in range(x.first, x.stop)]
         sds = [parameter_of(model[x.normal], (engine.k, x.stop - x.first)) for x in self._terms]
         self._sds = CachedFunction(sds, model)
+        q = len(self._columns)
+        self.every = 2 + q * q // PER_ROUND if q else 0
         self.names = [x.normal for x in self._terms]
 
     def reset(self) -> None:
@@ -40,22 +41,14 @@ class Harmonics:
     def _room(self) -> tuple[np.ndarray, ...]:
         q, m = len(self._columns), len(self.engine.structure.states)
         lanes = aligned_zeros(q + 1, q + 1), aligned_zeros(q + 1, m + 1), aligned_zeros(q)
-        return np.ones(q, np.int64), *lanes, np.zeros((2, q + 1, q))
+        return np.ones(q, np.int64), *lanes, np.zeros((2, q + 2, q))
 
     def at(self, point: Point) -> Regression:
         """The kernel's argument, with coefficients of its own to write into."""
         X, coefficients = (x.take(self._columns, axis=1) for x in self.engine.terms(point))
         sd = np.concatenate(self._sds(point), axis=1) if self._terms else coefficients
         X, sd, coefficients = (np.ascontiguousarray(x, float) for x in (X, sd, coefficients))
-        return Regression(X, sd, coefficients, *self._room)
-
-    def draws(self, rounds: int) -> int:
-        """How many to make in so many rounds."""
-        q = len(self._columns)
-        return rounds // (2 + q * q // PER_ROUND) if q else 0
-
-    def normals(self, rounds: int, rng: np.random.Generator) -> Floats:
-        return rng.standard_normal((self.draws(rounds), self.engine.k, len(self._columns)))
+        return Regression(X, sd, coefficients, self.every, *self._room)
 
     def values(self, point: Point, x: Regression) -> Point:
         """The variables that make up the coefficients of x."""

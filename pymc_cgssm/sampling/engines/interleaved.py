@@ -10,12 +10,11 @@ from pymc_cgssm._backend.jit import Ints
 from pymc_cgssm._backend.random_variables import inputs_of
 from pymc_cgssm._backend.shortcuts import log_densities
 from pymc_cgssm._backend.tape.program import Tape
-from pymc_cgssm.kernels.factor.interleave import SHRINKS, Randomness, interleave
+from pymc_cgssm.kernels.factor.interleave import interleave
 from pymc_cgssm.kernels.factor.posterior import Priors
 from pymc_cgssm.kernels.factor.proposals import (
     EXCHANGE,
     FITTED,
-    FREEDOM,
     LEAP,
     SINGLE,
     WALK,
@@ -94,29 +93,13 @@ class Interleaved:
         p = self._proposals = self._proposals or self._begin()
         f, regime = self._lanes.factors, engine.regime(point)
         engine.check(engine.table(point), regime)
-        numbers = self._draw_numbers(p, rng, FIRST_ROUNDS if is_first else self.kinds, not is_first)
-        x, form = self.harmonics.at(point), self._lanes.form
-        accepted = interleave(self._priors, f, form, evidence, regime, x, p, numbers, tune)
+        x, kinds = self.harmonics.at(point), FIRST_ROUNDS if is_first else self.kinds
+        given = self._priors, f, self._lanes.form, evidence, regime, x, p, kinds
+        accepted = interleave(*given, rng, tune, not is_first)
         point = point | self._on_tape.values() | self.harmonics.values(point, x)
         point[engine.regime_name] = regime
         engine.keep_table(point, self._priors.registers[self._priors.table])
         return engine.draw_state_given_statistics(point, rng), accepted
-
-    def _draw_numbers(
-        self, p: Proposals, rng: np.random.Generator, kinds: Ints, with_sweeps: bool
-    ) -> Randomness:
-        k, (blocks, width), (groups, n, lanes) = self.engine.k, p.entries.shape, self._lanes.shape
-        shape = *kinds.shape, k
-        return Randomness(
-            kinds,
-            rng.standard_normal((*shape, width + 1)),
-            rng.random((*shape, 3)),
-            rng.standard_gamma(FREEDOM / 2, shape),
-            rng.standard_exponential(shape),
-            rng.random((len(kinds) * with_sweeps, groups, n, lanes)),
-            rng.random((len(kinds), blocks - k, SHRINKS + 2)),
-            self.harmonics.normals(len(kinds), rng),
-        )
 
 
 def _suitable(engines: Sequence[Engine], names: list[str]) -> FactorEngine:

@@ -34,15 +34,14 @@ class Lanes:
         self.structure, self.form = structure, _form(structure.states)
         self._sizes = k, columns, max(width, 1)
         self._classes = 0 * structure.gap if classes is None else classes
-        self.shape = -(-k // NARROW), len(structure.gap) + NARROW, min(k, NARROW)
-        """That of random numbers for all factors and dates, with room to load whole lanes."""
 
     def __getstate__(self) -> dict[str, object]:
         return {key: x for key, x in vars(self).items() if key != "factors"}  # to stay aligned
 
     @cached_property
     def factors(self) -> Factors:
-        structure, (k, columns, width), groups = self.structure, self._sizes, self.shape[0]
+        structure, (k, columns, width) = self.structure, self._sizes
+        groups = -(-k // NARROW)
         (R, m), n, U = structure.events.shape, len(structure.gap), len(structure.spans)
         moved, classes = structure.events != ZERO, self._classes.max() + 1
         target = np.where(moved.sum(axis=1) == 1, moved.argmax(axis=1), -1)

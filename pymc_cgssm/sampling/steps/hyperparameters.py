@@ -171,7 +171,7 @@ class InterleavedMetropolis(GibbsStep):
     def prepare(self, model: pm.Model) -> None:
         start = self.initial_point or shortcuts.initial_point(model)
         update = self._update = Interleaved(self.vars, self.engines, model, start)
-        self.also_draws = update.harmonics.names * bool(update.harmonics.draws(len(update.kinds)))
+        self.also_draws = update.harmonics.names * (update.harmonics.every <= len(update.kinds))
 
     def begin_chain(self) -> None:
         super().begin_chain()
