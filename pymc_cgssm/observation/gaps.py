@@ -44,3 +44,10 @@ def fill_gaps(centred: Floats, precision: Floats, loadings: Floats, spectrum: Fl
         common = ((guess + share * (centred - guess)) @ loadings * gain) @ loadings.T
         guess = common + local_level(centred - common, share)
     return guess + share * (centred - guess)
+
+
+def row_medians(x: Floats) -> Floats:
+    """That of each row without its NaN; 0 if nothing is left."""
+    counts, x = np.isfinite(x).sum(axis=1, keepdims=True), np.sort(x, axis=1)
+    middle = np.hstack([(counts - 1).clip(min=0) // 2, counts // 2])
+    return np.nan_to_num(np.take_along_axis(x, middle, axis=1).mean(axis=1))

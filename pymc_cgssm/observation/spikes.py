@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from pymc_cgssm._backend.jit import Floats
+from pymc_cgssm.observation.gaps import row_medians
 from pymc_cgssm.observation.patterns import coefficients, series_scales
 from pymc_cgssm.observation.rank import Eofs
 from pymc_cgssm.observation.treatment import TIES
@@ -49,7 +50,7 @@ class Spikes:
         if is_seen.sum() < FEWEST_DATES or values.shape[1] < FEWEST_SERIES:
             return None
         offset, scale = series_scales(values, weights)
-        patterns = _medians((values - offset) / scale)[:, None]
+        patterns = row_medians((values - offset) / scale)[:, None]
         for turn in range(2):
             z, distance, sd = _residuals(values, weights, patterns)
             date_scale = _date_scale(z, distance)
@@ -112,18 +113,11 @@ def _chance(z: Floats) -> Floats:
     return chance * (chance.sum(axis=0) < COMMON * np.count_nonzero(z, axis=0))
 
 
-def _medians(x: Floats) -> Floats:
-    """That of each row without its NaN; 0 if nothing is left."""
-    counts, x = np.isfinite(x).sum(axis=1, keepdims=True), np.sort(x, axis=1)
-    middle = np.hstack([(counts - 1).clip(min=0) // 2, counts // 2])
-    return np.nan_to_num(np.take_along_axis(x, middle, axis=1).mean(axis=1))
-
-
 def _date_scale(z: Floats, distance: Floats) -> Floats:
     """What befalls most series, or fades, is for the factors. A noisy spell is no run of spikes."""
     scale, seen = np.full(len(z), np.inf), np.flatnonzero(np.isfinite(z).any(axis=1))
     z, distance = z[seen], distance[seen]
-    own = _medians(np.abs(z))
+    own = row_medians(np.abs(z))
     own /= np.median(own) + 1e-300
     around = _median_of_five(np.pad(own, 2, mode="reflect")).clip(min=1)
     is_far = distance[:-1] > FAR * around[:-1, None]

@@ -38,7 +38,7 @@ def _add_variances(r: Floats, N: Floats, V: Floats, form: Known) -> None:
 
 
 @inlined
-def _backward_update(r: Floats, N: Floats, root: float, gain: Floats, form: Known) -> None:
+def backward_update(r: Floats, N: Floats, root: float, gain: Floats, form: Known) -> None:
     """Over a date's observation: r = h v/F + L'r and N = h h'/F + L'N L, with L = I - K h'."""
     m, h, w = len(form), local_vector(form), local_vector(form)
     error, weight = gain[m], gain[m + 1]
@@ -136,7 +136,7 @@ def sweep(
     V = local_vector(form)
     for t in range(len(record.y) - 1, 0, -1):
         if record.root[t] != 0.0:
-            _backward_update(r, N, record.root[t], gains[t], form)
+            backward_update(r, N, record.root[t], gains[t], form)
         kept = record.regime[t]
         if kept != 0.0:
             kept = _remove_event(r, N, kept, jumps, target, form, work)

@@ -33,6 +33,7 @@ from pymc_cgssm.kernels.factor.posterior import (
     log_prior,
     set_data,
     set_dynamics,
+    set_odds,
 )
 from pymc_cgssm.kernels.factor.proposals import FITTED, FREEDOM, Proposals, adapt, propose
 from pymc_cgssm.kernels.factor.regression import Regression, update_coefficients
@@ -122,15 +123,8 @@ def _update_regimes(
     priors: Priors, f: Factors, form: Known, uniforms: Floats, rng: Generator
 ) -> None:
     """uniforms (n + 4, min(k, 4)) is scratch."""
-    classes, k, events = priors.probability.shape
-    for u in range(classes):
-        for i in range(k):
-            quiet = 1.0
-            for e in range(events):
-                quiet -= priors.registers[priors.probability[u, i, e]]
-            for e in range(events):
-                odds = priors.registers[priors.probability[u, i, e]] / max(quiet, 1e-300)
-                f.odds[i // NARROW, u, e + 1, i % NARROW] = odds if f.target[e + 1] >= 0 else 0.0
+    k = len(priors.table)
+    set_odds(priors, f)
     filter_factors(priors, f, form, len(f.row))
     for g in range(len(f.y)):
         for t in range(len(f.row)):

@@ -145,6 +145,20 @@ def filter_factors(priors: Priors, f: Factors, form: Known, dates: int) -> None:
 
 
 @in_place
+def set_odds(priors: Priors, f: Factors) -> None:
+    """Those of each event against none, as the registers have them."""
+    classes, k, events = priors.probability.shape
+    for u in range(classes):
+        for i in range(k):
+            quiet = 1.0
+            for e in range(events):
+                quiet -= priors.registers[priors.probability[u, i, e]]
+            for e in range(events):
+                odds = priors.registers[priors.probability[u, i, e]] / max(quiet, 1e-300)
+                f.odds[i // NARROW, u, e + 1, i % NARROW] = odds if f.target[e + 1] >= 0 else 0.0
+
+
+@in_place
 def log_prior(priors: Priors, i: int) -> float:
     total = 0.0
     for term in priors.terms[i]:

@@ -110,7 +110,8 @@ def search_series(
     """Search values (p, n) with these weights, given regressors (p or 1, n, q)."""
     (p, n), q, (S, K) = values.shape, X.shape[2], model.prior.rate.shape
     values, weights, X = (np.ascontiguousarray(x, float) for x in (values, weights, X))
-    ends, width = np.searchsorted(hints.series, np.arange(p + 1)), max(1, BATCH_VALUES // n)
+    ends = np.searchsorted(hints.series, np.arange(p + 1))
+    width = max(1, min(BATCH_VALUES // n, p // (8 * threads)))
     shapes = (q,), (q,), (), model.noise.log_prior.shape, (n,), (n,)
     per_series = [np.zeros((p, *shape)) for shape in shapes]
 

@@ -1,11 +1,10 @@
 """The weather that the series share: temporal patterns of what their own models leave."""
 
-import warnings
-
 import numpy as np
 from scipy import ndimage
 
 from pymc_cgssm._backend.jit import Floats
+from pymc_cgssm.observation.gaps import row_medians
 
 MOST_PATTERNS = 8
 SMOOTHING = 1.5
@@ -89,7 +88,6 @@ def weather(residual: Floats, weights: Floats, most: int, leave_out: bool) -> tu
 
 def excursions(residual: Floats) -> Floats:
     """How far each series' (p, n) largest spell stands out among its others, beside the median."""
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        rest = np.nan_to_num(residual - np.nanmedian(residual, axis=0))
+    rest = np.nan_to_num(residual - row_medians(residual.T))
     slow = np.abs(ndimage.uniform_filter1d(ndimage.median_filter(rest, (1, 3)), 4, axis=1))
     return slow.max(axis=1) / (slow.mean(axis=1) + 1e-300)

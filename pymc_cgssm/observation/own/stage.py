@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 from scipy import ndimage
+from threadpoolctl import threadpool_limits
 
 from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm._format import OWN_RECORD
@@ -161,9 +162,10 @@ def lone_steps(
     dates, n = _dates(calendar, observed, {}), len(observed)
     base = base_design(dates.position, dates.span, terms[observed])
     rounds = ((1, 0.6), (3, 0.0))[: 1 + (p <= LEAVE_OUT)]
-    changes = learn(
-        group, dates, base, rounds=rounds, most=_most_changes(n, p)
-    ).found.series.changes
+    with threadpool_limits(1, "blas") as limits:  # the search takes the threads that BLAS had
+        threads = limits.get_original_num_threads()["blas"] or 1
+        lesson = learn(group, dates, base, None, rounds, _most_changes(n, p), threads)
+    changes = lesson.found.series.changes
     together = ndimage.convolve1d(
         np.bincount(changes.date, changes.probability, n), np.ones(5), mode="constant"
     )

@@ -20,6 +20,7 @@ from pymc_cgssm.kernels.factor import factors, gck
 from pymc_cgssm.kernels.factor.evidence import Evidence, decoupling, group_size, separate
 from pymc_cgssm.kernels.factor.projection import Series, count_observed, project
 from pymc_cgssm.kernels.factor.rates import pick_events
+from pymc_cgssm.kernels.factor.sparse_dates import Split
 from pymc_cgssm.kernels.factor.system import SEEN, Structure, is_possible
 from pymc_cgssm.model.factor.distribution import FactorRV
 from pymc_cgssm.model.factor.reduced import ReducedRV
@@ -179,6 +180,11 @@ class FactorEngine(Engine):
         """The evidence of `draw_statistics`, about the states alone."""
         A, b, centre = self.draw_statistics(point, rng, independent)
         return Evidence(A, b, centre - self.shift(point))
+
+    def last_split(self, dates: Ints) -> Split:
+        """How the last statistics were made independent, for redrawing some dates."""
+        assert self._decoupling is not None
+        return Split(self._evidence, self._statistics.centre, self._decoupling[1], dates)
 
     def draw_state_given_statistics(self, point: Point, rng: np.random.Generator) -> Point:
         return self._draw(point, rng, self._statistics)

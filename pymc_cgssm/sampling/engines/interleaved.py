@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph import Variable
 
-from pymc_cgssm._backend.jit import Ints
+from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm._backend.random_variables import inputs_of
 from pymc_cgssm._backend.shortcuts import log_densities
 from pymc_cgssm._backend.tape.program import Tape
@@ -20,6 +20,7 @@ from pymc_cgssm.kernels.factor.proposals import (
     WALK,
     Proposals,
 )
+from pymc_cgssm.kernels.factor.sparse_dates import redraw_sparse_dates
 from pymc_cgssm.sampling.engines.base import Engine
 from pymc_cgssm.sampling.engines.cached import Point
 from pymc_cgssm.sampling.engines.factor import FactorEngine
@@ -35,6 +36,8 @@ LONG_ROUNDS = ROUNDS.reshape(9, -1)
 """For one or two factors, whose spare lanes make proposals cheaper than sweeps."""
 FIRST_ROUNDS = np.array([[LEAP, SINGLE, LEAP, EXCHANGE] * 4] * 25)
 """A chain starts with these, without events, so that events do not take over the scales' work."""
+SPARSE = 0.2
+"""On a sparse date, some mixture has less than this share of the information that z gives it."""
 
 
 class UnsuitableModelError(ValueError):
@@ -75,6 +78,7 @@ class Interleaved:
         self.harmonics.reset()
         self._on_tape.fixed.clear()
         self._proposals: Proposals | None = None
+        self._sparse: Ints | None = None
 
     def _begin(self) -> Proposals:
         """Proposals that have yet to adapt."""
@@ -93,6 +97,11 @@ class Interleaved:
         p = self._proposals = self._proposals or self._begin()
         f, regime = self._lanes.factors, engine.regime(point)
         engine.check(engine.table(point), regime)
+        if self._sparse is None:
+            self._sparse = _sparse_dates(engine.evidence(point).A, evidence.A)
+        if engine.is_tied and len(self._sparse) and not is_first:
+            split = engine.last_split(self._sparse)
+            redraw_sparse_dates(self._priors, f, self._lanes.form, split, evidence, regime, rng)
         x, kinds = self.harmonics.at(point), FIRST_ROUNDS if is_first else self.kinds
         given = self._priors, f, self._lanes.form, evidence, regime, x, p, kinds
         accepted = interleave(*given, rng, tune, not is_first)
@@ -113,6 +122,14 @@ def _suitable(engines: Sequence[Engine], names: list[str]) -> FactorEngine:
     if not engine.sets_dynamics_only(names):
         raise UnsuitableModelError("variables that set the dynamics or the rates, and no more")
     return engine
+
+
+def _sparse_dates(A: Floats, D: Floats) -> Ints:
+    """The dates, last first, on which the split D holds some mixture of the factors too tight."""
+    sd = np.sqrt(np.einsum("tii->ti", D))
+    unit = np.divide(1, sd, out=0 * sd, where=sd > 0)
+    shares = A * unit[:, :, None] * unit[:, None] + (sd == 0)[:, None] * np.eye(A.shape[1])
+    return np.flatnonzero(np.linalg.eigvalsh(shares)[:, 0] < SPARSE)[::-1].copy()
 
 
 def _ravel(arrays: Sequence[Ints]) -> list[int]:

@@ -79,6 +79,7 @@ def test_geweke(monkeypatch):
     steps[0]._update.kinds, steps[1].every = steps[0]._update.kinds[:6], 2
     assert [len(block) for block in steps[0]._update._blocks] == [3] * K + [1] * 6
     assert_passes(geweke(model, steps, statistics, draws=3000))
+    assert 4 in steps[0]._update._sparse
 
 
 def test_entries_that_a_prior_ties_together_are_not_taken_for_a_factors_own():
