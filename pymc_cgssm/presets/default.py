@@ -36,7 +36,7 @@ def default_dynamics(
 
     def scale(name: str, typical: ArrayLike, sigma: float = 1.0) -> Variable:
         prior = pm.LogNormal.dist(np.log(typical), sigma)
-        return noise.at_start(priors.variable(name, prior, FACTOR), len(scales.stuck))
+        return noise.at_start(priors.variable(name, prior, FACTOR))
 
     def size(name: str, default: ArrayLike) -> Variable:
         return priors.variable(f"{name}_size", default, FACTOR)[:, None]
@@ -51,7 +51,7 @@ def default_dynamics(
     # With `drift` at 0 the user has asked for straight lines.
     wanders = scales.wanders and not is_zero(priors.given.get("drift", 1))
     typical = pm.LogNormal.dist(np.log(0.1 / span**0.5), 2.0) if wanders else 0.0
-    wander = noise.at_start(priors.variable("wander", typical, FACTOR), len(scales.stuck))
+    wander = noise.at_start(priors.variable("wander", typical, FACTOR))
     # What fades within a twentieth of the record is passing; anything slower is for the trend.
     longest = np.exp(-1 / max(span / 20, 1.5))
     damping = priors.variable("damping", pm.Uniform.dist(0, longest), FACTOR)

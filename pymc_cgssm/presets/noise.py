@@ -37,15 +37,16 @@ class Noise(NamedTuple):
     are_series: bool
     """Whether each factor is one series."""
     turns: list[VarianceBreak]
+    dates: int
     notes: list[str]
 
-    def at_start(self, scale: Prior, n: int) -> Prior:
-        """A scale before the turns, given its geometric mean over the n dates.
+    def at_start(self, scale: Prior) -> Prior:
+        """A scale before the turns, given its geometric mean over the dates.
 
         The data fix that mean, whereas the first scale would have to move with every turn.
         """
         for turn in self.turns if not is_zero(scale) else ():
-            scale = scale * pt.as_tensor(turn.ratio) ** (pt.as_tensor(turn.date) / n - 1)
+            scale = scale * pt.as_tensor(turn.ratio) ** (pt.as_tensor(turn.date) / self.dates - 1)
         return scale
 
 
@@ -91,8 +92,10 @@ def default_noise(
         least = np.where(is_moved, 0.7, [0.2 * x.calm for x in moves]) * scales.step
         least = np.maximum(least, scales.floor)
         sd, has_irregular = _sd(blocks, reduction, least, options, priors)
-    turns = _turns(moves, len(blocks.calendar), priors)
-    return Noise(sd, weights, volatility, cycle, irregular, has_irregular, are_series, turns, notes)
+    turns = _turns(moves, n := len(blocks.calendar), priors)
+    return Noise(
+        sd, weights, volatility, cycle, irregular, has_irregular, are_series, turns, n, notes
+    )
 
 
 def _turns(moves: list[MoveChanges], n: int, priors: Priors) -> list[VarianceBreak]:

@@ -170,5 +170,5 @@ class Run:
             self.thin *= 2
             for chain in self.chains:
                 chain.trace.halve()
-        wanted = 8 * math.ceil(until * np.clip(1.05 * shortfall, 1.15, 2) / 8)
+        wanted = 8 * math.ceil(until * np.clip(1.05 * shortfall, 1.12, 1.4) / 8)
         return min(wanted, self.room * self.thin, LIMITS["most"])

@@ -109,9 +109,8 @@ def _choose_steps(
             step.every = 4  # only its block moves are needed
         if interleaved and isinstance(step, Coefficients):
             step.every = 4 if set(step.var_names) <= set(interleaved.also_draws) else 1
-        # The season's harmonics depend on the noise, and mix no faster than it is redrawn.
         if isinstance(step, Noise) and trace is not None and trace.summarised:
-            step.every = min(math.ceil(engines(model)[0].shape[1] / 8000), 4)
+            step.every = 2 if engines(model)[0].shape[1] < 8000 else 4
     return found
 
 

@@ -55,10 +55,9 @@ class VolatilityUpdate:
         tape, entries, op = self._on_tape.tape, self._on_tape.entries, rv.owner.op
         table, rate = (np.array(x, order="C") for x in tape.outputs[:2])
         terms = np.concatenate([entries[:0], *tape.outputs[2:]], axis=None)
-        steps, spans = np.zeros((2, len(entries))), np.diff(op.position, prepend=op.position[0] - 1)
-        self._prior = Prior(
-            tape.registers, tape.instructions, table, rate, terms, entries, *steps, spans * 1.0
-        )
+        spans = np.diff(op.position, prepend=op.position[0] - 1.0)
+        cells, steps = (table, rate, terms, entries), np.zeros(len(entries))
+        self._prior = Prior(tape.registers, tape.instructions, *cells, steps, steps.copy(), spans)
         self._paths = Lanes(_structure(op), *table.shape)
         self._states = None
         if len(engine.structure.states) <= MOST_STATES:

@@ -19,7 +19,8 @@ MODELS = [1, 10, 16, 19]
 def callable_from_python(module):
     """Only compiled code can call the helpers, so each is compiled once more."""
     names = vars(module).items()
-    again = {k: numba.njit(x.py_func) for k, x in names if isinstance(x, Dispatcher)}
+    jit = numba.njit(error_model="numpy")
+    again = {k: jit(x.py_func) for k, x in names if isinstance(x, Dispatcher)}
     return SimpleNamespace(**vars(module) | again)
 
 
@@ -213,3 +214,21 @@ def test_with_normal_errors_the_grid_gives_each_profile_likelihood(guess):
         expected.append(log_determinant / 2 - n * np.log(best[-1]))
     assert_allclose(scale, best, rtol=1e-4)
     assert_allclose(found - found[0], np.array(expected) - expected[0], atol=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1.0, 1e3])
+def test_heavy_tailed_filters_on_a_long_record_match_the_plain_recursion(unit):
+    rng, nu, G = np.random.default_rng(0), 4.0, len(priors.GAIN)
+    y, weight = rng.standard_t(2, 1500), unit * rng.integers(3, size=1500)
+    grid, scale = priors.noise_grid(np.ones(len(y)), np.ones(G), nu), rng.uniform(0.5, 2, G)
+    state, P, deviance, squares = 0.0, grid.stationary, 0.0, 0.0
+    for value, w, memory in zip(y, weight, grid.memory, strict=True):
+        if w:
+            F, square = P + grid.white / w, ((value - state) / scale) ** 2
+            deviance += (nu + 1) * np.log(nu + square / F) + np.log(F)
+            squares += square / (nu * F + square)
+            gain = P / np.maximum(F, (nu * F + square) / (nu + noise.TOLERATED))
+            state, P = state + gain * (value - state), P - gain * P
+        state, P = memory * state, grid.stationary + memory**2 * (P - grid.stationary)
+    noise._robust_filters(grid, y, weight, scale, work := np.empty((noise.ROWS, G)))
+    assert_allclose(work[[noise.DEVIANCE, noise.SQUARES]], [deviance, squares], rtol=1e-9)

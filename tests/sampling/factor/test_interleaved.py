@@ -1,10 +1,13 @@
 """The interleaved step is exact, and knows which models it suits."""
 
+import itertools
+
 import numpy as np
 import pymc as pm
 import pytest
 
 import pymc_cgssm as cg
+from pymc_cgssm.model.graphs import INTERPRETED
 from pymc_cgssm.sampling.engines import interleaved
 from pymc_cgssm.sampling.engines.interleaved import Interleaved
 from tests.geweke import assert_passes, geweke
@@ -117,3 +120,43 @@ def test_trying_proposals_ahead_changes_no_draw(k, monkeypatch):
         found.append(np.concatenate(list(point.values()), axis=None))
     assert point["y_regime"].any()
     np.testing.assert_allclose(*found, atol=1e-9)
+
+
+def sparse_model():
+    """Date 3 sees only the sum of the factors, and date 4 only two mixtures of the three."""
+    loadings = np.vstack([np.eye(3), np.ones(3), [1, -0.5, 0]])
+    y = np.random.default_rng(0).normal(size=(7, 5)) * 0.3
+    y[3], y[4, :3] = [np.nan, np.nan, np.nan, 6, np.nan], np.nan
+    y[4, 3] += 2
+    with pm.Model() as model:
+        dynamics = (
+            cg.Trend(None, None, 0.1, 0.01) + cg.Cycle(0.6, 0.0, 0.3, 3.0) + cg.Irregular(0.2, 5.0)
+        )
+        rate = 0.04 + 0 * pm.Normal("idle")
+        cg.DynamicFactor("y", dynamics, loadings=loadings, noise=0.05, break_rate=rate, observed=y)
+    return model
+
+
+def test_an_event_passes_between_factors_that_a_date_cannot_tell_apart():
+    model = sparse_model()
+    logp = model.compile_logp(mode=INTERPRETED)
+    point, exact = model.initial_point(), np.zeros((2, 3, 3))
+    for choice in itertools.product(range(3), repeat=6):
+        point["y_regime"][3:5] = regime = np.reshape(choice, (2, 3))
+        exact += np.exp(logp(point)) * np.eye(3)[regime]
+    exact /= exact.sum(axis=2, keepdims=True)
+
+    step, point = cg.steps(model, hyperparameters="interleaved")[0], model.initial_point()
+    step.rng, step.tune, draws = np.random.default_rng(0), False, []
+    step.begin_chain()
+    for _ in range(4000):
+        point, _ = step.step(point)
+        draws.append(point["y_regime"])
+    draws = np.array(draws)
+    others_quiet = ~np.delete(draws, [3, 4], axis=1).any(axis=(1, 2))
+    batches = np.array(
+        [x.mean(axis=0) for x in np.array_split(np.eye(3)[draws[others_quiet, 3:5]], 40)]
+    )
+    error = batches.std(axis=0, ddof=1) / np.sqrt(40)
+    assert (abs(batches.mean(axis=0) - exact) < 4.5 * error + 1 / others_quiet.sum()).all()
+    assert error.max() < 0.03
