@@ -115,10 +115,10 @@ def test_a_scene_whose_sensor_gets_noisier(chunks):
     assert events["size"][0] == pytest.approx(1.5, abs=0.1)
 
 
-@pytest.mark.parametrize("chunks", [None, {"y": 12}])
-def test_a_short_noisy_stretch_makes_no_factors(chunks):
+@pytest.mark.parametrize(("side", "chunks"), [(24, None), (24, {"y": 12}), (52, {"y": 26})])
+def test_a_short_noisy_stretch_makes_no_factors(side, chunks):
     rng, t = np.random.default_rng(0), T[:150, None, None]
-    y = rng.normal(size=(150, 1, 1)) + rng.normal(size=(150, 24, 24)) * np.where(t < 120, 1, 2)
+    y = rng.normal(size=(150, 1, 1)) + rng.normal(size=(150, side, side)) * np.where(t < 120, 1, 2)
     scene = xr.DataArray(y, dims=("time", "y", "x"))
     assert len(cg.build_model(scene.chunk(chunks) if chunks else scene).coords["factor"]) == 1
 

@@ -29,11 +29,12 @@ class Dynamics(NamedTuple):
 
 
 class Record(NamedTuple):
-    """The data y_t = root_t seen'x_t + N(0, 1), and the regimes."""
+    """The data y_t = root_t seen'x_t + N(0, noise), and the regimes."""
 
     root: Floats  # (n,)
     y: Floats  # (n,)
     regime: Floats  # (n,)
+    noise: float
 
 
 @inlined
@@ -136,7 +137,8 @@ def run_filter(dynamics: Dynamics, record: Record, form: Known, gains: Floats) -
             continue
         for i in range(m):
             Ps[i] = _sum_seen(P[i], form)
-        v, F = record.y[t] - root * _sum_seen(a, form), 1.0 + (root * root) * _sum_seen(Ps, form)
+        v = record.y[t] - root * _sum_seen(a, form)
+        F = if_positive(root, record.noise, 1.0) + (root * root) * _sum_seen(Ps, form)
         precision = 1.0 / F
         for i in range(m):
             K[i] = (root * Ps[i]) * precision
@@ -144,7 +146,7 @@ def run_filter(dynamics: Dynamics, record: Record, form: Known, gains: Floats) -
             Ps[i] *= root
         subtract_outer(P, K, Ps, form)
         deviance, product = deviance + v * v * precision, product * F
-        if product > 1e100:  # F >= 1, and one logarithm serves many dates
+        if product > 1e100 or product < 1e-100:  # one logarithm serves many dates
             deviance, product = deviance + math.log(product), 1.0
         if len(gains):
             for i in range(m):
@@ -198,7 +200,7 @@ def _normal(normals: Floats, t: int, c: int) -> float:
 def draw_path(
     dynamics: Dynamics, record: Record, form: Known, gains: Floats, normals: Floats, x: Floats
 ) -> None:
-    """Draw the states x (n, factor, m) given the data, which are overwritten.
+    """Draw the states x (n, factor, m) given data with a noise of 1, which are overwritten.
 
     A path from the prior is moved by the smoothed mean of what it leaves unexplained (Durbin and
     Koopman, 2002). A state without noise follows its transition to the last bit.

@@ -39,7 +39,7 @@ class Priors(NamedTuple):
     instructions: Ints
     own: Ints  # those that depend on a factor's own parameters
     shared: Ints  # and on shared ones
-    table: Ints  # (k, columns)
+    table: Ints  # (k, columns + 1): the last column multiplies the variance of the noise
     probability: Ints  # (classes, k, R - 1): of each event
     terms: Ints  # (k + 1, any): of the log prior, by the factor whose own parameters they hold
     twin: Ints  # (k,): the first factor with the same `probability`
@@ -60,7 +60,8 @@ class Factors(NamedTuple):
     root: Floats  # (G, n) lanes
     y: Floats  # (G, n) lanes
     regime: Floats  # (G, n) lanes
-    bands: Floats  # (G, U + 1, 4, m) lanes; this and the rest are scratch
+    noise: Floats  # (G,) lanes; this and the rest are scratch
+    bands: Floats  # (G, U + 1, 4, m) lanes
     jumps: Floats  # (G, R, m) lanes
     turns: Floats  # (G, J, 2) lanes
     odds: Floats  # (G, classes, R) lanes
@@ -79,6 +80,7 @@ def set_dynamics(priors: Priors, f: Factors, i: int, slot: int) -> None:
     for column in range(len(f.parameters)):
         f.parameters[column] = priors.registers[priors.table[i, column]]
     _set_row(f, f.parameters, slot)
+    f.noise[slot // NARROW, slot % NARROW] = f.parameters[-1]
 
 
 @in_place
@@ -86,6 +88,7 @@ def _set_row(f: Factors, row: Floats, slot: int) -> None:
     states, events, _, spans = f.structure
     f.values[slot] = 0.0 if is_possible_row(row, f.structure) else -np.inf
     bands, jumps, lane = f.bands[slot // NARROW], f.jumps[slot // NARROW], slot % NARROW
+    f.noise[slot // NARROW, lane] = 1.0
     for c in range(len(states) if f.values[slot] == 0.0 else 0):
         held, is_new = f.held[slot, c], False
         for field in range(3):
@@ -108,7 +111,8 @@ def _set_row(f: Factors, row: Floats, slot: int) -> None:
 
 @in_place
 def group(f: Factors, g: int) -> tuple[Dynamics, Record]:
-    record = Record(borrow_lanes(f.root[g]), borrow_lanes(f.y[g]), borrow_lanes(f.regime[g]))
+    data = borrow_lanes(f.root[g]), borrow_lanes(f.y[g]), borrow_lanes(f.regime[g])
+    record = Record(*data, borrow_lanes(f.noise)[g])
     bands, jumps = borrow_lanes(f.bands[g]), borrow_lanes(f.jumps[g])
     return Dynamics(bands, jumps, borrow_lanes(f.turns[g]), f.row), record
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pymc_cgssm._backend.jit import Floats, Ints
@@ -26,9 +27,11 @@ from pymc_cgssm.sampling.engines.cached import Point
 from pymc_cgssm.sampling.engines.factor import FactorEngine
 from pymc_cgssm.sampling.engines.harmonics import Harmonics
 from pymc_cgssm.sampling.engines.lanes import MOST_STATES, Lanes
+from pymc_cgssm.sampling.engines.noise_levels import NoiseLevels
 from pymc_cgssm.sampling.engines.on_tape import NotElementaryError, OnTape
 from pymc_cgssm.sampling.engines.start import scale_entries
 from pymc_cgssm.sampling.engines.target import terms_of
+from pymc_cgssm.sampling.engines.volatile import VolatileSeriesEngine
 
 ROUNDS = np.array([[FITTED, EXCHANGE, SINGLE, last] for last in [WALK, EXCHANGE, LEAP] * 9])
 """The kinds of proposal in each round of a step. So many outweigh the rest of an iteration."""
@@ -57,14 +60,22 @@ class Interleaved:
         x = inputs_of(model[engine.observed_name]).factors
         in_kernel = x.state, x.regime, model[engine.observed_name]
         terms = [term for term in terms_of(moving, model) if term not in in_kernel]
-        outputs = model.replace_rvs_by_values([x.table, inputs_of(x.regime).probability])
+        table, probability = model.replace_rvs_by_values([x.table, inputs_of(x.regime).probability])
+        priors = log_densities(terms, model)
+        inputs, variance = list(moving), pt.ones(engine.k, "float64")
+        levels = self._levels = _noise_levels(engine, terms, model, start)
+        if levels:
+            inputs, variance = inputs + levels.inputs, levels.variance
+            priors, start = [*priors, levels.log_prior], start | levels.at(start)
+        outputs = [pt.concatenate([table, variance[:, None]], axis=1), probability, *priors]
         try:
-            self._on_tape = OnTape(outputs + log_densities(terms, model), moving, model, start)
+            self._on_tape = OnTape(outputs, inputs, model, start)
         except NotElementaryError:
             need = "priors made of elementary functions, in double precision"
             raise UnsuitableModelError(need) from None
-        tape, entries = self._on_tape.tape, self._on_tape.entries
-        self._scales = entries[scale_entries(moving, model, start)]
+        tape, entries = self._on_tape.tape, self._on_tape.entries_of(moving)
+        sizes = self._on_tape.entries_of(levels.inputs[:1] if levels else [])
+        self._scales = np.append(entries[scale_entries(moving, model, start)], sizes)
         scales_first = dict.fromkeys([*self._scales.tolist(), *entries.tolist()])
         self._priors, self._blocks = _sort_by_factor(tape, list(scales_first))
         classes, width = np.array(engine.prior(start)[2], np.int64), max(map(len, self._blocks))
@@ -93,6 +104,7 @@ class Interleaved:
         """The new point, and the share of proposals that were accepted."""
         engine = self.engine
         evidence = engine.draw_state_evidence(point, rng, independent=True)
+        point = point | self._levels.at(point) if self._levels else point
         self._on_tape.load(point)
         p = self._proposals = self._proposals or self._begin()
         f, regime = self._lanes.factors, engine.regime(point)
@@ -107,7 +119,9 @@ class Interleaved:
         accepted = interleave(*given, rng, tune, not is_first)
         point = point | self._on_tape.values() | self.harmonics.values(point, x)
         point[engine.regime_name] = regime
-        engine.keep_table(point, self._priors.registers[self._priors.table])
+        engine.keep_table(point, self._priors.registers[self._priors.table[:, :-1]])
+        if self._levels:
+            return engine.keep_state(self._levels.applied(point), rng), accepted
         return engine.draw_state_given_statistics(point, rng), accepted
 
 
@@ -122,6 +136,17 @@ def _suitable(engines: Sequence[Engine], names: list[str]) -> FactorEngine:
     if not engine.sets_dynamics_only(names):
         raise UnsuitableModelError("variables that set the dynamics or the rates, and no more")
     return engine
+
+
+def _noise_levels(
+    engine: FactorEngine, terms: Sequence[Variable], model: pm.Model, start: Point
+) -> NoiseLevels | None:
+    """Those of series that are factors for good, unless the path is among the step's terms."""
+    if not isinstance(engine, VolatileSeriesEngine) or engine.loadings.names:
+        return None
+    path = model[engine.path_name]
+    is_free = path in model.free_RVs and path not in terms
+    return NoiseLevels(engine, model) if is_free and engine.has_own_factors(start) else None
 
 
 def _sparse_dates(A: Floats, D: Floats) -> Ints:

@@ -46,7 +46,7 @@ class Lanes:
         moved, classes = structure.events != ZERO, self._classes.max() + 1
         target = np.where(moved.sum(axis=1) == 1, moved.argmax(axis=1), -1)
         turns = structure.states.shape[1] - system.TURNS, 2
-        shapes = (n,), (n,), (n,), (U + 1, 4, m), (R, m), turns, (classes, R), (n, m + 2)
+        shapes = (n,), (n,), (n,), (), (U + 1, 4, m), (R, m), turns, (classes, R), (n, m + 2)
         lanes = [aligned_zeros(groups, *shape) for shape in shapes] + [aligned_zeros(4, max(R, m))]
         slots = k * max(NARROW // k, 1)
         sizes = slots, (classes, k, R), columns, (slots, m, 3), (slots + 1, width + 2)

@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph import Variable
 
+from pymc_cgssm._backend.jit import Ints
 from pymc_cgssm._backend.tape import Function
 from pymc_cgssm.sampling.engines.cached import CachedFunction, Point
 from pymc_cgssm.sampling.engines.target import hoist
@@ -31,8 +32,11 @@ class OnTape:
         if (tape := function.as_tape(self._inputs(start), LONGEST)) is None:
             raise NotElementaryError
         self.tape, self._cells = tape, tape.inputs[: len(moving)]
-        self.entries = np.concatenate([np.empty(0, np.int64), *self._cells], axis=None)
-        """The registers of the moving variables."""
+
+    def entries_of(self, variables: Sequence[Variable]) -> Ints:
+        """The registers of some moving variables."""
+        cells = [self._cells[self.names.index(var.name)] for var in variables]
+        return np.concatenate([np.empty(0, np.int64), *cells], axis=None)
 
     def _inputs(self, point: Point) -> list[np.ndarray]:
         return [*map(point.__getitem__, self.names), *self.fixed(point)]

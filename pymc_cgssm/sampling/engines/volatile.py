@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from pymc_cgssm._backend.jit import Floats
+from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm._backend.random_variables import inputs_of
 from pymc_cgssm.kernels.factor.evidence import Evidence
 from pymc_cgssm.kernels.factor.projection import Series, project
@@ -91,15 +91,25 @@ class VolatileSeriesEngine(VolatileEngine, SeriesEngine):
         is_large = self._is_shared and self.shape[1] > self.k
         return super().residuals(point, f) if is_large else self._sum_residuals(point, f)
 
+    def has_own_factors(self, point: Point) -> bool:
+        """Whether each series is a factor."""
+        return np.array_equal(self.loadings(point)[0] != 0, np.eye(self.k, dtype=bool))
+
+    @property
+    def groups(self) -> Ints:
+        """Each series' group, or -1."""
+        members = self.members * np.ones(self.shape[1])
+        return np.where(members.any(axis=0), members.argmax(axis=0), -1)
+
     def as_factors(self, point: Point) -> marginal.Series | None:
-        if not np.array_equal(self.loadings(point)[0] != 0, np.eye(self.k, dtype=bool)):
+        if not self.has_own_factors(point):
             return None
         A, b, centre = self._steady(point)[0]
-        information, members = np.einsum("tii->ti", A), self.members * np.ones(self.k)
+        information = np.einsum("tii->ti", A)
         # About the data themselves nothing has to cancel, however small the noise becomes.
         y = centre - self.shift(point) + b / information.clip(min=1e-300)
-        group = np.where(members.any(axis=0), members.argmax(axis=0), -1)
-        return marginal.Series(self.table(point), self.regime(point), y, information**0.5, group)
+        given = self.table(point), self.regime(point)
+        return marginal.Series(*given, y, information**0.5, self.groups)
 
     def _sum_residuals(self, point: Point, f: Floats) -> tuple[Floats, Floats]:
         series, noise = super().series(point), self.noise(point)[0]

@@ -32,8 +32,8 @@ from pymc_cgssm.sampling.engines.log_chi_square import mixture_for
 from pymc_cgssm.sampling.engines.on_tape import NotElementaryError, OnTape
 from pymc_cgssm.sampling.engines.volatile import VolatileEngine
 
-ROUNDS = 8
-"""Updates in a step. The parameters of the clusters need many."""
+ROUNDS, CLUSTER_ROUNDS = 2, 8
+"""Updates in a step. The parameters of clusters need many."""
 WAIT = 5
 """Tuning steps in which the events find the spikes first. A spell gives one up only slowly."""
 
@@ -51,15 +51,16 @@ class VolatilityUpdate:
         try:
             self._on_tape = OnTape(outputs + log_densities(own, model), moving, model, start)
         except NotElementaryError:
-            self._on_tape, self._walk = OnTape(outputs, [], model, start), _Walk(own, rv, model)
-        tape, entries, op = self._on_tape.tape, self._on_tape.entries, rv.owner.op
+            moving, self._walk = [], _Walk(own, rv, model)
+            self._on_tape = OnTape(outputs, moving, model, start)
+        tape, entries, op = self._on_tape.tape, self._on_tape.entries_of(moving), rv.owner.op
         table, rate = (np.array(x, order="C") for x in tape.outputs[:2])
         terms = np.concatenate([entries[:0], *tape.outputs[2:]], axis=None)
         spans = np.diff(op.position, prepend=op.position[0] - 1.0)
         cells, steps = (table, rate, terms, entries), np.zeros(len(entries))
         self._prior = Prior(tape.registers, tape.instructions, *cells, steps, steps.copy(), spans)
         self._paths = Lanes(_structure(op), *table.shape)
-        self._states = None
+        self._states, self._rounds = None, CLUSTER_ROUNDS if "cluster" in op.parts else ROUNDS
         if len(engine.structure.states) <= MOST_STATES:
             self._states = Lanes(engine.structure, *engine.table(start).shape)
         self.reset()
@@ -81,7 +82,7 @@ class VolatilityUpdate:
         mixture, series = self._mixture_for(counts), states and engine.as_factors(point)
         path = np.array(point[engine.path_name], float, order="C")
         self._on_tape.load(point)
-        for _ in range(ROUNDS):
+        for _ in range(self._rounds):
             if states and series:
                 squares = move_without_states(prior, series, states.factors, states.form, path, rng)
             data = mixture, counts, squares, path
@@ -109,7 +110,7 @@ class _Walk:
 
     def __call__(self, point: Point, rng: np.random.Generator) -> Point:
         (now,) = self._logp(point)
-        for name in ROUNDS * self._names:
+        for name in CLUSTER_ROUNDS * self._names:
             for index in range(np.size(point[name])):
                 value = np.array(point[name])
                 value.flat[index] += rng.standard_normal() * np.exp(rng.uniform(-4, 1))

@@ -75,6 +75,35 @@ def test_geweke_where_each_series_is_a_factor(groups):
     assert_passes(geweke(model, cg.steps(model), lambda v: statistics(v, diagonal), draws=2400))
 
 
+def test_geweke_where_the_interleaved_step_shifts_the_level():
+    with pm.Model() as model:
+        scale = pm.LogNormal("scale", -0.7, 0.5, shape=3)
+        dynamics = (
+            cg.Trend(None, None, 0.1, 0.01) + cg.Cycle(0.5, 0.0, scale, 2.0) + cg.Irregular(0.1)
+        )
+        cg.DynamicFactor(
+            "y",
+            dynamics,
+            loadings=np.diag([1.0, 0.5, -0.7]),
+            noise=0.7,
+            break_rate=0.1,
+            observed=pm.Data("data", np.zeros((6, 3))),
+            weights=WEIGHTS,
+            volatility=Volatility(0.2, 0.3, clusters=0.3, init_sd=0.6, groups=[0, -1, 1]),
+            time=TIME,
+        )
+
+    def sizes(v):
+        level, scale = v["y_volatility"][0, :, 0], np.log(v["scale"][::2]) + 0.7
+        data = np.log((v["y"] ** 2 * WEIGHTS).sum(axis=0))[::2]
+        products = {"level": level, "scale": scale, "both": level * scale, "square": level**2}
+        return products | {"by level": level * data, "by scale": scale * data}
+
+    steps = cg.steps(model, hyperparameters="interleaved")
+    assert [len(block) for block in steps[0]._update._blocks] == [2, 1, 2]
+    assert_passes(geweke(model, steps, sizes, draws=2400))
+
+
 def test_geweke_with_a_prior_that_no_tape_holds():
     model = build("shared", size=lambda name: pm.math.erf(pm.Beta(name, 9, 9)))
     steps = cg.steps(model)
