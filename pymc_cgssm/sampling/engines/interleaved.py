@@ -10,9 +10,7 @@ from pytensor.graph import Variable
 from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm._backend.random_variables import inputs_of
 from pymc_cgssm._backend.shortcuts import log_densities
-from pymc_cgssm._backend.tape.program import Tape
 from pymc_cgssm.kernels.factor.interleave import interleave
-from pymc_cgssm.kernels.factor.posterior import Priors
 from pymc_cgssm.kernels.factor.proposals import (
     EXCHANGE,
     FITTED,
@@ -22,7 +20,9 @@ from pymc_cgssm.kernels.factor.proposals import (
     Proposals,
 )
 from pymc_cgssm.kernels.factor.sparse_dates import redraw_sparse_dates
+from pymc_cgssm.model.factor.distribution import Factors
 from pymc_cgssm.sampling.engines.base import Engine
+from pymc_cgssm.sampling.engines.by_factor import padded, sort_by_factor
 from pymc_cgssm.sampling.engines.cached import Point
 from pymc_cgssm.sampling.engines.factor import FactorEngine
 from pymc_cgssm.sampling.engines.harmonics import Harmonics
@@ -60,24 +60,13 @@ class Interleaved:
         x = inputs_of(model[engine.observed_name]).factors
         in_kernel = x.state, x.regime, model[engine.observed_name]
         terms = [term for term in terms_of(moving, model) if term not in in_kernel]
-        table, probability = model.replace_rvs_by_values([x.table, inputs_of(x.regime).probability])
-        priors = log_densities(terms, model)
-        inputs, variance = list(moving), pt.ones(engine.k, "float64")
         levels = self._levels = _noise_levels(engine, terms, model, start)
-        if levels:
-            inputs, variance = inputs + levels.inputs, levels.variance
-            priors, start = [*priors, levels.log_prior], start | levels.at(start)
-        outputs = [pt.concatenate([table, variance[:, None]], axis=1), probability, *priors]
-        try:
-            self._on_tape = OnTape(outputs, inputs, model, start)
-        except NotElementaryError:
-            need = "priors made of elementary functions, in double precision"
-            raise UnsuitableModelError(need) from None
+        self._on_tape = _on_tape(x, terms, moving, levels, model, start)
         tape, entries = self._on_tape.tape, self._on_tape.entries_of(moving)
         sizes = self._on_tape.entries_of(levels.inputs[:1] if levels else [])
         self._scales = np.append(entries[scale_entries(moving, model, start)], sizes)
         scales_first = dict.fromkeys([*self._scales.tolist(), *entries.tolist()])
-        self._priors, self._blocks = _sort_by_factor(tape, list(scales_first))
+        self._priors, self._blocks = sort_by_factor(tape, list(scales_first))
         classes, width = np.array(engine.prior(start)[2], np.int64), max(map(len, self._blocks))
         columns = self._priors.table.shape[1]
         self._lanes = engine.lanes = Lanes(engine.structure, engine.k, columns, width, classes)
@@ -93,7 +82,7 @@ class Interleaved:
 
     def _begin(self) -> Proposals:
         """Proposals that have yet to adapt."""
-        entries, size = _padded(self._blocks), np.array(list(map(len, self._blocks)))
+        entries, size = padded(self._blocks), np.array(list(map(len, self._blocks)))
         scales, mean = np.isin(entries, self._scales).sum(axis=1), self._priors.registers[entries]
         unit = np.tile(np.eye(entries.shape[1]), (len(size), 1, 1))
         return Proposals(entries, size, scales, mean, unit, unit.copy(), 0 * size)
@@ -138,6 +127,28 @@ def _suitable(engines: Sequence[Engine], names: list[str]) -> FactorEngine:
     return engine
 
 
+def _on_tape(
+    x: Factors,
+    terms: Sequence[Variable],
+    moving: Sequence[Variable],
+    levels: NoiseLevels | None,
+    model: pm.Model,
+    start: Point,
+) -> OnTape:
+    """The table, the events' probabilities and the terms of the log prior, for `Priors`."""
+    table, probability = model.replace_rvs_by_values([x.table, inputs_of(x.regime).probability])
+    priors, variance = log_densities(terms, model), np.ones(table.type.shape[0])
+    if levels:
+        moving, variance = [*moving, *levels.inputs], levels.variance
+        priors, start = [*priors, levels.log_prior], start | levels.at(start)
+    outputs = [pt.concatenate([table, variance[:, None]], axis=1), probability, *priors]
+    try:
+        return OnTape(outputs, moving, model, start)
+    except NotElementaryError:
+        need = "priors made of elementary functions, in double precision"
+        raise UnsuitableModelError(need) from None
+
+
 def _noise_levels(
     engine: FactorEngine, terms: Sequence[Variable], model: pm.Model, start: Point
 ) -> NoiseLevels | None:
@@ -155,50 +166,3 @@ def _sparse_dates(A: Floats, D: Floats) -> Ints:
     unit = np.divide(1, sd, out=0 * sd, where=sd > 0)
     shares = A * unit[:, :, None] * unit[:, None] + (sd == 0)[:, None] * np.eye(A.shape[1])
     return np.flatnonzero(np.linalg.eigvalsh(shares)[:, 0] < SPARSE)[::-1].copy()
-
-
-def _ravel(arrays: Sequence[Ints]) -> list[int]:
-    return np.concatenate(arrays, axis=None).tolist()
-
-
-def _padded(rows: Sequence[Sequence[int]]) -> Ints:
-    """Rows filled up with register 0, which holds zero."""
-    width = max(1, *map(len, rows))
-    return np.array([[*row, *[0] * (width - len(row))] for row in rows], dtype=np.int64)
-
-
-def _sort_by_factor(tape: Tape, entries: list[int]) -> tuple[Priors, list[list[int]]]:
-    """Find the entries that are each factor's own. Returns the priors, and the blocks of entries.
-
-    Own entries reach no other factor, whether by the table, a rate or a term of the prior.
-    """
-    needs = dict.fromkeys(range(len(tape.registers)), frozenset[int]())
-    needs |= {entry: frozenset([entry]) for entry in entries}
-    for _, a, b, c, target in tape.instructions.tolist():
-        needs[target] = needs[a] | needs[b] | needs[c]
-
-    def reached(cells: Ints) -> set[int]:
-        return set().union(*map(needs.__getitem__, cells.ravel().tolist()))
-
-    table, probability = (np.array(x, order="C") for x in tape.outputs[:2])
-    rows, rates, terms = list(map(reached, table)), reached(probability), _ravel(tape.outputs[2:])
-    owner = {x: i for i, row in enumerate(rows) for x in row - rates}
-    owner = {x: i for x, i in owner.items() if sum(x in row for row in rows) == 1}
-    for term in terms:
-        if len({owner[x] for x in needs[term] if x in owner}) > 1:
-            owner = {x: i for x, i in owner.items() if x not in needs[term]}
-
-    by_factor: list[list[int]] = [[] for _ in range(len(rows) + 1)]
-    for term in terms:
-        by_factor[next((owner[x] for x in needs[term] if x in owner), -1)].append(term)
-    blocks = [[x for x in entries if owner.get(x) == i] for i in range(len(rows))]
-    blocks += [[x] for x in entries if x not in owner]
-    in_table = set().union(*rows)
-    own, shared = (
-        tape.instructions[[not part.isdisjoint(needs[x]) for x in tape.instructions[:, 4].tolist()]]
-        for part in (set(owner), set(entries) - set(owner))
-    )
-    flags = np.array([not in_table.isdisjoint(block) for block in blocks], dtype=np.int64)
-    rates_of = [probability[:, i].tolist() for i in range(len(table))]
-    cells = table, probability, _padded(by_factor), np.array(list(map(rates_of.index, rates_of)))
-    return Priors(tape.registers, tape.instructions, own, shared, *cells, flags), blocks
