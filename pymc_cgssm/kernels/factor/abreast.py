@@ -17,10 +17,9 @@ from pymc_cgssm.kernels.factor.system import (
     Structure,
     Transition,
     add_events,
-    are_events,
     cycle_states,
     discretise,
-    is_possible,
+    is_possible_with,
     pull_back,
 )
 
@@ -77,7 +76,7 @@ def log_likelihood(
 ) -> tuple[float, Floats]:
     """`factors.log_likelihood` for diagonal evidence, and its gradient for the table."""
     (n, k), d, total = regime.shape, len(structure.states), 0.0
-    if not (is_possible(table, structure) and are_events(regime, structure)):
+    if not is_possible_with(regime, table, structure):
         return -np.inf, np.zeros(table.shape)
     whole, Q = discretise(table, structure)
     add_events(Q, table, structure, regime)

@@ -23,10 +23,9 @@ from pymc_cgssm.kernels.factor.system import (
     SEEN,
     Structure,
     add_events,
-    are_events,
     cycle_states,
     discretise,
-    is_possible,
+    is_possible_with,
     pull_back,
 )
 from pymc_cgssm.kernels.factor.window import list_options
@@ -54,7 +53,7 @@ def log_likelihood(
     dates = n if depth == EVERYTHING else 0
     d_table, d_A = np.zeros(table.shape), np.zeros((dates, k, k))
     d_b, d_centre = np.zeros((dates, k)), np.zeros((dates, k))
-    if not (is_possible(table, structure) and are_events(regime, structure)):
+    if not is_possible_with(regime, table, structure):
         return -np.inf, d_table, d_A, d_b, d_centre
 
     g = group_size(evidence.A)

@@ -130,10 +130,10 @@ def is_possible(table: Floats, structure: Structure) -> bool:
     return possible
 
 
-@in_place
-def are_events(regime: Ints, structure: Structure) -> bool:
-    """Whether every entry of regime (n, k) names a regime."""
-    known = True
+@brief_kernel
+def is_possible_with(regime: Ints, table: Floats, structure: Structure) -> bool:
+    """Whether the table is possible, and every entry of regime (n, k) names a regime."""
+    known = is_possible(table, structure)
     for t in range(len(regime)):
         for i in range(regime.shape[1]):
             known &= 0 <= regime[t, i] < len(structure.events)

@@ -8,9 +8,8 @@ from pymc_cgssm._backend.jit import Floats, Ints, kernel
 from pymc_cgssm.kernels.factor.system import (
     Structure,
     add_events,
-    are_events,
     discretise,
-    is_possible,
+    is_possible_with,
     pull_back,
 )
 
@@ -43,7 +42,7 @@ def log_density(
     It is the density of those innovations that have a variance. The others must be 0.
     """
     total, d_x = 0.0, np.zeros(x.shape)
-    if not (is_possible(table, structure) and are_events(regime, structure)):
+    if not is_possible_with(regime, table, structure):
         return -np.inf, np.zeros(table.shape), d_x
     T, Q = discretise(table, structure)
     add_events(Q, table, structure, regime)

@@ -33,7 +33,7 @@ class CachedFunction:
         outputs = [x for i, x in enumerate(tensors) if i not in self._direct]
         self._function = Function(inputs, outputs)
         self._seen: list[bytes] | None = None
-        self._data: list[np.ndarray] = []
+        self._data: list[tuple[SharedVariable, np.ndarray]] = []
         self.values: list[np.ndarray] = []
         self.version = 0
 
@@ -49,7 +49,7 @@ class CachedFunction:
         """Take these as the values at the point, from a caller that already knows them."""
         # PyMC's worker processes overwrite a point in place, whereas `set_data` swaps arrays.
         self._seen = self._contents(point)
-        self._data = [stored_array(x) for x in self._shared]
+        self._data = [(x, stored_array(x)) for x in self._shared]
         self.values = values
         self.version += 1
 
@@ -59,7 +59,7 @@ class CachedFunction:
     def _is_current(self, point: Point) -> bool:
         if self._seen is None:
             return False
-        for x, data in zip(self._shared, self._data, strict=True):
+        for x, data in self._data:
             if stored_array(x) is not data:
                 return False
         return self._contents(point) == self._seen

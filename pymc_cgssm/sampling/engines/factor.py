@@ -21,7 +21,7 @@ from pymc_cgssm.kernels.factor.evidence import Evidence, decoupling, group_size,
 from pymc_cgssm.kernels.factor.projection import Series, count_observed, project
 from pymc_cgssm.kernels.factor.rates import pick_events
 from pymc_cgssm.kernels.factor.sparse_dates import Split
-from pymc_cgssm.kernels.factor.system import SEEN, Structure, is_possible
+from pymc_cgssm.kernels.factor.system import SEEN, Structure, is_possible_with
 from pymc_cgssm.model.factor.distribution import FactorRV
 from pymc_cgssm.model.factor.reduced import ReducedRV
 from pymc_cgssm.sampling.engines.base import Engine, ReducedLogp, make_engine
@@ -107,7 +107,7 @@ class FactorEngine(Engine):
             self.is_loose = np.linalg.eigvalsh(mean / np.outer(sd, sd))[0] > LOOSE / len(sd)
 
     def _observation_key(self) -> tuple[int, ...]:
-        return tuple(function.version for function in self._observation)
+        return tuple([function.version for function in self._observation])
 
     def _key(self, point: Point) -> tuple[int | bytes, ...]:
         """Identifies all that the posterior of the state depends on."""
@@ -141,12 +141,11 @@ class FactorEngine(Engine):
 
     def check(self, table: Floats, regime: Ints) -> None:
         """Raise for values that the kernels cannot take."""
-        count = len(self.structure.events)
-        if not (is_possible(table, self.structure) and 0 <= regime.min() <= regime.max() < count):
+        if not is_possible_with(regime, table, self.structure):
             raise ValueError(
                 f"{self.observed_name} has impossible parameters or regimes at the current point. "
                 "Check the initial values: damping lies below 1, no scale is negative, and "
-                f"regimes run from 0 to {count - 1}"
+                f"regimes run from 0 to {len(self.structure.events) - 1}"
             )
 
     def _draw(self, point: Point, rng: np.random.Generator, evidence: Evidence) -> Point:

@@ -97,8 +97,8 @@ class Interleaved:
         self._on_tape.load(point)
         p = self._proposals = self._proposals or self._begin()
         f, regime = self._lanes.factors, engine.regime(point)
-        engine.check(engine.table(point), regime)
-        if self._sparse is None:
+        if self._sparse is None:  # later points come from steps, which keep them possible
+            engine.check(engine.table(point), regime)
             self._sparse = _sparse_dates(engine.evidence(point).A, evidence.A)
         if engine.is_tied and len(self._sparse) and not is_first:
             split = engine.last_split(self._sparse)
