@@ -36,7 +36,10 @@ SHORT, SHORT_PER_SERIES = 200, 20
 LIMITS = {"first": 272, "most": 6000}
 """Iterations of each chain after tuning: before the first check, and at most."""
 HOPELESS = 1200, 3.0
-"""From so many iterations on, chains stop if they seem to need so many times the most."""
+"""From so many iterations on, chains stop if their R-hat seems to need so many times the most.
+
+The ESS cannot tell: one excursion lowers it for a while, and then counts ever less.
+"""
 
 
 class _Chain:
@@ -104,11 +107,11 @@ class Run:
                 while True:
                     progress.update(task, total=len(self.chains) * (self.tune + until))
                     list(pool.map(advance, self.chains))
-                    shortfall = self._shortfall()
+                    shortfall, of_r_hat = self._shortfall()
                     if shortfall <= 1 or until >= LIMITS["most"]:
                         self._ending = "until converged" if shortfall <= 1 else "up to the limit"
                         break
-                    if until >= HOPELESS[0] and until * shortfall > HOPELESS[1] * LIMITS["most"]:
+                    if until >= HOPELESS[0] and until * of_r_hat > HOPELESS[1] * LIMITS["most"]:
                         self._ending = "until it was clear that the limit would not be enough"
                         break
                     until = self._extend(until, shortfall)
@@ -130,14 +133,17 @@ class Run:
             f"{time.time() - self._began:.1f} s.{thinned}"
         )
 
-    def _shortfall(self) -> float:
-        """About how many times as long the chains need to be. Constants have NaN, and pass."""
+    def _shortfall(self) -> tuple[float, float]:
+        """About how many times as long the chains need to be, and that for R-hat alone.
+
+        Constants have NaN, and pass.
+        """
         table = convergence(self._parameters())
         ess = MARGIN * LEAST_ESS / np.nanmin([*table["ess_bulk"], np.inf])
         r_hat = (np.nanmax([*table["r_hat"], 1.0]) - 1) / (MOST_R_HAT - 1)
         if max(ess, r_hat) > 1 or self._disagreement() <= MOST_DISAGREEMENT:
-            return max(ess, r_hat)
-        return 1.5
+            return max(ess, r_hat), r_hat
+        return 1.5, r_hat
 
     def _parameters(self) -> np.ndarray:
         """The draws (entry, chain, draw) of the short continuous variables."""

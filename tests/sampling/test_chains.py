@@ -98,9 +98,13 @@ def test_chains_that_disagree_on_a_break_run_on(monkeypatch):
     assert lengths == [16, 32]
 
 
-def test_chains_stop_early_when_the_limit_cannot_be_enough(monkeypatch, caplog):
+@pytest.mark.parametrize(
+    ("r_hat", "draws", "ending"), [(1.0001, 32, "would not be enough"), (2, 64, "up to the limit")]
+)
+def test_chains_stop_early_only_if_they_lie_far_apart(r_hat, draws, ending, monkeypatch, caplog):
     monkeypatch.setattr(chains, "LIMITS", {"first": 16, "most": 64})
     monkeypatch.setattr(chains, "HOPELESS", (32, 3.0))
+    monkeypatch.setattr(chains, "MOST_R_HAT", r_hat)
     with caplog.at_level("INFO", "pymc"), pytest.warns(UserWarning):
         idata = cg.fit(Y, **SILENT)
-    assert idata.posterior.sizes["draw"] == 32 and "would not be enough" in caplog.text
+    assert idata.posterior.sizes["draw"] == draws and ending in caplog.text
