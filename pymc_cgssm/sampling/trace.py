@@ -1,9 +1,12 @@
 """A trace that keeps a large fit small."""
 
+from typing import Self
+
 import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_cgssm._backend.copies import copy_for_chain
 from pymc_cgssm._backend.tape import Function
 from pymc_cgssm._backend.trace import ArrayTrace, Stats
 from pymc_cgssm.model.graphs import role_of
@@ -77,6 +80,11 @@ class LeanTrace(ArrayTrace):
         self.bytes_per_draw = sum(value.nbytes for value in kept.values())
         self._every, self._with_tuning = max(1, draws // KEPT), with_tuning
         self._summaries: dict[str, dict[int, _Summary]] = {x: {} for x in self.summarised}
+
+    def for_chain(self, chain: int, draws: int, sampler_vars: object) -> Self:
+        trace = super().for_chain(chain, draws, sampler_vars)
+        trace._function = copy_for_chain(self._function)  # threads must not share its registers
+        return trace
 
     def is_per_series(self, name: str) -> bool:
         return not self._series.isdisjoint(self._dims[name])

@@ -1,6 +1,7 @@
 """Without `draws`, `fit` samples until it has converged."""
 
 import signal
+import sys
 import threading
 import warnings
 
@@ -43,6 +44,20 @@ def test_one_seed_gives_one_answer_and_thinning_keeps_every_fourth_draw(monkeypa
     assert not np.array_equal(*one.posterior["drift"].values)
 
 
+def test_chains_share_no_scratch_however_often_the_threads_take_turns(monkeypatch):
+    monkeypatch.setattr(chains, "LIMITS", {"first": 200, "most": 200})
+    data, interval = flood_scene()["ndvi"], sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        one, two = (
+            cg.fit(data, cores=c, own=False, compute_convergence_checks=False, **SILENT)
+            for c in (1, 2)
+        )
+    finally:
+        sys.setswitchinterval(interval)
+    assert get_group(one, "posterior").equals(get_group(two, "posterior"))
+
+
 def test_ctrl_c_keeps_the_draws(monkeypatch):
     record, main = LeanTrace.record, threading.get_ident()
 
@@ -54,7 +69,7 @@ def test_ctrl_c_keeps_the_draws(monkeypatch):
     monkeypatch.setattr(LeanTrace, "record", interrupt)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        idata = cg.fit(Y, compute_convergence_checks=False, **SILENT)
+        idata = cg.fit(Y, cores=1, compute_convergence_checks=False, **SILENT)
     finally:
         signal.signal(signal.SIGINT, before)
     assert 20 <= idata.posterior.sizes["draw"] < chains.LIMITS["first"]
@@ -99,12 +114,12 @@ def test_chains_that_disagree_on_a_break_run_on(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("r_hat", "draws", "ending"), [(1.0001, 32, "would not be enough"), (2, 64, "up to the limit")]
+    ("r_hat", "draws", "ending"), [(1.0001, 24, "would not be enough"), (2, 64, "up to the limit")]
 )
 def test_chains_stop_early_only_if_they_lie_far_apart(r_hat, draws, ending, monkeypatch, caplog):
     monkeypatch.setattr(chains, "LIMITS", {"first": 16, "most": 64})
-    monkeypatch.setattr(chains, "HOPELESS", (32, 3.0))
+    monkeypatch.setattr(chains, "HOPELESS", (24, 3.0))
     monkeypatch.setattr(chains, "MOST_R_HAT", r_hat)
-    with caplog.at_level("INFO", "pymc"), pytest.warns(UserWarning):
-        idata = cg.fit(Y, **SILENT)
+    with caplog.at_level("INFO", "pymc"):
+        idata = cg.fit(Y, compute_convergence_checks=False, **SILENT)
     assert idata.posterior.sizes["draw"] == draws and ending in caplog.text
