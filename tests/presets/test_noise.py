@@ -1,6 +1,7 @@
 """Ordinary series give the default model no false events, and their true ones are found."""
 
 import numpy as np
+import pytensor
 import pytest
 import xarray as xr
 from scipy import signal
@@ -141,3 +142,12 @@ def test_unmasked_clouds_stay_out_of_the_fitted_values():
     clear, spoilt = (cg.fit(x, **short, **QUIET) for x in (y, y - 10 * cloudy))
     difference = cg.predict(spoilt)["mean"] - cg.predict(clear)["mean"]
     assert np.sqrt(np.mean(difference.values[cloudy] ** 2)) < 1  # the noise, beside clouds of 10
+
+
+@pytest.mark.study
+def test_a_change_of_variance_in_single_precision():
+    y = np.random.default_rng(0).normal(size=200) * np.where(np.arange(200) >= 100, 5, 1)
+    with pytensor.config.change_flags(floatX="float32"):
+        idata = cg.fit(y, draws=80, tune=80, chains=1, random_seed=0, progressbar=False)
+    events = cg.find_breaks(idata)
+    assert events["kind"].tolist() == ["variance"] and abs(events["time"][0] - 100) <= 2
