@@ -89,7 +89,7 @@ def test_geweke_where_the_interleaved_step_shifts_the_level():
             break_rate=0.1,
             observed=pm.Data("data", np.zeros((6, 3))),
             weights=WEIGHTS,
-            volatility=Volatility(0.2, 0.3, clusters=0.3, init_sd=0.6, groups=[0, -1, 1]),
+            volatility=Volatility(1e-12, init_sd=0.6, groups=[0, -1, 1]),
             time=TIME,
         )
 
@@ -100,6 +100,7 @@ def test_geweke_where_the_interleaved_step_shifts_the_level():
         return products | {"by level": level * data, "by scale": scale * data}
 
     steps = cg.steps(model, hyperparameters="interleaved")
+    steps = [x for x in steps if x.name != "volatility"]  # which would hide a wrong shift
     assert [len(block) for block in steps[0]._update._blocks] == [2, 1, 2]
     assert_passes(geweke(model, steps, sizes, draws=2400))
 
