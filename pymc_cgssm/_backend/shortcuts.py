@@ -32,16 +32,13 @@ def initial_point(model: pm.Model) -> dict[str, np.ndarray]:
 def log_densities(terms: Sequence[Variable], model: pm.Model) -> list[Variable]:
     """`model.logp(vars=terms, sum=False)`. A plain prior skips PyMC's search for a density."""
     direct = {term: x for term in terms if (x := _plain_density(term, model)) is not None}
-    nested = [term for term in direct if not _has_fixed_prior(term, model)]
+    rvs = set(model.basic_RVs)
+    nested = [term for term, x in direct.items() if not rvs.isdisjoint(ancestors([x]))]
     replaced = model.replace_rvs_by_values([direct[term] for term in nested]) if nested else []
     found = direct | dict(zip(nested, replaced, strict=True))
     if rest := [term for term in terms if term not in found]:
         found |= zip(rest, model.logp(vars=rest, sum=False), strict=True)
     return [pt.as_tensor(found[term], allow_xtensor_conversion=True) for term in terms]
-
-
-def _has_fixed_prior(rv: Variable, model: pm.Model) -> bool:
-    return set(model.basic_RVs).isdisjoint(ancestors(rv.owner.inputs))
 
 
 def _plain_density(rv: Variable, model: pm.Model) -> Variable | None:

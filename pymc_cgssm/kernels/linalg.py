@@ -41,6 +41,18 @@ def largest_at(x: Floats) -> int:
     return index
 
 
+@in_place
+def log_sum(terms: Floats) -> float:
+    """log Σ exp(terms)."""
+    best, total = -math.inf, 0.0
+    for term in terms:
+        best = max(best, term)
+    for term in terms:
+        if term != -math.inf:
+            total += math.exp(term - best)
+    return best + math.log(total)
+
+
 @inlined
 def clear(y: Floats) -> None:
     """y = 0."""

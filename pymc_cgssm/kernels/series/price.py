@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, in_place, internal
-from pymc_cgssm.kernels.linalg import assign, largest_at
+from pymc_cgssm.kernels.linalg import assign, log_sum
 from pymc_cgssm.kernels.series.fit import Model, Series, noise_posterior, share_free
 from pymc_cgssm.kernels.series.odds import Evidence, Hints, Posterior, new_posterior, posterior
 from pymc_cgssm.kernels.series.regression import combine
@@ -29,14 +29,6 @@ def new_pricing(s: Series, model: Model, hints: Hints) -> Pricing:
     x, room = new_scan(s.fit), new_posterior(len(s.y), model.prior, hints)
     scratch = np.empty((2, *x.score.shape)), np.empty((2, len(s.scales)))
     return Pricing(hints, x, room, np.empty(len(hints.odds)), *scratch)
-
-
-@in_place
-def log_sum(x: Floats) -> float:
-    largest, total = float(x[largest_at(x)]), 0.0
-    for value in x:
-        total += math.exp(value - largest)
-    return largest + math.log(total)
 
 
 @in_place

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints, in_place, kernel
-from pymc_cgssm.kernels.linalg import largest_at
+from pymc_cgssm.kernels.linalg import largest_at, log_sum
 from pymc_cgssm.kernels.series.fit import (
     Model,
     Series,
@@ -32,7 +32,6 @@ from pymc_cgssm.kernels.series.price import (
     Pricing,
     evidence,
     log_correction,
-    log_sum,
     new_pricing,
     odds_of,
     odds_of_another,

@@ -3,8 +3,7 @@
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints, kernel
-from pymc_cgssm.kernels.linalg import assign_matrix
-from pymc_cgssm.kernels.statespace.hamilton import log_sum
+from pymc_cgssm.kernels.linalg import assign_matrix, log_sum
 from pymc_cgssm.kernels.statespace.kalman import belief_height, predict, update
 from pymc_cgssm.kernels.statespace.reduction import Reduced
 from pymc_cgssm.kernels.statespace.system import Dynamics, at

@@ -10,23 +10,12 @@ import math
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints, in_place, kernel
+from pymc_cgssm.kernels.linalg import log_sum
 from pymc_cgssm.kernels.statespace.chain import pick
 from pymc_cgssm.kernels.statespace.kalman import belief_height, predict, run_filter, smooth, update
 from pymc_cgssm.kernels.statespace.posterior import zero_dynamics, zero_measurement
 from pymc_cgssm.kernels.statespace.reduction import Reduced, reduce_adjoint, reduce_all
 from pymc_cgssm.kernels.statespace.system import Dynamics, Measurement, at, roots
-
-
-@in_place
-def log_sum(terms: Floats) -> float:
-    """log Σ exp(terms)."""
-    best, total = -np.inf, 0.0
-    for term in terms:
-        best = max(best, term)
-    for term in terms:
-        if term != -np.inf:
-            total += math.exp(term - best)
-    return best + math.log(total)
 
 
 @in_place

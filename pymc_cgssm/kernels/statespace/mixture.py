@@ -10,8 +10,7 @@ import math
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, in_place, internal, kernel
-from pymc_cgssm.kernels.linalg import add_scaled, clear, combine_rows, dot
-from pymc_cgssm.kernels.statespace.hamilton import log_sum
+from pymc_cgssm.kernels.linalg import add_scaled, clear, combine_rows, dot, log_sum
 from pymc_cgssm.kernels.statespace.kalman import belief_height, predict, update
 from pymc_cgssm.kernels.statespace.reduction import Reduced
 from pymc_cgssm.kernels.statespace.system import Dynamics, Measurement, at

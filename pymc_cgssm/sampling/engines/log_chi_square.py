@@ -61,7 +61,8 @@ def _standard(count: float) -> Floats:
 def mixture_for(counts: Floats) -> Mixture:
     """The mixtures for some counts (m,), all at least 1. Near counts share one shape."""
     shapes, which = np.unique(np.round(2 * np.log2(counts)) / 2, return_inverse=True)
-    standard = np.array([_standard(2.0**shape) for shape in [*shapes, 0.0]])[which]
+    shapes = np.append(shapes, 0.0)  # so that the table has its axes even without any count
+    standard = np.array([_standard(2.0**shape) for shape in shapes])[which]
     (share, mean, variance), (centre, sd) = standard.transpose(1, 2, 0), _moments(counts)
     precision = 1 / variance / sd**2
     parts = centre + sd * mean, precision, np.log(share * np.sqrt(precision))

@@ -15,7 +15,7 @@ from scipy.special import logit
 from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm._backend.random_variables import inputs_of
 from pymc_cgssm.kernels.factor.selection import draw_coefficients
-from pymc_cgssm.kernels.factor.system import Structure, is_possible
+from pymc_cgssm.kernels.factor.system import Structure, is_possible_with
 from pymc_cgssm.kernels.own import series
 from pymc_cgssm.kernels.own.series import Residuals, System
 from pymc_cgssm.model.factor.conditionals import own_conjugate_terms
@@ -65,12 +65,11 @@ class OwnEngine:
         """The own state equations, with a copy of the regimes."""
         regime = point[self.regime_name] if self.draws_regimes else self._fixed_regime(point)[0]
         table, regime = np.ascontiguousarray(self._table(point)[0]), np.array(regime, np.int64)
-        count = len(self.structure.events)
-        if not (is_possible(table, self.structure) and 0 <= regime.min() <= regime.max() < count):
+        if not is_possible_with(regime, table, self.structure):
             raise ValueError(
                 f"the own dynamics of {self.shared.observed_name} have impossible parameters or "
                 "regimes at the current point. Damping lies below 1, no scale is negative, and "
-                f"regimes run from 0 to {count - 1}"
+                f"regimes run from 0 to {len(self.structure.events) - 1}"
             )
         return System(table, self.structure, regime)
 
