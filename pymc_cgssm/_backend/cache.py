@@ -1,27 +1,33 @@
-"""The kernels' cache on disk. Unlike Numba's own, it notices when a helper has changed."""
+"""The kernels' cache on disk.
+
+Numba's own keeps an index that vouches for numbered files of machine code. It is written first, so
+after a failed or concurrent write it vouches for the wrong code. Here there is no index: each file
+starts with a checksum of its content, the compilers' versions and all the source that went into it.
+A file that is stale, truncated or damaged fails that check, and is compiled and written anew.
+"""
 
 import contextlib
 import hashlib
 import inspect
 import logging
+import pickle
 import re
+import uuid
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
+import llvmlite
+import numba
 from numba.core.base import BaseContext
 from numba.core.caching import FunctionCache, NullCache
 from numba.core.compiler import CompileResult
 from numba.core.dispatcher import Dispatcher
+from numba.core.serialize import dumps
 
 _log = logging.getLogger("pymc.cgssm")
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from pymc_cgssm\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
-
-
-def _is_compiled(path: Path) -> bool:
-    is_backend = path.stem in ("jit", "known", "lanes", "linking", "machine", "stack")
-    return is_backend or path.is_relative_to(_PACKAGE / "kernels")
 
 
 @cache
@@ -35,14 +41,20 @@ def _imported(path: Path) -> set[Path]:
 
 
 @cache
+def _source(path: Path) -> bytes:
+    """A file as it was when first needed: an upgrade does not change what has been imported."""
+    return path.read_bytes()
+
+
+@cache
 def source_digest(path: Path) -> str:
-    """A hash of a source file and of all the compiled code that it can call."""
+    """A hash of a source file and of all in the package that it imports, however indirectly."""
     files, pending = {path}, [path]
     while pending:
-        new = {x for x in _imported(pending.pop()) if _is_compiled(x)} - files
+        new = _imported(pending.pop()) - files
         files |= new
         pending += new
-    return hashlib.sha256(b"".join(sorted(file.read_bytes() for file in files))).hexdigest()
+    return hashlib.sha256(b"".join(sorted(map(_source, files)))).hexdigest()
 
 
 @cache
@@ -50,10 +62,45 @@ def _say_once(message: str) -> None:
     _log.info(message)
 
 
+class _CheckedFiles:
+    """One kernel's files, one for each key: its argument types and the processor."""
+
+    def __init__(self, folder: str, name: str, source: str) -> None:
+        self._folder, self._name = Path(folder), name
+        self._stamp = f"{source} {numba.__version__} {llvmlite.__version__}".encode()
+
+    def load(self, key: object) -> object | None:
+        content, size = self._path(key).read_bytes(), hashlib.sha256().digest_size
+        if content[:size] != self._checksum(content[size:]):
+            return None
+        saved_key, code = pickle.loads(content[size:])
+        return code if saved_key == key else None  # two types may print alike
+
+    def save(self, key: object, code: object) -> None:
+        payload, unfinished = dumps((key, code)), self._folder / f"{uuid.uuid4().hex}.tmp"
+        try:
+            unfinished.write_bytes(self._checksum(payload) + payload)
+            unfinished.replace(self._path(key))
+        finally:
+            unfinished.unlink(missing_ok=True)
+
+    def flush(self) -> None:
+        for path in self._folder.glob(f"{self._name}.*.kernel"):
+            path.unlink(missing_ok=True)
+
+    def _path(self, key: object) -> Path:
+        digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+        return self._folder / f"{self._name}.{digest}.kernel"
+
+    def _checksum(self, payload: bytes) -> bytes:
+        return hashlib.sha256(self._stamp + payload).digest()
+
+
 class _KernelCache(FunctionCache):
     def __init__(self, function: Callable[..., object]) -> None:
         super().__init__(function)
-        self._cache_file._source_stamp = source_digest(Path(inspect.getfile(function)))
+        source = source_digest(Path(inspect.getfile(function)))
+        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, source)
 
     def load_overload(self, sig: object, target_context: BaseContext) -> CompileResult | None:
         with contextlib.suppress(OSError):
