@@ -2,6 +2,8 @@ import matplotlib.pyplot as plt
 import pytensor
 import pytest
 
+from tests.deprecations import raising_our_deprecations
+
 # PyTensor looks for BLAS once per process, and warns if the machine has none. Let it look now, and
 # not inside whichever test that forbids warnings happens to compile first.
 _ = pytensor.config.blas__ldflags
@@ -13,3 +15,12 @@ plt.switch_backend("agg")
 def close_figures():
     yield
     plt.close("all")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_setup():
+    with raising_our_deprecations():
+        return (yield)
+
+
+pytest_runtest_call = pytest_runtest_setup

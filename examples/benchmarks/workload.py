@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.step_methods import CompoundStep
 
 import pymc_cgssm as cg
 
@@ -40,7 +41,7 @@ def build(y: np.ndarray, loadings: np.ndarray, **changes: Any) -> pm.Model:
 
 def warmed(steps: list[Any], model: pm.Model, iterations: int = 30) -> tuple[Any, dict]:
     """The steps as one, and the point that they reach after some iterations."""
-    step, point = pm.CompoundStep(steps), model.initial_point()
+    step, point = CompoundStep(steps), model.initial_point()
     for _ in range(iterations):
         point, _ = step.step(point)
     return step, point

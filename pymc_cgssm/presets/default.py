@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 from numpy.typing import ArrayLike
+from pymc.pytensorf import floatX
 from pytensor.graph import Variable
 
 from pymc_cgssm.data.blocks import Blocks
@@ -54,7 +55,7 @@ def default_dynamics(
     wander = noise.at_start(priors.variable("wander", typical, FACTOR))
     # What fades within a twentieth of the record is passing; anything slower is for the trend.
     longest = np.exp(-1 / max(span / 20, 1.5))
-    damping = priors.variable("damping", pm.Uniform.dist(*pm.floatX([0, longest])), FACTOR)
+    damping = priors.variable("damping", pm.Uniform.dist(*floatX([0, longest])), FACTOR)
     spike = np.maximum(10 * step, scales.spike / 2)
     # A step in a discrete series is about as large as its scatter, and a line would mimic it. So
     # the series may also have no trend at all: the prior is heaped at both ends.

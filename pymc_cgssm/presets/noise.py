@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.pytensorf import floatX
 from pytensor.graph import Variable
 
 from pymc_cgssm._backend.jit import Floats
@@ -110,7 +111,7 @@ def _turns(moves: list[MoveChanges], n: int, priors: Priors) -> list[VarianceBre
     pm.modelcontext(None).add_coord(
         "turn", [f"{i}/{j}" for i, j in zip(factors, order, strict=True)]
     )
-    around = pm.Uniform.dist(*pm.floatX([seen - (last - first), seen + (last - first)]))
+    around = pm.Uniform.dist(*floatX([seen - (last - first), seen + (last - first)]))
     date = priors.variable("turn_date", around, ("turn",))
     ratio = pm.math.exp(priors.variable("turn_log_ratio", pm.Normal.dist(0, 1), ("turn",)))
     date = pm.math.where((first < date) & (date <= last), date, n)
