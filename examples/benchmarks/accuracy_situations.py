@@ -69,11 +69,11 @@ def variance_only(seed: int, n: int, date: int, ratio: float) -> bool:
 
 
 def stuck_sensor(seed: int, n: int, first: int, stop: int, memory: float = 0.0) -> bool:
-    """The freeze is told, and the healthy dates have no event."""
+    """A warning names the frozen dates. They count as missing, so there is no event at all."""
     y = 20 + signal.lfilter([0.5], [1, -memory], default_rng(seed).normal(size=n))
     y[first:stop] = y[first - 1]
     found, said = events(y)
-    return bool(found["time"].between(first - 10, stop + 10).all() and (len(found) or said))
+    return found.empty and "stuck" in said and f"from {first} to {stop - 1}" in said
 
 
 def prices(seed: int, n: int, sd: float, freedom: int = 0) -> bool:
