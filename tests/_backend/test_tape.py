@@ -8,11 +8,13 @@ import pytensor.tensor as pt
 import pytest
 from pytensor import ifelse
 from pytensor.compile import Mode
+from pytensor.graph.replace import clone_replace
 from pytensor.link.vm import VMLinker
 
 from pymc_cgssm._backend.tape import TAPE, Function, TapeLinker, program
 from pymc_cgssm._backend.tape.machine import OPERATIONS
 from pymc_cgssm._backend.tape.unroll import Recorder
+from tests.rounding import rounding
 
 PLAIN = Mode(VMLinker(use_cloop=False, c_thunks=False), None)
 EDGES = np.array([-np.inf, -800, -2.5, -1, -1e-12, 0, 1e-12, 0.5, 1, 3, 800, np.inf, np.nan])
@@ -30,7 +32,7 @@ def fallbacks(monkeypatch):
     return seen
 
 
-def assert_same(inputs, outputs, *calls):
+def assert_same(inputs, outputs, *calls, atol=0):
     """Without rewrites on either side, so that both run the same graph."""
     tape, interpreter = (
         pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
@@ -40,7 +42,7 @@ def assert_same(inputs, outputs, *calls):
         with np.errstate(all="ignore"):
             pairs = zip(tape(*values), interpreter(*values), strict=True)
         for found, expected in pairs:
-            np.testing.assert_allclose(found, expected, rtol=1e-13, strict=True)
+            np.testing.assert_allclose(found, expected, rtol=1e-13, atol=atol, strict=True)
 
 
 def test_every_instruction_at_the_edges(monkeypatch):
@@ -92,7 +94,9 @@ GRAPHS = {
 def test_graphs(name, fallbacks):
     x, i, rng = pt.matrix("x"), pt.lvector("i"), np.random.default_rng(0)
     calls = [(rng.normal(size=(3, 4)), rng.integers(3, size=2)) for _ in range(4)]
-    assert_same([x, i], GRAPHS[name](x, i), *calls)
+    # Sums of up to 12 values, whose order is free.
+    atol = rounding(12, [np.abs(values).sum() for values, _ in calls])
+    assert_same([x, i], GRAPHS[name](x, i), *calls, atol=atol)
     assert not fallbacks
 
 
@@ -104,7 +108,10 @@ def test_a_sum_of_more_terms_than_numpy_takes(size, fallbacks):
 
 
 def random_graph(rng, x, i):
-    """Twenty operations on earlier results, of any dtype, whose shapes may depend on values."""
+    """Twenty operations on earlier results, of any dtype, whose shapes may depend on values.
+
+    Returns each result, with the earlier results that it is made of.
+    """
     dtypes = ["bool", "int8", "int64", "float32", "float64"]
     moves = [
         lambda a, b: a + b[0],
@@ -125,18 +132,46 @@ def random_graph(rng, x, i):
         lambda a, b: ifelse(b[0] > 0, a, a[::-1]),
         lambda a, b: pt.concatenate([a[a > b[0]], a[:1]]),
     ]
-    found = [x, i, x[1:] ** 2]
+    found, operands = [x, i, x[1:] ** 2], [[x], [i], [x]]
     for _ in range(20):
         a, b = (found[j] for j in rng.integers(len(found), size=2))
         found.append(moves[rng.integers(len(moves))](a, b))
-    return found
+        operands.append([a, b])
+    return found, operands
+
+
+def each_on_its_own(results, operands):
+    """The interpreter's function from all the results to each one, made anew from its operands."""
+    given = [result.type() for result in results]
+    stand_ins = dict(zip(results, given, strict=True))
+    outputs = [
+        clone_replace(result, {x: stand_ins[x] for x in [*used, results[1]]})
+        for result, used in zip(results, operands, strict=True)
+    ]
+    return pytensor.function(given, outputs, mode=PLAIN, on_unused_input="ignore")
 
 
 def test_random_graphs(fallbacks):
+    """Each operation is checked on the tape's own operands, so that no rounding error is passed on.
+
+    One that was could be magnified without bound by a later comparison or cast.
+    """
     x, i, rng = pt.vector("x"), pt.lvector("i"), np.random.default_rng(0)
     for _ in range(30):
         calls = [(rng.normal(size=4), rng.integers(3, size=2)) for _ in range(4)]
-        assert_same([x, i], random_graph(rng, x, i), *calls)
+        results, operands = random_graph(rng, x, i)
+        tape = pytensor.function([x, i], results, mode=Mode(TapeLinker(), None))
+        interpreter = each_on_its_own(results, operands)
+        for values in calls:
+            with np.errstate(all="ignore"):
+                found = tape(*values)
+                expected = interpreter(*found)
+            np.testing.assert_equal(found[:2], list(values))
+            for ours, theirs, used in zip(found, expected, operands, strict=True):
+                # At most a sum over one operand, or of its products with the other.
+                terms = [np.abs(found[results.index(a)].astype(float)) for a in used]
+                atol = rounding(sum(map(np.size, terms)), np.prod([1 + a.sum() for a in terms]))
+                np.testing.assert_allclose(ours, theirs, rtol=1e-13, atol=atol, strict=True)
     assert 0 < len(fallbacks) < 25
 
 

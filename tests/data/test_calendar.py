@@ -131,7 +131,7 @@ def test_irregular_dates_keep_their_true_gaps():
     days = np.array([0, 10, 20, 23, 33, 71, 81, 82, 400])
     calendar = Calendar.from_labels(pd.Timestamp("2001-01-05") + pd.to_timedelta(days, "D"))
     assert_allclose(calendar.position, days / 10)
-    assert calendar.steps("365.25D") == 36.525
+    assert calendar.steps("365.25D") == pytest.approx(36.525, rel=4 * np.finfo(float).eps)
     assert not calendar.is_regular
 
 

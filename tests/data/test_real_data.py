@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from pymc_cgssm.data import as_panel
 from pymc_cgssm.observation.eof import eof
+from tests.rounding import rounding
 
 FOLDER = Path(__file__).resolve().parents[3] / "shared" / "data"
 
@@ -40,7 +41,8 @@ def test_files_are_read_as_they_come(name, shape, periods, regular):
             for decode in (True, False)
         )
         panel = as_panel(packed)
-        assert_allclose(panel.values, as_panel(decoded).values, rtol=1e-15)
+        atol = rounding(2, panel.values)  # a scale and an offset
+        assert_allclose(panel.values, as_panel(decoded).values, rtol=1e-15, atol=atol)
     assert panel.values.shape == shape
     assert panel.calendar.natural_periods == periods
     assert panel.calendar.is_regular == regular

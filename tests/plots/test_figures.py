@@ -13,6 +13,7 @@ import pymc_cgssm as cg
 from pymc_cgssm.data import as_panel
 from tests.fits import flood_fit, flood_scene
 from tests.results.made import fit_of, level_states
+from tests.rounding import rounding
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 DATES = pd.date_range("2000-01-01", periods=60, freq="MS")
@@ -202,7 +203,7 @@ def test_each_band_gets_its_own_map(dims):
         captions = [ax.get_title("left").split("\n")[0] for ax in axes]
         assert captions == ["band = red", "band = nir", "band = swir"]
         maps = np.array([ax.collections[0].get_array().filled(np.nan) for ax in axes])
-        assert_allclose(maps / maps[0, 0, 0], truth)
+        assert_allclose(maps / maps[0, 0, 0], truth, atol=rounding(4, truth))
 
 
 def test_names_and_units_stay_text():

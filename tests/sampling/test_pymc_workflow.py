@@ -14,6 +14,7 @@ import xarray as xr
 import pymc_cgssm as cg
 from pymc_cgssm._backend.compat import get_group
 from tests.fits import QUIET
+from tests.rounding import rounding
 
 DATES = pd.date_range("2001-01-01", periods=30, freq="MS")
 LOADINGS = np.array([[1.0], [2.0], [-1.0]])
@@ -64,7 +65,8 @@ def test_sample_summary_trace_plot_and_posterior_predictive():
     assert posterior["y_regime"].dims == ("chain", "draw", "date", "factor")
     assert posterior["y_state"].dims == ("chain", "draw", "date", "factor", "state")
     level = posterior["y_state"].sel(factor="flow", state="level", drop=True)
-    np.testing.assert_allclose(posterior["rise"], level[..., -1] - level[..., 0])
+    rise = level[..., -1] - level[..., 0]
+    np.testing.assert_allclose(posterior["rise"], rise, atol=rounding(1, level))
 
     summary = az.summary(idata, var_names=["~y_regime", "~y_state"])
     assert {"jump", "noise[b]", "rise"} < set(summary.index)

@@ -16,6 +16,7 @@ from pymc_cgssm.kernels.statespace.reduction import reduce_all
 from pymc_cgssm.kernels.statespace.stationary import stationary_law
 from tests.geweke import LIMIT
 from tests.oracle import z_scores
+from tests.rounding import rounding
 from tests.statespace_oracle import CASES, covariances, random_dense
 
 N = 4
@@ -128,6 +129,9 @@ def test_stationary_law():
         c, F, Q = rng.normal(size=m), rng.normal(size=(m, m)), covariances(rng, (), m, 1)
         F /= abs(np.linalg.eigvals(F)).max()
         a, P = stationary_law(np.array([c, c]), np.array([radius * F, 1.001 * F]), np.array([Q, Q]))
-        assert_allclose(a[0], np.linalg.solve(np.eye(m) - radius * F, c), rtol=1e-8)
-        assert_allclose(P[0], linalg.solve_discrete_lyapunov(radius * F, Q), rtol=1e-8)
+        mean = np.linalg.solve(np.eye(m) - radius * F, c)
+        variance = linalg.solve_discrete_lyapunov(radius * F, Q)
+        terms = m * m / (1 - radius)  # both are geometric series of matrices
+        assert_allclose(a[0], mean, rtol=1e-8, atol=rounding(terms, mean))
+        assert_allclose(P[0], variance, rtol=1e-8, atol=rounding(terms, variance))
         assert np.isnan(a[1]).all() and np.isnan(P[1]).all()

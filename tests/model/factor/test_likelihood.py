@@ -15,6 +15,7 @@ from pymc_cgssm.kernels.factor.system import harmonics_at
 from pymc_cgssm.model.graphs import INTERPRETED
 from tests.models import add_factor_model, log_likelihood, model_of, some_regime
 from tests.oracle import LEVEL, punch_holes, random_dense
+from tests.rounding import rounding
 
 N = 14
 
@@ -188,7 +189,8 @@ def test_gradient_on_simd_lanes():
         model.compile_dlogp([model[name] for name in chosen], mode=INTERPRETED)(point)
         for chosen in (dynamics, [*dynamics, "noise"])
     )
-    np.testing.assert_allclose(found, whole[:-4], rtol=1e-10)
+    # Each entry is a sum over the dates, of terms with either sign.
+    np.testing.assert_allclose(found, whole[:-4], rtol=1e-10, atol=rounding(len(times), whole))
 
 
 @pytest.mark.parametrize("mode", ["NUMBA", "CVM"])
@@ -206,7 +208,7 @@ def test_back_ends_agree_without_object_mode(mode):
         value, gradient = model.compile_fn(outputs, mode=mode, **options)(point)
     assert value == pytest.approx(dense.log_likelihood(y, regime), abs=1e-8)
     expected = model.compile_fn(outputs[1], mode=INTERPRETED, **options)(point)
-    np.testing.assert_allclose(gradient, expected, rtol=1e-9)
+    np.testing.assert_allclose(gradient, expected, rtol=1e-9, atol=rounding(y.size, expected))
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 import pymc_cgssm as cg
 from pymc_cgssm._backend.compat import get_group, set_group
 from tests.fits import QUIET
+from tests.rounding import rounding
 
 DATES = pd.date_range("2020", periods=40, freq="MS")
 PRICE = np.sin(np.arange(40.0))
@@ -138,7 +139,7 @@ def test_figures(idata):
 def test_known_regimes():
     model = pm.do(build()[0], {"K": HIGH, "beta": 2.0})
     idata = pm.sample(20, tune=50, chains=1, random_seed=0, model=model, **QUIET)
-    assert_allclose(cg.regime_probability(idata, filtered=True)[:, 1], HIGH)
+    assert_allclose(cg.regime_probability(idata, filtered=True)[:, 1], HIGH, atol=rounding(20, 1))
     assert "chains agree" not in repr(cg.diagnose(idata))
     errors = cg.prediction_errors(idata)
     assert errors.attrs["method"] == "exact" and abs(errors["error"]).max() < 1.2

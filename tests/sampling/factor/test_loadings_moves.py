@@ -13,6 +13,7 @@ from pymc_cgssm.sampling.engines.base import engines
 from pymc_cgssm.sampling.engines.mixing import FactorPrior, Moments, Quadratics, _Local, prior_gram
 from pymc_cgssm.sampling.engines.rescaling import Rescaling
 from tests.oracle import CYCLE, IRREGULAR, LEVEL, random_dense
+from tests.rounding import rounding
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -95,7 +96,7 @@ def test_the_ridge_is_found_in_the_graph():
     powers = {"scale_log__": 1, "variance_log__": 2, "L_precision_log__": 2}
     assert set(shifts) == set(powers)
     for name, power in powers.items():
-        np.testing.assert_allclose(shifts[name], power * np.eye(2))
+        np.testing.assert_allclose(shifts[name], power * np.eye(2), atol=rounding(4, power))
 
 
 def test_the_step_leaves_the_evidence_of_its_new_loadings(monkeypatch):
@@ -110,6 +111,6 @@ def test_the_step_leaves_the_evidence_of_its_new_loadings(monkeypatch):
     kept = engine.evidence(point)
     engine.reset()
     fresh, _ = project(engine.series(point), np.ones(150))
-    np.testing.assert_allclose(kept.A, fresh.A)
+    np.testing.assert_allclose(kept.A, fresh.A, atol=rounding(150, fresh.A))  # sums over series
     scores = [b + np.einsum("tij,tj->ti", A, centre) for A, b, centre in (kept, fresh)]
-    np.testing.assert_allclose(*scores)
+    np.testing.assert_allclose(*scores, atol=rounding(150, scores))
