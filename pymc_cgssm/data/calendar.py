@@ -8,7 +8,10 @@
 import datetime
 import numbers
 import re
+import warnings
+from collections.abc import Sized
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,6 +29,8 @@ from pymc_cgssm.data.labels import (
     read_clock,
     write_like,
 )
+from pymc_cgssm.data.limits import check_dates, check_steps
+from pymc_cgssm.data.ordinal import is_ordinal, ordinal_clock
 from pymc_cgssm.data.spacing import (
     DAYS_PER_YEAR,
     Spacing,
@@ -34,6 +39,7 @@ from pymc_cgssm.data.spacing import (
     find_visits,
     next_times,
 )
+from pymc_cgssm.data.suspicions import DataWarning
 
 Span = str | datetime.timedelta | np.timedelta64
 
@@ -71,10 +77,11 @@ class Calendar:
     @classmethod
     def from_labels(cls, labels: Labels) -> "Calendar":
         """Build a calendar from time labels in any order, repeats allowed."""
-        labels = as_index(labels)
+        check_dates(len(labels) if isinstance(labels, Sized) else 0)
+        given, labels = labels, as_index(labels)
         if not len(labels):
             raise ValueError("There are no dates. Check the selection that produced the data.")
-        clock = read_clock(labels)
+        clock = ordinal_clock(labels, given) if is_ordinal(labels) else read_clock(labels)
         _, first, rows = np.unique(np.asarray(clock), return_index=True, return_inverse=True)
         spacing, position = find_spacing(clock[first])
         if isinstance(labels, pd.TimedeltaIndex):
@@ -101,6 +108,23 @@ class Calendar:
     def row_labels(self) -> pd.Index:
         """The label of each row of the user's data."""
         return self.labels[self.rows] if self.unmerged is None else self.unmerged.row_labels
+
+    @cached_property
+    def is_ordinal(self) -> bool:
+        """Whether the labels are text, such as commits, of which only the order counts."""
+        is_counted = not holds_dates(self.clock) and self.clock.equals(pd.RangeIndex(len(self)))
+        return is_counted and is_ordinal(self.labels)
+
+    @property
+    def time(self) -> pd.Index:
+        """The coordinate `time` of a result: the labels, unless NetCDF and Zarr cannot hold them.
+
+        Periods, zoned dates and Python's dates give the naive dates of `clock`.
+        """
+        labels = self.labels
+        is_object = labels.inferred_type in ("period", "date", "datetime")
+        is_unfit = is_object or getattr(labels, "tz", None) is not None
+        return (self.clock if is_unfit else labels).rename("time")
 
     @property
     def is_regular(self) -> bool:
@@ -154,6 +178,17 @@ class Calendar:
             steps = round(self._years(period) * self.spacing.per_year, 9)
         if not 0 < steps < np.inf:
             raise ValueError(f"period must be positive and finite, not {period!r}.")
+        if steps > (length := self.position[-1] - self.position[0] + 1):
+            hint = ' A bare number counts steps; give a time span as text, such as "365.25D".'
+            warnings.warn(
+                f"period={period!r} is {steps:g} steps, longer than the record, which has "
+                f"{length:g} steps {self.describe()}. Such a season cannot be told from a trend "
+                "or a break. Give a shorter period, or none."
+                + hint
+                * (isinstance(period, numbers.Real) and holds_dates(self.clock)),
+                DataWarning,
+                stacklevel=1,
+            )
         return steps
 
     def _years(self, span: float | Span) -> float:
@@ -203,6 +238,8 @@ class Calendar:
     def _distance(self, label: Label) -> np.ndarray:
         """Signed time from `label` to each date."""
         labels, clock = self.labels, self.clock
+        if self.is_ordinal and not isinstance(label, numbers.Real):
+            raise ValueError("the labels are no dates")
         if isinstance(labels, pd.TimedeltaIndex) and not isinstance(label, numbers.Real):
             label = pd.Timedelta(label) / pd.Timedelta(days=1)
         if isinstance(label, np.timedelta64):
@@ -241,7 +278,7 @@ class Calendar:
                 return own.get_indexer(labels)
         if labels.inferred_type == self.labels.inferred_type == "string":
             same_text = self.labels.get_indexer(labels)
-            if (same_text >= 0).all():
+            if (same_text >= 0).all() or is_ordinal(self.labels):
                 return same_text
         if labels.dtype.kind in "iuf" and self.labels.dtype.kind in "iuf":
             # Whether numbers spell dates may hang on their name, so these are read as ours were.
@@ -263,8 +300,18 @@ class Calendar:
         """The next `steps` dates, with positions that continue this calendar's."""
         if not isinstance(steps, int | np.integer) or steps < 1:
             raise ValueError(f"steps must be a whole number of at least 1, not {steps!r}.")
-        clock = next_times(self.spacing, self.clock, steps)
-        labels = write_like(clock, self.labels, self.clock)
+        check_steps(int(steps))
+        try:
+            clock = next_times(self.spacing, self.clock, steps)
+            if self.is_ordinal:
+                labels = pd.Index([f"{self.labels[-1]}+{i + 1}" for i in range(steps)])
+            else:
+                labels = write_like(clock, self.labels, self.clock)
+        except (OverflowError, ValueError) as error:
+            raise ValueError(
+                f"{steps:,} steps after {self.describe(-1)} lie beyond the last date that such "
+                "labels can hold. Ask for fewer."
+            ) from error
         labels.name = self.labels.name
         position = self.position[-1] + np.arange(1.0, steps + 1)
         return Calendar(labels, position, clock, self.spacing, np.arange(steps))

@@ -1,9 +1,6 @@
 """Clean one block of series. Each function is pure, and blocks are (date, series)."""
 
-from dataclasses import dataclass
-
 import numpy as np
-import xarray as xr
 
 
 class CellError(ValueError):
@@ -18,57 +15,6 @@ def _refuse(bad: np.ndarray, message: str) -> None:
     if bad.any():
         row, column = np.argwhere(bad)[0]
         raise CellError(message, int(row), int(column))
-
-
-@dataclass(frozen=True)
-class Packing:
-    """How stored numbers become values: `stored * scale + offset`, except for `fills`."""
-
-    dtype: np.dtype
-    fills: tuple[float, ...] = ()
-    scale: float = 1.0
-    offset: float = 0.0
-
-    @classmethod
-    def from_array(cls, array: xr.DataArray) -> "Packing":
-        """Read the attributes that a file reader left undecoded. Reads no values."""
-        stored, attrs = np.dtype(array.dtype), array.attrs
-        if stored.kind not in "biuf":
-            raise ValueError(f"The values are of type {stored}. Convert them to real numbers.")
-        fills = [
-            float(fill)
-            for key in ("_FillValue", "missing_value", "nodata", "nodatavals")
-            for fill in np.ravel(attrs.get(key, ()))
-            if fill is not None and not np.isnan(float(fill))
-        ]
-        scale = float(np.ravel(attrs.get("scale_factor", 1.0))[0])
-        offset = float(np.ravel(attrs.get("add_offset", 0.0))[0])
-        if stored.kind == "f":
-            single = stored.itemsize <= 4 and offset == 0
-        else:
-            single = stored.itemsize <= 2 and (scale, offset) == (1, 0)
-        return cls(np.dtype(np.float32 if single else float), tuple(set(fills)), scale, offset)
-
-    def notes(self) -> list[str]:
-        """What decoding does, in sentences."""
-        notes = [f"Read the declared fill value {fill:g} as missing." for fill in self.fills]
-        if (self.scale, self.offset) != (1, 0):
-            notes.append(f"Applied scale_factor {self.scale:g} and add_offset {self.offset:g}.")
-        return notes
-
-
-def decode(stored: np.ndarray, packing: Packing, mask: np.ndarray | None = None) -> np.ndarray:
-    """A new float block in Fortran order, with NaN where a value is masked or a fill value."""
-    values = np.array(stored, dtype=packing.dtype, order="F")
-    for fill in packing.fills:
-        with np.errstate(over="ignore"):
-            values[stored == fill] = np.nan
-    if mask is not None:
-        values[mask] = np.nan
-    if (packing.scale, packing.offset) != (1, 0):
-        values *= packing.scale
-        values += packing.offset
-    return values
 
 
 def apply_weights(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -88,8 +34,8 @@ def check_finite(values: np.ndarray) -> None:
     """Refuse infinite values."""
     _refuse(
         np.isinf(values),
-        "The value of {place} is infinite. Correct it, or mark it as missing with "
-        "`data.where(np.isfinite(data))`.",
+        "The value of {place} is infinite. Correct it, or set it to NaN: in pandas or xarray, "
+        "with `data.where(np.isfinite(data))`.",
     )
 
 

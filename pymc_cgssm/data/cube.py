@@ -14,11 +14,15 @@ from pymc_cgssm.data import suspicions
 from pymc_cgssm.data.band_names import band_dates
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.date_numbers import SPREADSHEET, find_format
+from pymc_cgssm.data.grid import grid_doubts
+from pymc_cgssm.data.limits import check_dates, check_series
+from pymc_cgssm.data.ordinal import ordinal_doubt
+from pymc_cgssm.data.spacing import far_times
 from pymc_cgssm.data.table_checks import check_wide
 from pymc_cgssm.data.tables import Data, as_pandas, index_by_time, table_values
 from pymc_cgssm.data.time_columns import clock_columns, counts_time, is_time_name, looks_dated
 
-_MAP_DIMS = ("x", "y", "lon", "lat", "longitude", "latitude")
+_MAP_DIMS = ("x", "y", "X", "Y", "lon", "lat", "longitude", "latitude")
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,10 +68,18 @@ def _explain(calendar: Calendar) -> tuple[list[str], list[str]]:
             f"Took {len(calendar.unmerged)} times, some only moments apart, as {len(calendar)} "
             "dates. Each has the first of its times."
         )
+    doubts = [ordinal_doubt(labels)] if calendar.is_ordinal else []
+    if len(far := far_times(calendar.position)):
+        near = np.delete(np.arange(len(calendar)), far)
+        doubts.append(
+            f"The date(s) {', '.join(map(calendar.describe, far))} lie far from all the others, "
+            f"which run from {calendar.describe(near[0])} to {calendar.describe(near[-1])}. They "
+            "were read as they are. If they are mistyped or stand for an unknown date, correct "
+            "them or drop those rows."
+        )
     if labels.dtype.kind not in "iuf":
-        return notes, []
+        return notes, doubts
     numbers = labels.to_numpy(dtype=float)
-    doubts = []
     what = "the time labels" if labels.name is None else f"the times in {labels.name!r}"
     counts_rows = labels.name is None and (np.diff(numbers) == 1).all()
     dates = SPREADSHEET.read(numbers[:1])
@@ -117,6 +129,21 @@ def shape_doubts(data: Data, cube: Cube, time_dim: Hashable) -> Iterator[str]:
             "averaged by date. If they belong to different series, give each its own column with "
             "`pivot`; if the dates are finer than these labels, name them with `time_dim`."
         )
+    elif _restarts(cube.calendar):
+        yield (
+            f"The time labels count the rows from {cube.calendar.describe(0)}, and then start "
+            "again, as after `concat`. Rows of the same number were averaged. If they follow one "
+            "another, give them dates, or number them anew."
+        )
+
+
+def _restarts(calendar: Calendar) -> bool:
+    """Whether the labels are row or band numbers of several parts that were joined."""
+    if calendar.labels.dtype.kind not in "iu" or calendar.labels[0] not in (0, 1):
+        return False
+    rows = calendar.rows
+    is_start = rows[1:] == 0
+    return bool(rows[1] == 1 and is_start.any() and (is_start | (np.diff(rows) == 1)).all())
 
 
 def only_variable(dataset: xr.Dataset, argument: str) -> xr.DataArray:
@@ -139,6 +166,8 @@ def find_time(array: xr.DataArray, time_dim: Hashable = None) -> tuple[Hashable,
     """The time dimension of an array, and its labels if it has any."""
     along = {name: coord.dims[0] for name, coord in array.coords.items() if coord.ndim == 1}
     along |= {dim: dim for dim in array.dims}
+    for name in (x for x in along if x == time_dim or is_time_name(x) or array.ndim == 1):
+        check_dates(array.sizes[along[name]])
     dated = [name for name in along if name in array.coords and looks_dated(array[name].to_index())]
     named = [name for name in along if is_time_name(name)]
     if time_dim in ("band", None) and not dated and not named:
@@ -195,7 +224,7 @@ def _from_xarray(array: xr.DataArray, time_dim: Hashable) -> Cube:
         if "series" not in array.coords and array.name is not None:
             array = array.assign_coords(series=[str(array.name)])
     array.encoding = encoding
-    return Cube(array, calendar, time_axis)
+    return Cube(array, calendar, time_axis, doubts=tuple(grid_doubts(array)))
 
 
 def _long_axes(shape: tuple[int, ...]) -> int:
@@ -203,6 +232,8 @@ def _long_axes(shape: tuple[int, ...]) -> int:
 
 
 def _from_table(table: pd.DataFrame, time_dim: Hashable, name: Hashable) -> Cube:
+    check_dates(len(table))
+    check_series(table.shape[1], in_memory=True)
     table, notes = index_by_time(table, time_dim)
     calendar = Calendar.from_labels(table.index).by_visit()
     check_wide(table, calendar.rows)
@@ -234,6 +265,8 @@ def column_names(columns: pd.Index) -> np.ndarray:
 
 
 def _from_array(data: Data, time_dim: Hashable) -> Cube:
+    if isinstance(data, list | tuple) and time_dim in (None, 0):
+        check_dates(len(data))
     try:
         values = np.asanyarray(data)
     except ValueError as error:

@@ -11,6 +11,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pymc_cgssm.data.grid import keeps_resolution, to_centres
+
 Choice = Hashable | Mapping[str, object]
 Selection = Choice | Iterable[Choice] | ArrayLike
 """What a user may give as `series`."""
@@ -54,7 +56,15 @@ class Layout:
             for name, coord in cube.coords.items()
             if cube.dims[0] not in coord.dims
         }
+        for axis, shift in to_centres(cube).items():
+            if {"x", "y"} <= set(cube.dims[1:]):
+                coords[axis] = coords[axis].copy(data=coords[axis].values + shift)
         known = {**cube.encoding, **cube.attrs}
+        if not keeps_resolution(cube):
+            del known["transform"]
+        if isinstance(units := known.get("units"), tuple | list):  # rioxarray's, one for each band
+            del known["units"]
+            known |= {"units": units[0]} if len(set(units)) == 1 else {}
         attrs = _plain({key: known[key] for key in ("units", *_MAP_ATTRS) if key in known})
         if attrs.get("grid_mapping") not in coords:
             attrs.pop("grid_mapping", None)
@@ -300,7 +310,9 @@ def _nearest(axis: np.ndarray, value: Any, dim: str) -> int:
         distance = np.abs(axis - float(value))
         half_cell = np.diff(np.sort(axis)).max(initial=0) / 2
         if distance.min() <= half_cell + 1e-9 * abs(float(value)):
-            return int(distance.argmin())
+            # A pixel's first corner lies midway to the pixel before, and belongs to the later one.
+            is_nearest = distance <= distance.min() * (1 + 1e-6)
+            return int(np.flatnonzero(is_nearest)[-1 if distance.min() else 0])
     elif (matches := np.flatnonzero(pd.Index(axis) == value)).size:
         return int(matches[0])
     raise ValueError(f"{dim}={value!r} is not in the data, which run from {axis[0]} to {axis[-1]}.")

@@ -5,7 +5,6 @@
 ((50, 12), (4, 3))
 """
 
-import warnings
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -23,7 +22,7 @@ from pymc_cgssm.data.cube import Cube, as_cube, shape_doubts
 from pymc_cgssm.data.fields import scene_group
 from pymc_cgssm.data.layout import Layout
 from pymc_cgssm.data.reader import Counts, Reader, check_size, located
-from pymc_cgssm.data.suspicions import DataWarning
+from pymc_cgssm.data.suspicions import warn_of
 from pymc_cgssm.data.tables import table_values
 from pymc_cgssm.data.weights import align_weights
 
@@ -115,28 +114,29 @@ def as_panel(data: Data, *, time_dim: TimeDim = None, weights: Data | None = Non
     Warns
     -----
     DataWarning
-        If the data seem to hold an undeclared fill value, or to be transposed.
+        If the data seem to hold an undeclared fill value or to be transposed, if their attributes
+        may be those of other values, or if the weights look like class codes.
     """
     if isinstance(data, Panel) and weights is None:
         return data
     cube = as_cube(data, time_dim)
+    check_size(cube, in_memory=True)
     layout = Layout.from_cube(cube.array)
-    check_size(cube)
     if cube.array.dtype.kind in "OUST":
         cube = _read_objects(cube)
     reader = Reader.of(cube)
-    aligned = None if weights is None else align_weights(weights, cube, time_dim).to_numpy()
+    aligned = None
+    if weights is not None:
+        aligned = align_weights(weights, cube, time_dim, sample_lazy=True).to_numpy()
     try:
         batch = reader.block(layout.place, cube.array.to_numpy(), aligned, cube.mask).read()
     except CellError as error:
         raise located(error, layout, cube.calendar) from None
     counts = Counts.of(batch)
     panel = Panel.of(batch, cube.calendar, layout, tuple(counts.notes(cube, reader)))
-    for text in counts.warnings(layout):
-        warnings.warn(text, DataWarning, stacklevel=2)
+    warn_of([*reader.packing.doubts, *counts.warnings(layout)])
     counts.check(panel.layout)
-    for text in shape_doubts(data, cube, time_dim):
-        warnings.warn(text, DataWarning, stacklevel=2)
+    warn_of(shape_doubts(data, cube, time_dim))
     return panel
 
 

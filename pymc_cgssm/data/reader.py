@@ -9,10 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cgssm.data import cleaning
+from pymc_cgssm.data.attributes import read_packing
 from pymc_cgssm.data.blocks import Batch, Block, Place, in_scene
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.cube import Cube
 from pymc_cgssm.data.layout import Layout
+from pymc_cgssm.data.limits import check_series
+from pymc_cgssm.data.packing import Packing
 from pymc_cgssm.data.suspicions import FillEvidence, fill_candidates, fill_evidence, suspected_fills
 
 MIN_DATES = 5
@@ -20,9 +23,10 @@ BATCH_VALUES = 2**18
 """About the most values in a batch."""
 
 
-def check_size(cube: Cube) -> None:
-    """Refuse data whose shape cannot show a change."""
+def check_size(cube: Cube, in_memory: bool) -> None:
+    """Refuse data whose shape cannot show a change, or that have too many series."""
     series = math.prod(cube.array.shape[1:])
+    check_series(series, in_memory)
     if not series:
         raise ValueError("The data hold no series. Check the selection that produced them.")
     if len(cube.calendar) < MIN_DATES:
@@ -37,16 +41,16 @@ def check_size(cube: Cube) -> None:
 class Reader:
     """How to clean any part of a cube. It is small, and travels with each task."""
 
-    packing: cleaning.Packing
+    packing: Packing
     rows: np.ndarray
     """The index of each row's date."""
     scene: tuple[int, ...]
     fills: np.ndarray
-    """The values that may be undeclared fill values."""
+    """The stored numbers that may be undeclared fill values."""
 
     @classmethod
     def of(cls, cube: Cube) -> "Reader":
-        array, packing = cube.array, cleaning.Packing.from_array(cube.array)
+        array, packing = cube.array, read_packing(cube.array)
         return cls(packing, cube.calendar.rows, array.shape[1:], fill_candidates(array))
 
     def block(
@@ -85,7 +89,13 @@ class Reader:
         def locate(column: int) -> int:
             return int(in_scene(self.scene, place, first + column))
 
-        values = cleaning.decode(stored, self.packing, mask)
+        packing = self.packing
+        if packing.by_band:
+            series = in_scene(self.scene, place, first + np.arange(stored.shape[1]))
+            packing = packing.of_series(self.scene, series)
+        values = packing.masked(stored)
+        if mask is not None:
+            values[mask] = np.nan
         try:
             if weights is not None:
                 values, weights = cleaning.apply_weights(values, weights)
@@ -93,7 +103,7 @@ class Reader:
         except cleaning.CellError as error:
             raise cleaning.CellError(error.message, error.row, locate(error.column)) from None
         fills = [replace(x, series=locate(x.series)) for x in fill_evidence(values, self.fills)]
-        values, weights = cleaning.sort_and_merge(values, weights, self.rows)
+        values, weights = cleaning.sort_and_merge(packing.rescale(values), weights, self.rows)
         varies, is_constant, lowest = cleaning.classify(values)
         if not varies.all():
             values, weights = values.T[varies].T, None if weights is None else weights.T[varies].T
@@ -133,8 +143,8 @@ class Counts(NamedTuple):
             yield (
                 f"{fill.value:g} looks like an undeclared fill value: it lies far from the others "
                 f"in {fill.isolated} series, such as {layout.describe(fill.series)}. It was read "
-                f"as data. If it means missing, pass `data.where(~np.isclose(data, "
-                f"{fill.value:.9g}))`, or set those values to NaN."
+                f"as data. If it means missing, set those values to NaN: in pandas or xarray, "
+                f"with `data.where(~np.isclose(data, {fill.value:.9g}))`."
             )
 
     def check(self, layout: Layout) -> None:
@@ -159,7 +169,7 @@ class Counts(NamedTuple):
 
     def notes(self, cube: Cube, reader: Reader) -> Iterator[str]:
         """What was done to the data, in short sentences."""
-        yield from (*cube.notes, *reader.packing.notes())
+        yield from (*cube.notes, *reader.packing.notes)
         if (np.diff(reader.rows) < 0).any():
             yield "Sorted the dates."
         if repeated := int((np.bincount(reader.rows) > 1).sum()):

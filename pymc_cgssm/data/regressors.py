@@ -6,9 +6,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_cgssm.data.attributes import read_packing
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.cube import column_names, find_time
 from pymc_cgssm.data.labels import as_index
+from pymc_cgssm.data.limits import MOST_LAGS, check_dates
+from pymc_cgssm.data.suspicions import warn_of
 from pymc_cgssm.data.tables import Data, as_dated, index_by_time, table_values
 
 
@@ -43,6 +46,8 @@ def align_regressors(
     own = Calendar.from_labels(labels)
     values = _one_row_per_date(values, own)
     rows = _date_rows(own, calendar)
+    if max(lags) and (np.diff(rows) < 0).any():
+        raise ValueError("Lags need the labels of `regressors` in the same order as the data's.")
     if rows[0] < max(lags):
         raise ValueError(
             f"Lag {max(lags)} needs {max(lags)} rows of `regressors` before "
@@ -65,12 +70,28 @@ def _lag_list(lags: int | Iterable[int]) -> list[int]:
     listed = list(lags) if isinstance(lags, Iterable) else [lags]
     if not listed or not all(isinstance(lag, int | np.integer) and lag >= 0 for lag in listed):
         raise ValueError(f"lags must be a whole number from 0 up, or a list of them, not {lags!r}.")
+    if max(listed) > MOST_LAGS:
+        raise ValueError(f"The lag {max(listed):,} is too long: the limit is {MOST_LAGS:,} rows.")
     return sorted(set(listed)) if isinstance(lags, Iterable) else list(range(lags + 1))
+
+
+def _decoded(regressor: xr.DataArray, argument: str) -> xr.DataArray:
+    """A regressor with its attributes applied."""
+    if regressor.dtype.kind not in "iuf":
+        return regressor
+    packing = read_packing(regressor, argument)
+    warn_of(packing.doubts, stacklevel=4)
+    return regressor.copy(data=packing.decode(regressor.variable).data)
 
 
 def _as_table(regressors: Data, calendar: Calendar) -> pd.DataFrame:
     if isinstance(regressors, xr.Dataset):
-        regressors = regressors.to_dataarray("regressor")
+        parts = {key: _decoded(x, f"regressors[{key!r}]") for key, x in regressors.items()}
+        regressors = regressors.assign(parts).to_dataarray("regressor")
+    elif isinstance(regressors, xr.DataArray):
+        regressors = _decoded(regressors, "regressors")
+    elif isinstance(regressors, pd.Series | pd.DataFrame):
+        check_dates(len(regressors))
     if isinstance(regressors, pd.Series):
         return regressors.to_frame("x0" if regressors.name is None else regressors.name)
     if isinstance(regressors, pd.DataFrame):
@@ -152,4 +173,4 @@ def _date_rows(own: Calendar, calendar: Calendar) -> np.ndarray:
             f"({(counts != 1).sum()} of {len(calendar)} dates do not match). Its labels run "
             f"{own.describe()}. Label it with the data's dates, resampling if need be."
         )
-    return np.flatnonzero(dates >= 0)
+    return np.flatnonzero(dates >= 0)[np.argsort(dates[dates >= 0])]

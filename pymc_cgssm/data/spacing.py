@@ -24,6 +24,9 @@ _USUAL_PER_YEAR = (2, 3, 4, 6, 12, 23, 24, 26, 36, 46, 52, 73, 365)
 _SEPARATION, _LEAST_CLUSTERS, _LARGEST_CLUSTER = 6, 5, 25
 _INSTANT = 1e-3
 """A cluster this brief beside the usual gap is one time, however many it holds."""
+_FAR_GAPS, _FAR_SHARE, _MOST_FAR = 20, 0.25, 3
+"""Up to three times at either end are far from the others, beyond a gap of twenty ordinary
+ones, a quarter of the others' span, and twice their longest gap."""
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,19 @@ def find_visits(clock: pd.Index) -> np.ndarray:
     if holds_dates(clock):
         return _cluster_starts(elapsed_days(clock, clock[0]), share=1 / 24, longest=0.5)
     return _cluster_starts(clock.to_numpy(dtype=float), share=_INSTANT)
+
+
+def far_times(position: np.ndarray) -> np.ndarray:
+    """The indices of the few times, if any, that lie far before or after all the others."""
+    gaps, most = np.diff(position), min(_MOST_FAR, len(position) // 5)
+    for first, last in sorted(np.ndindex(most + 1, most + 1), key=sum)[:0:-1]:
+        inner = gaps[first : len(gaps) - last]
+        outer = [gaps[first - 1]] * (first > 0) + [gaps[-last]] * (last > 0)
+        if min(outer) > max(
+            _FAR_GAPS * np.quantile(inner, 0.9), _FAR_SHARE * inner.sum(), 2 * inner.max()
+        ):
+            return np.r_[:first, len(position) - last : len(position)]
+    return np.empty(0, dtype=int)
 
 
 def _cluster_starts(times: np.ndarray, share: float, longest: float = np.inf) -> np.ndarray:

@@ -1,11 +1,14 @@
 """Signs that data are not what they seem. They are never certain, so they only warn."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+
+from pymc_cgssm.data.declared import Declared, file_encoding
 
 _FILL_VALUES = (
     *(-99.0, -99.9, -99.99, -999.0, -999.9, -3000.0, -9999.0, -99999.0, -999999.0, -28672.0),
@@ -16,6 +19,12 @@ _FILL_VALUES = (
 
 class DataWarning(UserWarning):
     """The data were accepted, but may not mean what they seem to."""
+
+
+def warn_of(doubts: Iterable[str], stacklevel: int = 2) -> None:
+    """Give each as a `DataWarning`. `stacklevel` is as the caller would give it."""
+    for doubt in doubts:
+        warnings.warn(doubt, DataWarning, stacklevel=stacklevel + 1)
 
 
 @dataclass(frozen=True)
@@ -39,14 +48,16 @@ class FillEvidence:
 
 
 def fill_candidates(array: xr.DataArray) -> np.ndarray:
-    """Customary fill values, also as they appear after the array's scale and offset."""
-    packing = {**array.encoding, **array.attrs}
-    scale = float(np.ravel(packing.get("scale_factor", 1.0))[0])
-    offset = float(np.ravel(packing.get("add_offset", 0.0))[0])
-    stored = np.array(_FILL_VALUES)
-    if np.dtype(packing.get("dtype", array.dtype)) == np.uint8:
+    """Customary fill values, also as they appear after a scale that has been applied."""
+    encoding, stored = file_encoding(array), np.array(_FILL_VALUES)
+    if np.dtype(encoding.get("dtype", array.dtype)) == np.uint8:
         stored = np.append(stored, 255.0)
-    return stored * scale + offset
+    declared = Declared(array, "data")
+    scale, offset = declared.scaling(encoding) or (1.0, 0.0)
+    unpacked = stored * np.reshape(scale, (-1, 1)) + np.reshape(offset, (-1, 1))
+    # The array's own fill value may have been scaled by hand.
+    by_hand = np.outer([x for x in declared.fills if 99 < abs(x) < 1e6], [0.1, 0.01, 1e-3, 1e-4])
+    return np.unique(np.concatenate([stored, unpacked.ravel(), by_hand.ravel()]))
 
 
 def fill_evidence(values: np.ndarray, candidates: np.ndarray, start: int = 0) -> list[FillEvidence]:
@@ -120,3 +131,16 @@ def _neighbour_correlation(block: np.ndarray) -> float:
     power = (pairs * (centred[1:] ** 2 + centred[:-1] ** 2)).sum(axis=0) / 2
     product = (centred[1:] * centred[:-1]).sum(axis=0)
     return float(np.median(product[power > 0] / power[power > 0])) if power.any() else 0.0
+
+
+def logarithm_advice(values: np.ndarray) -> str:
+    """How to take the logarithms of a panel's values, so that none becomes infinite or NaN."""
+    lowest = np.fmin.reduce(values, axis=None)
+    if lowest > 0:
+        return "Fit logarithms instead: np.log(data)."
+    found = "zeros" if lowest == 0 else "negative values"
+    return (
+        f"The data hold {found}, which have no logarithm. If those stand for no measurement, as "
+        "on days when a shop is closed, set them to NaN and then fit logarithms; else do so only "
+        "for the series that are positive."
+    )

@@ -42,8 +42,9 @@ def refuse_text(column: pd.Series, is_text: np.ndarray, place: str) -> NoReturn:
     example = int(np.argmax(fits[cure]))
     if not any(fits[cure]):
         cure = (
-            "Drop the column if it is not a series."
-            if is_text.sum() == column.count()
+            "Drop the column if it is not a series, or if it labels the rows of `data` in their "
+            "order, name it with `time_dim`."
+            if is_text.sum() == column.count() or texts.nunique() > column.count() / 2
             else "Correct that, or if it marks a missing value, read the file with "
             f"`na_values={texts.unique()[:5].tolist()}`."
         )

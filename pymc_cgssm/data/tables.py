@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from pymc_cgssm.data import table_checks
 from pymc_cgssm.data.calendar import Calendar
+from pymc_cgssm.data.limits import check_dates
 from pymc_cgssm.data.time_columns import (
     counts_time,
     is_time_name,
@@ -32,6 +33,8 @@ def as_pandas(data: Data) -> Data:
     table = nw.from_native(data, pass_through=True, allow_series=True)
     if isinstance(table, nw.LazyFrame):
         table = table.collect()
+    if isinstance(table, nw.DataFrame | nw.Series):
+        check_dates(len(table))
     if isinstance(table, nw.DataFrame):
         return pd.DataFrame({column.name: _column(column) for column in table.iter_columns()})
     return _column(table) if isinstance(table, nw.Series) else data

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymc_cgssm.data.date_numbers import FORMATS, Digits, find_format, words
 from pymc_cgssm.data.labels import as_index, holds_dates, read_clock
+from pymc_cgssm.data.ordinal import is_ordinal
 
 TIME_NAMES = (
     *("time", "t", "date", "dates", "datetime", "timestamp", "valid_time", "ds"),
@@ -44,7 +45,7 @@ def looks_dated(labels: pd.Index | pd.Series) -> bool:
     if isinstance(labels, pd.MultiIndex) or labels.dtype.kind in "biuf":
         return False
     first = pd.Index(labels).dropna()[:3]
-    if not len(first):
+    if not len(first) or is_ordinal(pd.Index(labels)[:100].dropna()):
         return False
     try:
         if pd.to_numeric(first.astype(str), errors="coerce").notna().all():

@@ -6,25 +6,51 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_cgssm.data.attributes import read_packing
 from pymc_cgssm.data.calendar import Calendar
+from pymc_cgssm.data.class_codes import class_code_doubts
 from pymc_cgssm.data.cube import Cube, column_names, find_time, only_variable
+from pymc_cgssm.data.declared import FILL_KEYS
+from pymc_cgssm.data.suspicions import warn_of
 from pymc_cgssm.data.tables import Data, as_dated, index_by_time, table_values
 
 
-def align_weights(weights: Data, cube: Cube, time_dim: Hashable = None) -> xr.Variable:
-    """Weights with the dimensions and row order of `cube.array`. Lazy weights stay lazy."""
+def align_weights(
+    weights: Data, cube: Cube, time_dim: Hashable = None, *, sample_lazy: bool = False
+) -> xr.Variable:
+    """Weights with the dimensions and row order of `cube.array`. Lazy weights stay lazy.
+
+    They are checked for class codes only with `sample_lazy`, which reads a few of their chunks.
+    """
     array, weights = cube.array, as_dated(weights, cube.calendar)
     if isinstance(weights, xr.Dataset):
         weights = only_variable(weights, "weights")
     if isinstance(weights, pd.Series | pd.DataFrame):
         variable = _from_pandas(weights, cube, time_dim)
     elif isinstance(weights, xr.DataArray):
-        variable = _from_xarray(weights, cube, time_dim)
+        variable = _from_xarray(_decoded(weights), cube, time_dim)
     else:
         variable = _from_array(weights, cube)
     if variable.dtype.kind not in "biuf":
         raise ValueError(f"`weights` are of type {variable.dtype}. Convert them to real numbers.")
+    if variable.chunks is None or sample_lazy:
+        warn_of(class_code_doubts(variable, weights), stacklevel=3)
     return variable.set_dims(dict(array.sizes)).transpose(*array.dims)
+
+
+def _decoded(weights: xr.DataArray) -> xr.DataArray:
+    """Weights with their attributes applied. A fill value is the weight 0."""
+    if weights.dtype.kind not in "iuf":
+        return weights
+    # A weight of 0 is missing anyway, so it does not matter whether such a fill value holds.
+    attrs, given = dict(weights.attrs), weights.copy(deep=False)
+    if not any(np.any(attrs.get(key, 0)) for key in ("add_offset", "offsets")):
+        idle = [key for key in FILL_KEYS if np.all(np.asarray(attrs.get(key)) == 0)]
+        given.attrs = {key: x for key, x in attrs.items() if key not in idle}
+    packing = read_packing(given, "weights")
+    warn_of(packing.doubts, stacklevel=4)
+    decoded = packing.decode(weights.variable, missing=0.0)
+    return weights if decoded is weights.variable else weights.copy(deep=False, data=decoded.data)
 
 
 def _from_array(weights: Data, cube: Cube) -> xr.Variable:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm.data.blocks import Blocks
 from pymc_cgssm.data.panel import Panel
+from pymc_cgssm.data.suspicions import logarithm_advice
 from pymc_cgssm.observation.anchors import choose_anchors
 from pymc_cgssm.observation.eof import eof
 from pymc_cgssm.observation.noise import batch_scales
@@ -54,7 +55,7 @@ def default_estimate(
         estimate = _anchored(estimate, blocks, blocks.batch.once(batch_scales)[1])
     reduction, scales = standardise(estimate.reduction, blocks.calendar, period)
     if isinstance(blocks, Panel) and scales.season:
-        warn_of_growth(reduction, blocks.calendar, scales.season)
+        warn_of_growth(reduction, blocks.calendar, scales.season, logarithm_advice(blocks.values))
     return estimate._replace(reduction=reduction, scales=scales)
 
 

@@ -120,7 +120,7 @@ def residuals_persist(reduction: Reduction) -> bool:
     return bool(np.sin(np.pi / 2 * same_sign / counts) > PERSISTS)
 
 
-def warn_of_growth(reduction: Reduction, calendar: Calendar, season: Season) -> None:
+def warn_of_growth(reduction: Reduction, calendar: Calendar, season: Season, advice: str) -> None:
     """Say which series in memory would be better as logarithms. Many are judged by their mean."""
     offset, loadings, names = reduction.offset, reduction.loadings, ["The series"]
     if not is_one_each(reduction):
@@ -134,7 +134,7 @@ def warn_of_growth(reduction: Reduction, calendar: Calendar, season: Season) -> 
         if swing_grows(y, calendar.position, season):
             warnings.warn(
                 f"{name} has a seasonal swing that grows with its level. The model adds a fixed "
-                "season, and may take the growth for breaks. Fit logarithms instead: np.log(data).",
+                f"season, and may take the growth for breaks. {advice}",
                 DataWarning,
                 stacklevel=5,
             )

@@ -132,6 +132,8 @@ def _window(calendar: Calendar, start: Label | None, end: Label | None) -> np.nd
     is_inside, clock = np.zeros(len(calendar), bool), calendar.clock
     labels = calendar.labels if calendar.labels.is_monotonic_increasing else None
     is_text = calendar.labels.inferred_type == "string"
+    if calendar.is_ordinal:  # the clock counts the labels
+        start, end = (None if x is None else calendar.locate(x) for x in (start, end))
     try:
         is_inside[(clock if is_text or labels is None else labels).slice_indexer(start, end)] = True
     except (TypeError, ValueError, KeyError):

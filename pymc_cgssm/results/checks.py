@@ -47,6 +47,8 @@ def _error_problems(fit: Fitted, draw: int) -> dict[str, str]:
     errors, found = factor_errors(fit, draw), dict[str, str]()
     z = stats.norm.isf(CHANCE / (20 * errors.shape[1]))
     are_series = SCENE not in fit.record and len(fit.layout.kept) <= errors.shape[1]
+    observed = fit.group("observed_data").get(fit.name)
+    has_logs = SCENE not in fit.record and observed is not None and bool(observed.min() > 0)
     for factor, e in enumerate(errors.T):
         dates = np.flatnonzero(np.isfinite(e))[2:]  # the first ones only set the level and slope
         if len(dates) < FEWEST or e[dates].std() < QUIET:
@@ -56,7 +58,7 @@ def _error_problems(fit: Fitted, draw: int) -> dict[str, str]:
             found["season"] = (
                 f"{name} repeat every {period:.3g} steps, so a season is missing or has the wrong "
                 "shape, and breaks may stand in for it. Give its `period`, which may be a multiple "
-                "of that; if its swing grows with the level, fit logarithms."
+                "of that" + "; if its swing grows with the level, fit logarithms" * has_logs + "."
             )
         correlations = np.array([e[lag:] @ e[:-lag] for lag in range(1, 6)]) / (e @ e)
         lag = int(np.abs(correlations).argmax())
@@ -69,8 +71,9 @@ def _error_problems(fit: Fitted, draw: int) -> dict[str, str]:
         is_judged = are_series and not _is_discrete(fit, factor)
         if is_judged and (how := _changing_spread(fit, np.abs(e), dates, z)):
             found["spread"] = (
-                f"{name} {how}, so the noisy dates may get false breaks. If the spread grows with "
-                "the level, fit logarithms; if the series wanders, fit its differences; else let "
+                f"{name} {how}, so the noisy dates may get false breaks. If "
+                + "the spread grows with the level, fit logarithms; if " * has_logs
+                + "the series wanders, fit its differences; else let "
                 'the noise change, with priors={"variance_rate": ...} or a Volatility.'
             )
     return found

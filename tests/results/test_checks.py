@@ -89,3 +89,10 @@ def test_longer_chains_are_not_advised_for_a_wrong_model():
     found = cg.diagnose(idata)
     assert not found.chains_agree and "Mend the model first" in found.problems[-1]
     assert "Sample longer" not in " ".join(found.problems)
+
+
+@pytest.mark.parametrize("least", [-1, 0, 1])
+def test_logarithms_are_advised_only_for_positive_data(least):
+    y = Z * np.where(T < 120, 1, 3)
+    (problem,) = cg.diagnose(made(y - y.min() + least)).problems
+    assert ("logarithms" in problem) == (least > 0)

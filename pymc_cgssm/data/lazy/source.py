@@ -12,11 +12,12 @@ from dask.delayed import Delayed
 
 from pymc_cgssm.data.blocks import Place
 from pymc_cgssm.data.calendar import Calendar
-from pymc_cgssm.data.cube import Cube, as_cube, only_variable
+from pymc_cgssm.data.cube import Cube, as_cube, only_variable, shape_doubts
 from pymc_cgssm.data.layout import Layout
 from pymc_cgssm.data.lazy.chunks import Chunks, block_chunks, in_blocks
 from pymc_cgssm.data.panel import Data, TimeDim
 from pymc_cgssm.data.reader import Reader, check_size
+from pymc_cgssm.data.suspicions import warn_of
 from pymc_cgssm.data.weights import align_weights
 
 
@@ -60,10 +61,11 @@ class Source:
 
 
 def open_source(data: Data, time_dim: TimeDim = None, weights: Data | None = None) -> Source:
-    """Find the time axis and line up the weights. Reads no values."""
+    """Find the time axis and line up the weights. Reads at most a sample of each."""
     cube = _from_bare(data, time_dim) if isinstance(data, da.Array) else as_cube(data, time_dim)
-    check_size(cube)
+    check_size(cube, in_memory=False)
     array, reader = cube.array, Reader.of(cube)
+    warn_of([*reader.packing.doubts, *shape_doubts(data, cube, time_dim)], stacklevel=3)
     if cube.mask is not None:
         array = array.where(~cube.mask)
     values = _as_dask(array.variable, np.nan)
@@ -101,11 +103,11 @@ def _compact_weights(weights: Any, cube: Cube, time_dim: TimeDim) -> xr.Variable
         if weights.size < cube.array.size:
             weights = weights.compute()
         else:  # the same checks and the same moves as for a NumPy array
-            align_weights(np.broadcast_to(0.0, weights.shape), cube, time_dim)
+            align_weights(np.broadcast_to(False, weights.shape), cube, time_dim)
             weights = _like(cube, weights.squeeze(), cube.time_axis)
     if isinstance(weights, xr.Dataset):
         weights = only_variable(weights, "weights")
-    aligned = align_weights(weights, cube, time_dim)
+    aligned = align_weights(weights, cube, time_dim, sample_lazy=True)
     if aligned.chunks is None:
         steps = zip(aligned.dims, aligned.values.strides, strict=True)
         repeated = [dim for dim, step in steps if step == 0]
