@@ -56,7 +56,7 @@ def break_probability(
     for index, kind in enumerate(kinds):
         values[..., index] = fit.happened(kind).mean(axis=0)
     coords = {
-        "time": fit.calendar.labels.rename("time"),
+        "time": fit.calendar.time,
         "factor": fit.factor_labels,
         "kind": kinds,
     }

@@ -80,7 +80,7 @@ class Fitted(Saved):
     @property
     def time(self) -> pd.Index:
         """The user's own labels, as the coordinate of a result."""
-        return self.calendar.labels.rename("time")
+        return self.calendar.time
 
     def regressors(self, term: Record) -> np.ndarray:
         """(S or 1, n, q), as they entered the model."""

@@ -113,7 +113,7 @@ def forecast(
             return follow(equation, summary) if noise else summary
         return stage.summary(equation, summary, noise, interval)
 
-    time, fields = future.labels.rename("time"), ["index"] if stage is None else FIELDS
+    time, fields = future.time, ["index"] if stage is None else FIELDS
     result = fit.series.map(summarise, OF_CONSTANT, time=time, series=series, fields=fields)
     return result.load().assign_attrs(interval=interval)
 

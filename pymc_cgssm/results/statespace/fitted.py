@@ -73,7 +73,7 @@ class StateSpaceFit:
     @property
     def time(self) -> pd.Index:
         """The user's own labels, as the coordinate of a result."""
-        return self.calendar.labels.rename("time")
+        return self.calendar.time
 
     @cached_property
     def observed(self) -> xr.DataArray:

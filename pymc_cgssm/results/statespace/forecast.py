@@ -42,7 +42,7 @@ def forecast(
     )
     if not isinstance(paths, int | np.integer) or paths < 1:
         raise ValueError(f"`paths` must be a whole number of at least 1, not {paths!r}")
-    time, chosen = fit.calendar.future(steps).labels.rename("time"), fit.layout.select(series)
+    time, chosen = fit.calendar.future(steps).time, fit.layout.select(series)
     draws, along = fit.thinned(paths), Joint(fit.counts, ())
     future = Future(fit, next(fit.systems(draws[:1]))[0], steps, regressors)
     repeats, moments = -(-paths // len(draws)) if fit.regimes else 1, []

@@ -1,0 +1,53 @@
+"""Results can be saved whatever the time labels were."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import pymc_cgssm as cg
+
+DAYS = pd.date_range("2024-03-01", periods=62)
+HOURS = pd.date_range("2024-03-30", periods=62, freq="h")
+COMMITS = pd.Index([f"c{7919 * i % 1000:03x}" for i in range(60)])
+STYLES = {
+    "zoned days": (DAYS.tz_localize("Europe/Oslo"), DAYS),
+    "zoned hours": (HOURS.tz_localize("UTC").tz_convert("Europe/Oslo"), HOURS),
+    "periods": (DAYS.to_period("D"), DAYS),
+    "Python's dates": (pd.Index(DAYS.date), DAYS),
+    "commits": (COMMITS, [*COMMITS, f"{COMMITS[-1]}+1", f"{COMMITS[-1]}+2"]),
+}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("style", STYLES)
+def test_results_are_saved_with_their_dates(style, tmp_path):
+    labels, stored = STYLES[style]
+    y = np.random.default_rng(0).normal(size=(60, 2)) + 8 * (np.arange(60)[:, None] >= 36)
+    short = {"draws": 50, "tune": 50, "chains": 1, "cores": 1, "progressbar": False}
+    idata = cg.fit(pd.DataFrame(y, labels[:60]), period=None, random_seed=0, **short)
+    idata.to_netcdf(str(tmp_path / "fit.nc"))
+    idata = xr.open_datatree(tmp_path / "fit.nc").load()
+    idata.to_zarr(tmp_path / "fit.zarr")
+    idata = xr.open_datatree(tmp_path / "fit.zarr", engine="zarr")
+    assert list(cg.find_breaks(idata)["time"]) == [labels[36]]
+    past = [
+        cg.predict(idata),
+        cg.predict(idata, series=0),
+        cg.components(idata),
+        cg.prediction_errors(idata),
+        cg.break_probability(idata).to_dataset(),
+        cg.break_probability(idata, by="series").to_dataset(),
+    ]
+    maps = [cg.break_map(idata, start=labels[30], end=labels[40]), cg.change_map(idata, labels[36])]
+    assert (maps[0]["kind"] == 1).all()
+    assert cg.change_map(idata, past[0]["time"][36]).identical(maps[1])
+    results = [(x, stored[:60]) for x in past] + [(x, None) for x in maps]
+    for number, (result, time) in enumerate([*results, (cg.forecast(idata, 2), stored[60:])]):
+        result.to_netcdf(netcdf := tmp_path / f"{number}.nc")
+        result.to_zarr(zarr := tmp_path / f"{number}.zarr")
+        for read in xr.load_dataset(netcdf), xr.load_dataset(zarr, engine="zarr"):
+            assert set(read) == set(result)
+            assert time is None or list(read.indexes["time"]) == list(time)
+    with pytest.raises(ValueError, match="limit is 100,000"):
+        cg.forecast(idata, 10**9)
