@@ -1,13 +1,12 @@
 """A fit without its long variables, for ArviZ's summaries and plots."""
 
-import json
 import math
 import warnings
 
 import xarray as xr
 
 from pymc_cgssm._backend.compat import get_group
-from pymc_cgssm.results.saved import InferenceData
+from pymc_cgssm.results.saved import InferenceData, read_group, read_records
 
 
 def hyperparameters(idata: InferenceData, *, most: int | None = 40) -> InferenceData:
@@ -30,13 +29,8 @@ def hyperparameters(idata: InferenceData, *, most: int | None = 40) -> Inference
         Of the same kind as `idata`, with its `posterior`, `prior` and `sample_stats`. The
         posterior's attribute `left_out` names the variables for which there was no room.
     """
-    posterior, constants = get_group(idata, "posterior"), get_group(idata, "constant_data")
-    records = [
-        json.loads(str(labels.item()))
-        for dim, labels in ({} if constants is None else constants.coords).items()
-        if str(dim).endswith("_record")
-    ]
-    if posterior is None or not records:
+    posterior, records = read_group(idata, "posterior"), list(read_records(idata).values())
+    if not posterior or not records:
         raise ValueError(
             "this is not a fit of a DynamicFactor or a StateSpace. Pass the whole result of cg.fit "
             "or pm.sample, with its posterior and constant_data groups"

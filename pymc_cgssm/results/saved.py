@@ -7,39 +7,49 @@ import numpy as np
 import xarray as xr
 
 from pymc_cgssm._backend.compat import get_group
-from pymc_cgssm._format import FORMAT_VERSION, PER_SERIES
+from pymc_cgssm._format import FORMAT_VERSION, PER_SERIES, SCENE
 from pymc_cgssm.data.calendar import Calendar
 
 InferenceData: TypeAlias = Any
 """What `pm.sample` returns: a DataTree, or under PyMC 5 ArviZ's InferenceData."""
 Record = dict[str, Any]
 """A fit's record, or a part of it, as JSON gives it."""
+UNFINISHED = (
+    "this fit is unfinished: it lacks the record in its constant_data group, which cg.fit writes "
+    "to a `store` last. If that process is still running, wait for it. If it was killed, fit again"
+)
 
 
-def _records(idata: InferenceData) -> dict[str, Record]:
+def read_records(idata: InferenceData) -> dict[str, Record]:
+    """The record of each variable that has one."""
     constants, records = get_group(idata, "constant_data"), {}
     for key, version in ({} if constants is None else constants).items():
         if str(key).endswith("_format") and str(version.dims[0]).endswith("_record"):
-            if (number := version.values.item()) > FORMAT_VERSION:
+            number, text = version.values.item(), version[version.dims[0]].item()
+            if not (number >= 1 and isinstance(text, str) and text):  # Zarr's fill values
+                raise ValueError(UNFINISHED)
+            if number > FORMAT_VERSION:
                 raise ValueError(
                     f"this fit has format version {number}, and this pymc_cgssm reads up "
                     f"to {FORMAT_VERSION}. Upgrade pymc_cgssm"
                 )
-            record = json.loads(str(version[version.dims[0]].item()))
+            record = json.loads(text)
             records[record["name"]] = record
+    if not records and get_group(idata, SCENE) is not None:
+        raise ValueError(UNFINISHED)
     return records
 
 
 def is_state_space(idata: InferenceData, name: str | None = None) -> bool:
     """Whether the variable named, or else every one in the fit, was made by `StateSpace`."""
-    models = {x["model"] for key, x in _records(idata).items() if name in (None, key)}
+    models = {x["model"] for key, x in read_records(idata).items() if name in (None, key)}
     return models == {"StateSpace"}
 
 
 def read_record(idata: InferenceData, model: str, name: str | None = None) -> Record:
     """The record of the one variable made by `model` ("DynamicFactor"), or of the one named."""
-    records = {key: x for key, x in _records(idata).items() if x["model"] == model}
-    if not records and (others := {x["model"] for x in _records(idata).values()}):
+    records = {key: x for key, x in read_records(idata).items() if x["model"] == model}
+    if not records and (others := {x["model"] for x in read_records(idata).values()}):
         cure = "regime_probability" if model == "DynamicFactor" else "break_probability"
         raise ValueError(
             f"this is not a fit of a {model}, which this result needs, but of a {others.pop()}. "
@@ -55,6 +65,16 @@ def read_record(idata: InferenceData, model: str, name: str | None = None) -> Re
     if name not in records:
         raise ValueError(f"this fit holds {sorted(records)}; choose one with `name`")
     return records[name]
+
+
+def read_group(idata: InferenceData, name: str) -> xr.Dataset:
+    """A group; empty if there is none. Draws get back the dimension of a single chain or draw."""
+    if (group := get_group(idata, name)) is None:
+        return xr.Dataset()
+    if name in ("posterior", "sample_stats"):
+        for axis, dim in enumerate(["chain", "draw"]):
+            group = group if dim in group.dims else group.expand_dims(dim, axis)
+    return group
 
 
 def broadcast_draws(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -82,13 +102,12 @@ class Saved:
 
     def group(self, name: str) -> xr.Dataset:
         """A group of the fit; empty if it has none of that name."""
-        found = get_group(self.idata, name)
-        return xr.Dataset() if found is None else found
+        return read_group(self.idata, name)
 
     def value(self, source: Record) -> np.ndarray:
         """What a source in the record stands for: (S, ...) if it is random, else (1, ...).
 
-        A per-series variable that `fit` summarised gives its posterior mean.
+        A per-series variable that format 1 or 2 summarised gives its posterior mean.
         """
         if "value" in source:
             return np.array(source["value"], dtype=float)[None]

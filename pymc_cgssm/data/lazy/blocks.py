@@ -11,10 +11,10 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from pymc_cgssm._format import SCENE
-from pymc_cgssm.data.blocks import Block, Fields, Place, T, add_up
+from pymc_cgssm.data.blocks import Block, Fields, Place, T, add_up, within
 from pymc_cgssm.data.cleaning import CellError
 from pymc_cgssm.data.fields import scene_group
-from pymc_cgssm.data.lazy.halo import with_halos
+from pymc_cgssm.data.lazy.halo import blocks_under, overlap, with_halos
 from pymc_cgssm.data.lazy.run import compute, task, tree_sum
 from pymc_cgssm.data.lazy.source import Piece, Source
 from pymc_cgssm.data.reader import Counts, Reader, located
@@ -95,21 +95,40 @@ class DaskBlocks(ExitStack):
         self, store: "ClaimedStore", parts: list[Any], leading: Mapping[str, tuple[int, ...]]
     ) -> list[Delayed]:
         """Lay the fields out in the store, in even chunks. Returns the tasks that fill them."""
-        chunks, whole, writes = self.source.chunks(), {}, []
-        for key, shape in leading.items():
-            grid = np.empty([1] * len(shape) + [len(sizes) for sizes in chunks], object)
-            for index, part, piece in zip(np.ndindex(grid.shape), parts, self._pieces, strict=True):
-                own = (*shape, *(x.stop - x.start for x in piece.place))
-                grid[index] = da.from_delayed(part[key].reshape(own), own, self._dtype)
-            whole[key] = da.block(grid.tolist()).rechunk(
-                (*shape, *map(max, chunks)), method="tasks"
-            )
-            # Not xarray's own tasks: optimised apart from the sums, they could repeat the pass.
-            places = da.core.slices_from_chunks(whole[key].chunks)
-            even = zip(places, whole[key].to_delayed(optimize_graph=False).flat, strict=True)
-            writes += [task(store.write_region, f"{SCENE}/{key}", place)(x) for place, x in even]
-        store.write(SCENE, scene_group(self.layout, whole), lazy_values=False)
+        chunks, shape = self.source.chunks(), self.layout.shape
+        even = da.core.normalize_chunks(tuple(map(max, chunks)), shape)
+        empty = {
+            key: da.empty((*x, *shape), dtype=self._dtype, chunks=(*x, *even))
+            for key, x in leading.items()
+        }
+        store.write(SCENE, scene_group(self.layout, empty), lazy_values=False)
+        # Each task names only its own blocks. One taken from a Dask array carries the whole graph.
+        ends, writes = list(map(np.cumsum, chunks)), []
+        for place in da.core.slices_from_chunks(even):
+            under = blocks_under(place, ends)
+            places = [self._pieces[index].place for index in under]
+            write = task(_write, store, leading, self._dtype, place, places)
+            writes.append(write(*(parts[index] for index in under)))
         return writes
+
+
+def _write(
+    store: "ClaimedStore",
+    leading: Mapping[str, tuple[int, ...]],
+    dtype: np.dtype,
+    place: Place,
+    places: list[Place],
+    *blocks: Fields,
+) -> None:
+    """Fill the chunk at `place` of each field, from the fields of the blocks at `places`."""
+    for key, shape in leading.items():
+        chunk = np.empty((*shape, *(x.stop - x.start for x in place)), dtype)
+        whole = (slice(None),) * len(shape)
+        for own, fields in zip(places, blocks, strict=True):
+            values = fields[key].reshape(*shape, *(x.stop - x.start for x in own))
+            common = overlap(place, own)
+            chunk[whole + within(place, common)] = values[whole + within(own, common)]
+        store.write_region(f"{SCENE}/{key}", whole + place, chunk)
 
 
 def _run(

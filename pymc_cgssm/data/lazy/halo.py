@@ -1,6 +1,7 @@
-"""Widen each block of an image by the edges of the blocks around it."""
+"""Boxes of an image that reach across its blocks, such as a block with the edges around it."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 from dask.delayed import Delayed
@@ -15,30 +16,38 @@ def with_halos(pieces: list[Piece], chunks: Chunks, halo: int) -> list[Piece]:
     """The pieces, in C order, with `halo` more pixels along an image's last two axes."""
     if not halo or len(chunks) < 2:
         return pieces
-    grid = np.arange(len(pieces)).reshape([len(sizes) for sizes in chunks])
     halos, ends, wide = [0] * (len(chunks) - 2) + [halo, halo], list(map(np.cumsum, chunks)), []
     for piece in pieces:
-        place: Place = ()
-        spans: list[range] = []
-        for part, more, end in zip(piece.place, halos, ends, strict=True):
-            start, stop = max(part.start - more, 0), min(part.stop + more, int(end[-1]))
-            first, last = np.searchsorted(end, [start, stop - 1], "right")
-            place, spans = (*place, slice(start, stop)), [*spans, range(first, last + 1)]
-        around = [pieces[grid[at]] for at in itertools.product(*spans)]
+        place: Place = tuple(
+            slice(max(part.start - more, 0), min(part.stop + more, int(end[-1])))
+            for part, more, end in zip(piece.place, halos, ends, strict=True)
+        )
+        around = [pieces[index] for index in blocks_under(place, ends)]
         values, weights = ([x[column] for x in around] for column in (1, 2))
         joined = None if piece.weights is None else _joined(place, around, weights)
         wide.append(Piece(place, _joined(place, around, values), joined))
     return wide
 
 
+def blocks_under(place: Place, ends: Sequence[np.ndarray]) -> list[int]:
+    """The blocks that a box touches, numbered in C order, given where they end along each axis."""
+    spans = []
+    for part, end in zip(place, ends, strict=True):
+        first, last = np.searchsorted(end, [part.start, part.stop - 1], "right")
+        spans.append(range(first, last + 1))
+    shape = [len(end) for end in ends]
+    return [int(np.ravel_multi_index(at, shape)) for at in itertools.product(*spans)]
+
+
 def _joined(place: Place, around: list[Piece], arrays: list) -> Delayed:
     """The box at `place`. Edges are cut by tasks of their own, so that only they travel."""
-    parts = [_overlap(place, piece.place) for piece in around]
+    parts = [overlap(place, piece.place) for piece in around]
     cuts = zip(around, parts, arrays, strict=True)
     return task(_paste, place, parts)(*(task(_cut, x.place, at)(array) for x, at, array in cuts))
 
 
-def _overlap(one: Place, other: Place) -> Place:
+def overlap(one: Place, other: Place) -> Place:
+    """The box that two boxes have in common."""
     pairs = zip(one, other, strict=True)
     return tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs)
 

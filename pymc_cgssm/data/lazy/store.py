@@ -3,6 +3,7 @@
 A run takes an empty store by writing a claim: a file that names the run's process, and every
 array before it is written. A run that fails removes those arrays, and one that finishes removes
 the claim alone. What a killed run left is removed by the next, if nothing else lies there.
+The fit's record, without which no result reads it, is written last of all.
 """
 
 import json
@@ -45,6 +46,8 @@ class ClaimedStore:
     prefix: str
     claim: str = field(default_factory=lambda: CLAIM + uuid.uuid4().hex)
     arrays: list[str] = field(default_factory=list)
+    records: xr.Dataset = field(default_factory=xr.Dataset)
+    """The variables of `constant_data` that wait for `finish`."""
 
     @classmethod
     def take(cls, given: object) -> "ClaimedStore":
@@ -65,6 +68,12 @@ class ClaimedStore:
 
     def write(self, group: str, dataset: xr.Dataset, lazy_values: bool = True) -> None:
         """Add variables to a group. Without `lazy_values`, chunked ones wait for `write_region`."""
+        if group == "constant_data":
+            self.records = dataset[[key for key in dataset if str(key).endswith("_format")]]
+            dataset = dataset.drop_vars([*self.records, *self.records.dims])
+        self._write(group, dataset, lazy_values)
+
+    def _write(self, group: str, dataset: xr.Dataset, lazy_values: bool = True) -> None:
         self.check()
         new = [name for name in dataset.variables if f"{group}/{name}" not in self.arrays]
         paths = [f"{group}/{name}" for name in new]
@@ -108,6 +117,8 @@ class ClaimedStore:
     def finish(self) -> None:
         """Mark the fit as whole."""
         self.check()
+        if self.records:
+            self._write("constant_data", self.records)
         self._delete(self.claim)
         zarr.consolidate_metadata(self.store, path=self.prefix.rstrip("/"), zarr_format=2)
 

@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_cgssm._backend.compat import get_group
 from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.layout import Layout, Selection
 from pymc_cgssm.kernels.statespace.joint import System
 from pymc_cgssm.kernels.statespace.system import Dynamics, Measurement
 from pymc_cgssm.model.statespace.formulas import evaluate
-from pymc_cgssm.results.saved import InferenceData, read_record
+from pymc_cgssm.results.saved import InferenceData, read_group, read_record
 
 BATCH = 50
 """Draws whose matrices are worked out together."""
@@ -52,8 +51,7 @@ class StateSpaceFit:
 
     def group(self, name: str) -> xr.Dataset:
         """A group of the fit; empty if it has none of that name."""
-        found = get_group(self.idata, name)
-        return xr.Dataset() if found is None else found
+        return read_group(self.idata, name)
 
     def value(self, name: str) -> np.ndarray:
         """A variable: (S, ...) if it is random, else (1, ...)."""
