@@ -4,7 +4,7 @@ FORMAT_VERSION = 2
 LASTING = ("level", "slope", "seasonal")
 PASSING = ("outlier", "shock")
 PER_SERIES = "per_series"
-"""The group in which `fit` keeps long per-series variables: summaries, and a few draws."""
+"""The group in which formats 1 and 2 keep long per-series variables: summaries, and a few draws."""
 SCENE = "scene"
 """The group that holds per-series fields in the input's shape."""
 FIELDS: dict[str, tuple[str, ...]] = {

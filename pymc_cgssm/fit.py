@@ -1,9 +1,8 @@
 """The one-call entry: from data to a model, and to a fit."""
 
 import logging
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from pymc_cgssm._backend.compat import get_group, set_group
 from pymc_cgssm._backend.display import hide
+from pymc_cgssm._backend.interrupts import CtrlC
 from pymc_cgssm._format import SCENE, WANTS_OWN
 from pymc_cgssm.data.blocks import Blocks
 from pymc_cgssm.data.lazy import Store, is_lazy, require
@@ -25,10 +25,11 @@ from pymc_cgssm.observation.season import Period
 from pymc_cgssm.presets.default import default_model
 from pymc_cgssm.presets.options import Options, Prior, Priors
 from pymc_cgssm.presets.paper import paper_model
-from pymc_cgssm.results.diagnose import diagnose
+from pymc_cgssm.results.diagnose import warn_of_problems
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.own_stage import add_own_changes
 from pymc_cgssm.results.saved import InferenceData
+from pymc_cgssm.sampling.interrupted import warn_of_interruption
 from pymc_cgssm.sampling.resources import usable_cores
 from pymc_cgssm.sampling.run import check_sampling, sample_model
 
@@ -144,19 +145,24 @@ def fit(
     check_sampling(sampling)
     checks_convergence = sampling.pop("compute_convergence_checks", True)
     show = bool(sampling.get("progressbar", True)) and not sampling.get("quiet")
-    with _open_blocks(data, time_dim, weights, request, store, show) as (blocks, claimed):
+    with (
+        ExitStack() as until_stored,
+        _open_blocks(data, time_dim, weights, request, store, show) as (blocks, claimed),
+    ):
         model, reduction = _build(blocks, request)
-        idata = sample_model(model, **sampling)
+        idata = sample_model(model, notes=model.observed_RVs[0].tag.cgssm_notes, **sampling)
         if not isinstance(blocks, Panel):  # whose model holds the fields itself
             set_group(idata, SCENE, reduction.fields)
         if request.has_second_stage(reduction):
             _second_stage(idata, reduction.weighted or blocks, reduction.counts.series, sampling)
+        ctrl_c = until_stored.enter_context(CtrlC(is_deferred=True))
         if claimed is not None:
             for name in idata.children if isinstance(idata, xr.DataTree) else idata.groups():
                 if name != SCENE and (group := get_group(idata, name)) is not None:
                     claimed.write(name, group)
-    for problem in diagnose(idata).problems if checks_convergence else ():
-        warnings.warn(problem, stacklevel=2)
+    if checks_convergence:
+        warn_of_problems(idata, is_stopped=bool(ctrl_c.presses))
+    warn_of_interruption(idata, stacklevel=2)
     return idata
 
 

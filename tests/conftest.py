@@ -1,3 +1,5 @@
+import signal
+
 import matplotlib.pyplot as plt
 import pytensor
 import pytest
@@ -15,6 +17,14 @@ plt.switch_backend("agg")
 def close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture
+def ctrl_c():
+    """Python's usual handler. A process that a shell starts in the background ignores SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.hookimpl(wrapper=True)

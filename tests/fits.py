@@ -13,7 +13,7 @@ QUIET = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
 
 @cache
 def flood_scene():
-    """A georeferenced flood with an empty and a constant pixel. `fit` summarises its noise."""
+    """A georeferenced flood with an empty and a constant pixel. It has over 500 series."""
     scene = simulate_flood((22, 24), 69, missing=0.05)
     scene["ndvi"][:, 0, 0], scene["ndvi"][:, 0, 1] = np.nan, 0.25
     scene["ndvi"].attrs["units"] = "1"

@@ -1,11 +1,8 @@
-"""How our steps join `pm.sample`: its choice of steps, its progress bar, its interrupts."""
+"""How our steps join `pm.sample`: its choice of steps, and its progress bar."""
 
-import signal
-import threading
 from collections.abc import Callable
 from functools import wraps
 from types import SimpleNamespace
-from typing import ParamSpec, TypeVar
 
 import numpy as np
 import pymc as pm
@@ -19,8 +16,6 @@ from rich.console import Console
 from rich.progress import TextColumn
 from rich.table import Column
 
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
 Stats = dict[str, object]
 WIDE = 110
 """The least width of a screen on which all the columns of the progress bar can be read."""
@@ -82,32 +77,3 @@ class ShowsBreaks:
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Callable[[Stats], Stats]]:
         return (lambda stats: {"breaks": stats["breaks"]},)
-
-
-def uninterrupted(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Hold a first Ctrl-C back until the step is done.
-
-    Numba runs Python code to hand over a kernel's results. An interrupt raised in there becomes a
-    SystemError or a crash, and the draws made so far would be lost.
-    """
-
-    @wraps(step)
-    def held(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        is_main, caught = threading.current_thread() is threading.main_thread(), []
-        if not (is_main and callable(usual := signal.getsignal(signal.SIGINT))):
-            return step(*args, **kwargs)
-
-        def hold(number: int, frame: object) -> None:
-            caught.append(number)
-            signal.signal(signal.SIGINT, usual)
-
-        signal.signal(signal.SIGINT, hold)
-        try:
-            result = step(*args, **kwargs)
-        finally:
-            signal.signal(signal.SIGINT, usual)
-        if caught:
-            usual(caught[0], None)
-        return result
-
-    return held

@@ -33,8 +33,6 @@ class ArrayTrace(NDArray):
             var_shapes={x.name: value.shape for x, value in examples.items()},
             var_dtypes={x.name: value.dtype for x, value in examples.items()},
         )
-        self.kept_chains: set[int] = set()
-        """Those in the result. After an interrupt PyMC drops some, and numbers the rest anew."""
 
     def setup(self, draws: int, chain: int, sampler_vars: object = None) -> None:
         self.samples: dict[str, np.ndarray] = {}
@@ -63,7 +61,6 @@ class ArrayTrace(NDArray):
         self.draw_idx += 1
 
     def _slice(self, idx: slice) -> NDArray:
-        self.kept_chains.add(self.chain)
         plain = object.__new__(NDArray)
         plain.__dict__ = self.__dict__
         return plain._slice(idx)
@@ -74,7 +71,7 @@ def to_inference_data(
 ) -> InferenceData:
     """What `pm.sample` would return for traces that hold no tuning draws."""
     if not any(map(len, traces)):
-        raise KeyboardInterrupt("stopped while tuning, before the first draw")
+        raise KeyboardInterrupt
     kept, length = _choose_chains(traces, 0)
     draws = MultiTrace(kept)[:length]
     draws.report._n_tune, draws.report._n_draws, draws.report._t_sampling = tune, length, seconds

@@ -1,7 +1,11 @@
 """Whether a fit can be trusted: does the model suit the data, and do the chains agree?"""
 
+import warnings
+from contextlib import suppress
+
 import numpy as np
 
+from pymc_cgssm._backend.interrupts import CtrlC, between_compiler_passes
 from pymc_cgssm._format import LASTING
 from pymc_cgssm.results.checks import model_problems
 from pymc_cgssm.results.diagnosis import (
@@ -18,6 +22,7 @@ from pymc_cgssm.results.statespace import diagnose as state_space
 from pymc_cgssm.results.turns import turn_jumps
 from pymc_cgssm.results.volatility import variance_jumps
 from pymc_cgssm.sampling.convergence import split
+from pymc_cgssm.sampling.interrupted import is_interrupted, note_interruption
 
 
 def diagnose(idata: InferenceData, *, name: str | None = None) -> Diagnosis:
@@ -62,6 +67,22 @@ def diagnose(idata: InferenceData, *, name: str | None = None) -> Diagnosis:
     widest = int(np.argmax(high - low))
     where = tuple(fit.calendar.labels[dates[widest]])
     return Diagnosis(table, float((high - low)[widest]), where, not is_serious.any(), problems)
+
+
+def warn_of_problems(idata: InferenceData, is_stopped: bool) -> None:
+    """The checks at the end of `fit`. Ctrl-C, now or earlier, skips them and leaves a note."""
+    problems = None
+    if not (is_stopped or is_interrupted(idata)):
+        with CtrlC() as ctrl_c, suppress(KeyboardInterrupt), between_compiler_passes(ctrl_c.check):
+            try:
+                problems = diagnose(idata).problems
+            except Exception:  # Numba turns an interrupt into errors of its own
+                ctrl_c.check()
+                raise
+    if problems is None:
+        note_interruption(idata, "It has not been checked: call cg.diagnose.")
+    for problem in problems or ():
+        warnings.warn(problem, stacklevel=3)
 
 
 def _window_probabilities(fit: Fitted) -> tuple[np.ndarray, np.ndarray]:

@@ -109,6 +109,11 @@ class Estimates:
         if not self._summarised:
             return draws
         is_kept = np.isin(fit.posterior["draw"].values, fit.group(PER_SERIES)["draw"].values)
+        if not is_kept.any():
+            raise ValueError(
+                f"this fit has only some draws of its long variables, in the group {PER_SERIES}, "
+                "and none of them is left. Select draws with `sel`, not `isel`"
+            )
         return draws[np.tile(is_kept, fit.chains)]
 
     @cached_property

@@ -4,11 +4,11 @@ import numpy as np
 import xarray as xr
 
 from pymc_cgssm._backend.compat import set_group
-from pymc_cgssm.kernels.factor.deletion import leave_one_out
+from pymc_cgssm.kernels.factor.deletion import leave_one_out, log_density_at
 from pymc_cgssm.kernels.factor.evidence import Evidence
 from pymc_cgssm.kernels.factor.projection import Series, project
 from pymc_cgssm.observation.own.patterns import regress_rows
-from pymc_cgssm.results.equation import BATCH, Equation
+from pymc_cgssm.results.equation import Equation
 from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.own_part import SecondStage, drawn_paths
 from pymc_cgssm.results.own_stage import open_fit
@@ -21,9 +21,8 @@ def log_likelihood(idata: InferenceData, *, name: str | None = None) -> Inferenc
     """Add the group `log_likelihood` that `az.loo` and `az.compare` need.
 
     It holds `log p(y_t | y_-t, parameters, regimes)` for each draw and each date with data: all the
-    series of a date are left out together, and the states are integrated out. Where `fit`
-    summarised the noise, it has only the draws that `fit` kept. The series' own dynamics are held
-    at their draws, or their changes at the estimates of the second stage.
+    series of a date are left out together, and the states are integrated out. The series' own
+    dynamics are held at their draws, or their changes at the estimates of the second stage.
 
     Parameters
     ----------
@@ -64,11 +63,12 @@ def log_likelihood(idata: InferenceData, *, name: str | None = None) -> Inferenc
                 parts[0] = np.ascontiguousarray(steady / scale[row % len(scale)].T ** 2)
             series = Series(y if paths is None else y - own[row % len(own)].T.copy(), *parts)
             (A, b, centre), _ = project(series, noise)
-            fitted, has_data = _log_density_at(series, noise, centre)
+            fitted, counts = log_density_at(series, noise, centre)
         evidence = Evidence(A, b, centre - shift[draw])
         table, regime = np.ascontiguousarray(fit.table[draw]), fit.regime[draw].astype(np.int64)
         values[row] = fitted + leave_one_out(table, fit.structure, regime, evidence)
 
+    has_data = counts > 0
     coords = {
         "chain": fit.posterior["chain"].values,
         "draw": fit.posterior["draw"].values[draws[: len(draws) // fit.chains]],
@@ -96,22 +96,3 @@ def _without_own_changes(
     changes -= regress_rows(is_seen * 1.0, changes, X, 1e-9)[0] @ X.T
     before, after = (np.nanmean(x**2, axis=1) + 1e-300 for x in (residual, residual - changes))
     return y - changes, equation._replace(noise=equation.noise * np.sqrt(after / before))
-
-
-def _log_density_at(
-    series: Series, noise: np.ndarray, factors: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """log p(y_t | f_t) at factors (n, k), and whether each date has any value."""
-    total, has_data = np.zeros(len(factors)), np.zeros(len(factors), dtype=bool)
-    for first in range(0, len(noise), BATCH):
-        y, weights, offset, loadings, sd = (x[first : first + BATCH] for x in (*series, noise))
-        z = (y - offset[:, None] - loadings @ factors.T) / sd[:, None]
-        terms = z * z
-        if len(weights):
-            weights = np.where(weights > 0, weights, np.nan)
-            terms = weights * terms - np.log(weights)
-        terms += np.log(2 * np.pi * sd[:, None] ** 2)
-        is_there = ~np.isnan(terms)
-        total -= 0.5 * terms.sum(axis=0, where=is_there)
-        has_data |= is_there.any(axis=0)
-    return total, has_data

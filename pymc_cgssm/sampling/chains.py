@@ -10,7 +10,8 @@ import math
 import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 
 import numpy as np
 import pymc as pm
@@ -19,6 +20,7 @@ from rich.progress import Progress
 
 from pymc_cgssm._backend.compat import InferenceData, start_chain
 from pymc_cgssm._backend.copies import copy_for_chain
+from pymc_cgssm._backend.interrupts import CtrlC, between_compiler_passes
 from pymc_cgssm._backend.trace import to_inference_data
 from pymc_cgssm.model.graphs import role_of
 from pymc_cgssm.sampling.convergence import break_probabilities, convergence
@@ -40,6 +42,8 @@ HOPELESS = 1200, 3.0
 
 The ESS cannot tell: one excursion lowers it for a while, and then counts ever less.
 """
+GRACE = 1.0
+"""Seconds to wait for the threads after Ctrl-C. One that is inside LLVM ends later, by itself."""
 
 
 class _Chain:
@@ -55,10 +59,12 @@ class _Chain:
         start_chain(step, rng, tune, LIMITS["most"])
 
     def advance(
-        self, until: int, thin: int, stop: threading.Event, tick: Callable[[], None]
+        self, until: int, thin: int, check: Callable[[], None], tick: Callable[[], None]
     ) -> None:
-        try:
-            while self.iteration < until and not stop.is_set():
+        """Iterate, until `check` raises at the latest."""
+        with between_compiler_passes(check):
+            while self.iteration < until:
+                check()
                 if self.iteration == 0:
                     self.step.stop_tuning()
                 self.point, stats = self.step.step(self.point)
@@ -66,9 +72,6 @@ class _Chain:
                     self.trace.record(self.point, stats, in_warmup=False)
                 self.iteration += 1
                 tick()
-        except BaseException:
-            stop.set()
-            raise
 
 
 class Run:
@@ -93,32 +96,42 @@ class Run:
             _Chain(copy_for_chain(step), trace.for_chain(i, room, step.stats_dtypes), *given, tune)
             for i, given in enumerate(zip(starts, rngs, strict=True))
         ]
-        self._began, self._ending = time.time(), "until interrupted"
+        self._began = time.time()
+        self.ending: str | None = None
+        """Why the chains stopped; None if they were interrupted."""
 
-    def sample(self, threads: int, progress: Progress, **outputs: object) -> InferenceData:
+    def sample(
+        self, threads: int, progress: Progress, ctrl_c: CtrlC, **outputs: object
+    ) -> InferenceData:
         """The draws. Ctrl-C keeps those made so far."""
         task, stop, until = progress.add_task("Sampling"), threading.Event(), LIMITS["first"]
+        pool, running = ThreadPoolExecutor(threads), list[Future[None]]()
+
+        def check() -> None:
+            if ctrl_c.presses or stop.is_set():
+                raise KeyboardInterrupt
 
         def advance(chain: _Chain) -> None:
-            chain.advance(until, self.thin, stop, lambda: progress.advance(task))
+            chain.advance(until, self.thin, check, lambda: progress.advance(task))
 
-        with progress, ThreadPoolExecutor(threads) as pool:
-            try:
-                while True:
+        ctrl_c.is_deferred = True
+        try:
+            with progress, suppress(KeyboardInterrupt):
+                while self.ending is None:
                     progress.update(task, total=len(self.chains) * (self.tune + until))
-                    list(pool.map(advance, self.chains))
+                    running = [pool.submit(advance, chain) for chain in self.chains]
+                    _wait_for(running, check)
                     shortfall, of_r_hat = self._shortfall()
                     if shortfall <= 1 or until >= LIMITS["most"]:
-                        self._ending = "until converged" if shortfall <= 1 else "up to the limit"
-                        break
-                    if until >= HOPELESS[0] and until * of_r_hat > HOPELESS[1] * LIMITS["most"]:
-                        self._ending = "until it was clear that the limit would not be enough"
-                        break
-                    until = self._extend(until, shortfall)
-            except KeyboardInterrupt:
-                pass
-            finally:
-                stop.set()
+                        self.ending = "until converged" if shortfall <= 1 else "up to the limit"
+                    elif until >= HOPELESS[0] and until * of_r_hat > HOPELESS[1] * LIMITS["most"]:
+                        self.ending = "until it was clear that the limit would not be enough"
+                    else:
+                        check()
+                        until = self._extend(until, shortfall)
+        finally:
+            stop.set()
+            pool.shutdown(wait=not wait(running, GRACE).not_done)
         traces = [chain.trace for chain in self.chains]
         idata = to_inference_data(traces, self.tune, time.time() - self._began, **outputs)
         idata.posterior.attrs["thinning"] = self.thin
@@ -128,8 +141,8 @@ class Run:
         """How long the chains ran, and why they stopped."""
         thinned = f" One draw in {self.thin} is stored." * (self.thin > 1)
         return (
-            f"Sampled {self._ending}: {len(self.chains)} chains of {self.tune} tuning and "
-            f"{max(self.chains[0].iteration, 0)} further iterations, in "
+            f"Sampled {self.ending or 'until interrupted'}: {len(self.chains)} chains of "
+            f"{self.tune} tuning and {max(self.chains[0].iteration, 0)} further iterations, in "
             f"{time.time() - self._began:.1f} s.{thinned}"
         )
 
@@ -153,7 +166,7 @@ class Run:
             if rv.name in traces[0].samples and rv.dtype.startswith("float") and not role_of(rv):
                 most = SHORT_PER_SERIES if traces[0].is_per_series(rv.name) else SHORT
                 draws = [x.samples[rv.name][: len(x)].reshape(len(x), -1) for x in traces]
-                blocks += [np.array(draws)] * (draws[0].shape[1] <= most)
+                blocks += [np.array(draws)] if draws[0].shape[1] <= most else []
         return np.moveaxis(np.concatenate(blocks, axis=2), 2, 0)
 
     def _disagreement(self) -> float:
@@ -178,3 +191,13 @@ class Run:
                 chain.trace.halve()
         wanted = 8 * math.ceil(until * np.clip(1.05 * shortfall, 1.12, 1.4) / 8)
         return min(wanted, self.room * self.thin, LIMITS["most"])
+
+
+def _wait_for(running: Sequence[Future[None]], check: Callable[[], None]) -> None:
+    """Return when all have finished. Raise as soon as one of them does, or `check`."""
+    while running:
+        done, pending = wait(running, timeout=0.1)
+        for future in done:
+            future.result()
+        running = list(pending)
+        check()

@@ -2,7 +2,9 @@
 
 import contextlib
 import math
+import multiprocessing
 import os
+import threading
 import warnings
 
 import numpy as np
@@ -23,6 +25,20 @@ def usable_cores() -> int:
     """Those that the process may run on and keep busy. PyMC takes half of the machine's."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return math.ceil(min(cores or 1, cgroups.cpu_limit()))
+
+
+def can_start_processes() -> bool:
+    """Whether `pm.sample` can run its chains in processes of their own.
+
+    The workers of multiprocessing's pools and of Dask may have no children, and those of joblib
+    have a start method that PyMC does not know. A fork beside other threads can deadlock.
+    """
+    method = multiprocessing.get_start_method(allow_none=True)
+    return (
+        not multiprocessing.current_process().daemon
+        and method in (None, *multiprocessing.get_all_start_methods())
+        and threading.current_thread() is threading.main_thread()
+    )
 
 
 def usable_memory() -> float:
@@ -47,7 +63,7 @@ def warn_if_slow(model: pm.Model, iterations: int) -> None:
             "The time goes with dates times factors: average the data over longer steps (with "
             "`resample`), fit parts of the record one by one, or ask for fewer `factors` or "
             "`draws`. Ctrl-C keeps the draws made so far.",
-            stacklevel=5,
+            stacklevel=6,
         )
 
 

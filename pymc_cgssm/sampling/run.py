@@ -1,5 +1,6 @@
 """How `fit` samples: with which steps, on how many cores, and for how long."""
 
+import itertools
 import logging
 import math
 from contextlib import nullcontext
@@ -7,6 +8,7 @@ from typing import Any
 
 import pymc as pm
 from pymc.initial_point import make_initial_point_fns_per_chain
+from pymc.sampling.parallel import Draw
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 from pymc.util import get_random_generator
 from rich import progress
@@ -14,15 +16,22 @@ from rich.console import Console
 from rich.theme import Theme
 from threadpoolctl import threadpool_limits
 
-from pymc_cgssm._backend.compat import InferenceData, get_group, set_group
+from pymc_cgssm._backend.compat import InferenceData, get_group
+from pymc_cgssm._backend.interrupts import CtrlC, between_compiler_passes
 from pymc_cgssm._backend.shortcuts import initial_point
-from pymc_cgssm._format import PER_SERIES
 from pymc_cgssm.sampling import chains
 from pymc_cgssm.sampling.arguments import check_sampling, mapping, nuts_arguments
 from pymc_cgssm.sampling.engines.base import engines
 from pymc_cgssm.sampling.engines.cached import Point
 from pymc_cgssm.sampling.engines.interleaved import UnsuitableModelError
-from pymc_cgssm.sampling.resources import check_memory, state_shape, usable_cores, warn_if_slow
+from pymc_cgssm.sampling.interrupted import is_interrupted, note_interruption
+from pymc_cgssm.sampling.resources import (
+    can_start_processes,
+    check_memory,
+    state_shape,
+    usable_cores,
+    warn_if_slow,
+)
 from pymc_cgssm.sampling.steps.assign import steps
 from pymc_cgssm.sampling.steps.coefficients import Coefficients
 from pymc_cgssm.sampling.steps.hyperparameters import InterleavedMetropolis
@@ -46,12 +55,32 @@ ROOM = 400, 2400
 """Chains that run on are thinned to about those bytes, but each has room for so many draws."""
 
 
-def sample_model(model: pm.Model, **sampling: Any) -> InferenceData:
-    """Sample a model from `build_model`: for so many `draws`, or else until it has converged."""
+def sample_model(model: pm.Model, *, notes: str = "", **sampling: Any) -> InferenceData:
+    """Sample a model from `build_model`: for so many `draws`, or else until it has converged.
+
+    `notes` say what was chosen for the model; they are logged, and kept in the fit. After Ctrl-C
+    the fit has the draws made so far, and says so (see `note_interruption`). If there are none,
+    this raises KeyboardInterrupt.
+    """
     check_sampling(sampling)
-    notes = model.observed_RVs[0].tag.cgssm_notes
-    if not sampling.get("quiet"):
+    if notes and not sampling.get("quiet"):
         _log.info(notes)
+    with CtrlC() as ctrl_c:
+        try:
+            with between_compiler_passes(ctrl_c.check):
+                idata = _sample(model, sampling, ctrl_c)
+        except (Exception, KeyboardInterrupt) as error:
+            # Compilers, and PyMC when it has no draws, turn an interrupt into errors of their own.
+            if ctrl_c.presses or isinstance(error, KeyboardInterrupt):
+                raise KeyboardInterrupt("stopped before the first draw after tuning") from None
+            raise
+        idata.posterior.attrs["cgssm_choices"] = notes
+        if ctrl_c.presses and not is_interrupted(idata):
+            note_interruption(idata, "The draws are complete.")
+    return idata
+
+
+def _sample(model: pm.Model, sampling: dict[str, Any], ctrl_c: CtrlC) -> InferenceData:
     nuts, outputs = nuts_arguments(sampling), mapping(sampling, "idata_kwargs")
     unused = "nuts", "nuts_sampler_kwargs", "target_accept", "model", "step"
     given = {key: x for key, x in sampling.items() if x is not None or key == "blas_cores"}
@@ -63,12 +92,12 @@ def sample_model(model: pm.Model, **sampling: Any) -> InferenceData:
     n, k, _ = state_shape(model)
     cores = given.get("cores", min(4, usable_cores()))
     count = given.setdefault("chains", max(2, cores) if is_fixed else 2)
-    if is_fixed and n * k < SMALL and "cores" not in given:
+    if is_fixed and ((n * k < SMALL and "cores" not in given) or not can_start_processes()):
         cores = 1
     start, trace, room = initial_point(model), None, draws
     if not (needs_all or {"trace", "var_names"} & set(given)):
         with_transformed = bool(outputs.get("include_transformed"))
-        trace = LeanTrace(model, draws, start, "callback" in given, with_transformed)
+        trace = LeanTrace(model, start, "callback" in given, with_transformed)
         if not is_fixed:
             room = min(
                 max(8 * int(TRACE_BYTES / trace.bytes_per_draw / count / 8), ROOM[0]), ROOM[1]
@@ -81,17 +110,33 @@ def sample_model(model: pm.Model, **sampling: Any) -> InferenceData:
 
     if is_fixed or trace is None:
         ours = {"draws": draws, "cores": cores, "step": step, "compute_convergence_checks": False}
-        idata = pm.sample(model=model, **{"trace": trace} | given | ours)
-    else:
-        idata = _until_converged(model, CompoundStep(step), trace, start, room, cores, given)
+        return _so_many_draws(model, {"trace": trace} | given | ours, ctrl_c)
+    return _until_converged(model, CompoundStep(step), trace, start, room, cores, given, ctrl_c)
 
-    posterior = get_group(idata, "posterior")
-    if posterior is None:
-        raise KeyboardInterrupt("stopped while tuning, before the first draw")
-    set_group(idata, "posterior", posterior.assign_attrs(cgssm_choices=notes))
-    if trace is not None and (per_series := trace.per_series(posterior)):
-        set_group(idata, PER_SERIES, per_series)
+
+def _so_many_draws(model: pm.Model, given: dict[str, Any], ctrl_c: CtrlC) -> InferenceData:
+    """`pm.sample`, which would take Ctrl-C to end one chain, and go on with the next."""
+    count, draws, iterations = given["chains"], given["draws"], itertools.count(1)
+    total, is_serial = count * (given["tune"] + draws), min(given["cores"], count) == 1
+
+    def callback(trace: object, draw: Draw) -> None:
+        # While it waits for other processes, only an exception can end PyMC's loop.
+        ctrl_c.is_deferred = is_serial or next(iterations) == total
+        ctrl_c.check()
+        if "callback" in given:
+            given["callback"](trace=trace, draw=draw)
+
+    idata = pm.sample(model=model, **given | {"callback": callback})
+    if (posterior := get_group(idata, "posterior")) is None:
+        raise KeyboardInterrupt
+    if posterior.sizes["chain"] * posterior.sizes["draw"] < count * draws:
+        note_interruption(idata, f"{_kept(idata)}, not {count} with {draws}.")
     return idata
+
+
+def _kept(idata: InferenceData) -> str:
+    chains, draws = (idata.posterior.sizes[dim] for dim in ("chain", "draw"))
+    return f"The fit has {chains} chain{'s' * (chains > 1)} with {draws} draws"
 
 
 def _choose_steps(
@@ -109,7 +154,7 @@ def _choose_steps(
             step.every = 4  # only its block moves are needed
         if interleaved and isinstance(step, Coefficients):
             step.every = 4 if set(step.var_names) <= set(interleaved.also_draws) else 1
-        if isinstance(step, Noise) and trace is not None and trace.summarised:
+        if isinstance(step, Noise) and trace is not None and trace.has_many_series:
             step.every = 2 if engines(model)[0].shape[1] < 8000 else 4
     return found
 
@@ -122,6 +167,7 @@ def _until_converged(
     room: int,
     cores: int,
     given: dict[str, Any],
+    ctrl_c: CtrlC,
 ) -> InferenceData:
     count, is_quiet, blas = given["chains"], given.get("quiet"), given.get("blas_cores", "auto")
     rngs = get_random_generator(given.get("random_seed")).spawn(count)
@@ -143,7 +189,9 @@ def _until_converged(
     with (
         nullcontext() if blas is None else threadpool_limits(1 if blas == "auto" else blas, "blas")
     ):
-        idata = run.sample(min(cores, count), bar, **outputs)
+        idata = run.sample(min(cores, count), bar, ctrl_c, **outputs)
     if not is_quiet:
         _log.info(run.describe())
+    if run.ending is None:
+        note_interruption(idata, f"{_kept(idata)}, which may not have converged.")
     return idata

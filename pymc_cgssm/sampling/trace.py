@@ -4,7 +4,6 @@ from typing import Self
 
 import numpy as np
 import pymc as pm
-import xarray as xr
 
 from pymc_cgssm._backend.copies import copy_for_chain
 from pymc_cgssm._backend.tape import Function
@@ -13,37 +12,16 @@ from pymc_cgssm.model.graphs import role_of
 from pymc_cgssm.sampling.engines.cached import Point
 
 LONG = 500
-"""A per-series variable with more entries than this is summarised."""
-KEPT = 100
-"""About how many draws of such a variable each chain keeps."""
-
-
-class _Summary:
-    """Running moments of one variable in one chain, and a few of its draws."""
-
-    def __init__(self, first: np.ndarray) -> None:
-        self.origin, self.count = first.copy(), 0
-        self.sum, self.squares = np.zeros((2, *first.shape))
-        self.draws: list[np.ndarray] = []
-        self.stored = 0
-        """The draws in the trace, which is fewer than `count` once that has been thinned."""
-
-    def add(self, value: np.ndarray, every: int) -> None:
-        if self.stored % every == 0:
-            self.draws.append(value.astype(np.float32))
-        self.count, self.stored = self.count + 1, self.stored + 1
-        deviation = value - self.origin
-        self.sum += deviation
-        self.squares += deviation * deviation
+"""A per-series variable with more entries than this is stored in single precision."""
+SINGLE_RANGE = 1e-15, 1e15
+"""Unless its values are beyond these, where their squares would leave that type's range."""
 
 
 class LeanTrace(ArrayTrace):
-    """Stores states as float32 and regimes as int8, and only summaries of long per-series draws.
+    """Stores regimes as int8, and states and long per-series variables as float32.
 
     Parameters
     ----------
-    draws : int
-        How many each chain will make after tuning, at least.
     start : dict
         Any point of the model.
     with_tuning : bool
@@ -53,7 +31,7 @@ class LeanTrace(ArrayTrace):
     """
 
     def __init__(
-        self, model: pm.Model, draws: int, start: Point, with_tuning: bool, with_transformed: bool
+        self, model: pm.Model, start: Point, with_tuning: bool, with_transformed: bool
     ) -> None:
         variables = [rv for rv in model.unobserved_RVs if rv not in model.data_vars]
         tensors = model.replace_rvs_by_values(variables)
@@ -70,16 +48,13 @@ class LeanTrace(ArrayTrace):
 
         self._series = {model.named_vars_to_dims[rv.name][-1] for rv in model.observed_RVs}
         compact, first = {"state": np.float32, "regime": np.int8}, self._values(start)
-        kept = {
-            x: np.asarray(first[x.name], compact.get(role_of(x) or "", x.dtype))
-            for x in variables
-            if first[x.name].size <= LONG or not self.is_per_series(x.name)
-        }
+        dtypes = {x.name: compact.get(role_of(x) or "", x.dtype) for x in variables}
+        long = [name for name, x in first.items() if x.size > LONG and self.is_per_series(name)]
+        dtypes |= {name: np.float32 for name in long if _suits_single(first[name])}
+        kept = {x: np.asarray(first[x.name], dtypes[x.name]) for x in variables}
         super().__init__(model, kept)
-        self.summarised = [x.name for x in variables if x not in kept]
+        self.has_many_series, self._with_tuning = bool(long), with_tuning
         self.bytes_per_draw = sum(value.nbytes for value in kept.values())
-        self._every, self._with_tuning = max(1, draws // KEPT), with_tuning
-        self._summaries: dict[str, dict[int, _Summary]] = {x: {} for x in self.summarised}
 
     def for_chain(self, chain: int, draws: int, sampler_vars: object) -> Self:
         trace = super().for_chain(chain, draws, sampler_vars)
@@ -95,41 +70,13 @@ class LeanTrace(ArrayTrace):
         return dict(zip(self._derived, derived, strict=True)) | copied
 
     def record(self, point: Point, sampler_stats: Stats = (), *, in_warmup: bool) -> None:
-        for name, value in (
-            self._values(point).items() if self._with_tuning or not in_warmup else ()
-        ):
-            if name in self.samples:
+        if self._with_tuning or not in_warmup:
+            for name, value in self._values(point).items():
                 self.samples[name][self.draw_idx] = value
-            elif not in_warmup:
-                chains = self._summaries[name]
-                if self.chain not in chains:
-                    chains[self.chain] = _Summary(value)
-                chains[self.chain].add(value, self._every)
         self.finish_draw(sampler_stats)
 
-    def halve(self) -> None:
-        super().halve()
-        for chains in self._summaries.values():
-            summary = chains[self.chain]
-            summary.draws, summary.stored = summary.draws[::2], self.draw_idx
 
-    def per_series(self, posterior: xr.Dataset) -> xr.Dataset:
-        """`<name>_mean` and `<name>_sd`, and `<name>` at a few of the posterior's draws."""
-        group, draws = xr.Dataset(), posterior["draw"].values[:: self._every]
-        stride = max(1, len(draws) // KEPT)
-        for name, by_chain in self._summaries.items():
-            chains = [by_chain[chain] for chain in sorted(self.kept_chains)]
-            means = np.array([c.origin + c.sum / c.count for c in chains])
-            within = np.mean([c.squares / c.count - (c.sum / c.count) ** 2 for c in chains], axis=0)
-            dims = self._dims[name]
-            group[f"{name}_mean"] = dims, means.mean(axis=0)
-            group[f"{name}_sd"] = dims, np.sqrt(within.clip(min=0) + means.var(axis=0))
-            group[name] = (
-                ("chain", "draw", *dims),
-                np.array([c.draws[: len(draws) : stride] for c in chains]),
-            )
-            labels = {dim: np.asarray(self.model.coords[dim]) for dim in dims}
-            group = group.assign_coords(
-                labels | {"chain": posterior["chain"].values, "draw": draws[::stride]}
-            )
-        return group
+def _suits_single(values: np.ndarray) -> bool:
+    sizes = np.abs(values[values != 0])
+    is_in_range = (SINGLE_RANGE[0] < sizes) & (sizes < SINGLE_RANGE[1])
+    return values.dtype.kind == "f" and bool(is_in_range.all())

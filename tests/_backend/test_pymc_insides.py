@@ -25,7 +25,7 @@ def test_nuts_takes_our_function_and_its_state_can_be_saved_after_a_run():
     step.sampling_state = step.sampling_state
 
 
-def test_a_trace_can_be_written_by_hand_and_knows_which_chains_are_kept():
+def test_a_trace_can_be_written_by_hand():
     with pm.Model() as model:
         x = pm.Normal("x")
     trace = ArrayTrace(model, {x: np.zeros((), np.float32)})
@@ -36,4 +36,4 @@ def test_a_trace_can_be_written_by_hand_and_knows_which_chains_are_kept():
     trace.close()
     kept = MultiTrace([trace])[1:]
     assert kept["x"].tolist() == [1, 2] and kept["x"].dtype == np.float32
-    assert kept.get_sampler_stats("score").tolist() == [10, 20] and trace.kept_chains == {3}
+    assert kept.get_sampler_stats("score").tolist() == [10, 20]

@@ -63,10 +63,10 @@ def test_each_draw_has_its_own_noise_offset_and_coefficients(rng):
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
-def test_loo_works_on_summarised_noise(flood):
+def test_loo_works_on_over_500_series(flood):
     idata = cg.log_likelihood(flood.copy())
     values = get_group(idata, "log_likelihood")["y"]
-    assert values["draw"].equals(get_group(idata, "per_series")["draw"])
+    assert values["draw"].equals(get_group(idata, "posterior")["draw"])
     loo = az.loo(idata)
     elpd = loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
     # Pixel noise of sd 0.03 gives each value a log density of 2.09, before any parameter's error.

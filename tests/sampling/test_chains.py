@@ -1,8 +1,6 @@
 """Without `draws`, `fit` samples until it has converged."""
 
-import signal
 import sys
-import threading
 import warnings
 
 import arviz as az
@@ -13,7 +11,6 @@ import pymc_cgssm as cg
 from pymc_cgssm._backend.compat import get_group
 from pymc_cgssm.sampling import chains, resources, run
 from pymc_cgssm.sampling.convergence import break_probabilities
-from pymc_cgssm.sampling.trace import LeanTrace
 from tests.fits import flood_scene
 
 Y = np.random.default_rng(0).normal(size=60) + 4 * (np.arange(60) >= 36)
@@ -36,11 +33,10 @@ def test_one_seed_gives_one_answer_and_thinning_keeps_every_fourth_draw(monkeypa
     one, two = (cg.fit(flood_scene()["ndvi"], cores=cores, **settings) for cores in (1, 2))
     monkeypatch.setattr(run, "ROOM", (16, 16))
     thinned = cg.fit(flood_scene()["ndvi"], **settings)
-    for group in "posterior", "per_series":
-        assert get_group(one, group).equals(get_group(two, group))
+    assert get_group(one, "posterior").equals(get_group(two, "posterior"))
     assert one.posterior.sizes["draw"] == 48 and thinned.posterior.attrs["thinning"] == 4
-    for group, name in ("posterior", "y_state"), ("per_series", "noise"):
-        np.testing.assert_array_equal(thinned[group][name], one[group][name][:, ::4])
+    for name in "y_state", "noise":
+        np.testing.assert_array_equal(thinned.posterior[name], one.posterior[name][:, ::4])
     assert not np.array_equal(*one.posterior["drift"].values)
 
 
@@ -56,23 +52,6 @@ def test_chains_share_no_scratch_however_often_the_threads_take_turns(monkeypatc
     finally:
         sys.setswitchinterval(interval)
     assert get_group(one, "posterior").equals(get_group(two, "posterior"))
-
-
-def test_ctrl_c_keeps_the_draws(monkeypatch):
-    record, main = LeanTrace.record, threading.get_ident()
-
-    def interrupt(trace, *args, **kwargs):
-        record(trace, *args, **kwargs)
-        if len(trace) == 20 and trace.chain == 0:
-            signal.pthread_kill(main, signal.SIGINT)
-
-    monkeypatch.setattr(LeanTrace, "record", interrupt)
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        idata = cg.fit(Y, cores=1, compute_convergence_checks=False, **SILENT)
-    finally:
-        signal.signal(signal.SIGINT, before)
-    assert 20 <= idata.posterior.sizes["draw"] < chains.LIMITS["first"]
 
 
 def test_initial_values_reach_each_chain(monkeypatch):

@@ -5,6 +5,7 @@ import sys
 import threading
 
 import numpy as np
+import pymc as pm
 import pytest
 
 import pymc_cgssm as cg
@@ -12,6 +13,7 @@ from pymc_cgssm._backend.compat import get_group
 from tests.fits import QUIET, flood_scene
 
 TUNE = 40
+pytestmark = pytest.mark.filterwarnings("ignore:Interrupted")
 
 
 def interrupted(stops, draws=300, **settings):
@@ -42,15 +44,13 @@ def assert_usable(idata):
     [({0: 50, 1: 40}, [0, 1]), ({0: -5, 1: 40}, [1])],
     ids=["both chains", "one while tuning"],
 )
-def test_the_kept_chains_keep_their_own_summaries(stops, kept):
+def test_the_kept_chains_keep_their_own_draws(stops, kept):
     idata, noise = interrupted(stops, chains=2)
     assert_usable(idata)
-    posterior, per_series = get_group(idata, "posterior"), get_group(idata, "per_series")
-    assert (posterior.sizes["chain"], posterior.sizes["draw"]) == (len(kept), 40)
-    expected = np.array([noise[chain][:40] for chain in kept])[:, per_series["draw"]]
-    np.testing.assert_allclose(per_series["noise"], expected, rtol=1e-6)
-    means = [np.mean(noise[chain], axis=0) for chain in kept]
-    np.testing.assert_allclose(per_series["noise_mean"], np.mean(means, axis=0))
+    expected = np.array([noise[chain][:40] for chain in kept])
+    assert idata.posterior["noise"].shape == expected.shape
+    np.testing.assert_allclose(idata.posterior["noise"], expected, rtol=1e-6)
+    assert "with 40 draws, not 2 with 300" in idata.posterior.attrs["cgssm_interrupted"]
 
 
 def test_in_parallel():
@@ -61,19 +61,20 @@ def test_in_parallel():
 
 @pytest.mark.filterwarnings("ignore:.*chain.*draw:UserWarning")  # more chains than draws
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-def test_a_real_signal_at_any_moment():
-    """Most of an iteration is spent in compiled kernels, where a signal has to wait."""
+def test_a_real_signal_at_any_moment(ctrl_c):
+    """Most of an iteration is spent in compiled kernels, where a signal has to wait.
+
+    In `pm.sample` each one ends a chain.
+    """
     delays, main = np.random.default_rng(0).uniform(0, 0.02, 12), threading.get_ident()
 
     def callback(trace, draw):
         if draw.draw_idx == 12:
             threading.Timer(delays[draw.chain], signal.pthread_kill, [main, signal.SIGINT]).start()
 
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        settings = QUIET | {"tune": 10, "chains": len(delays), "callback": callback}
-        idata = cg.fit(flood_scene()["ndvi"], draws=2000, random_seed=0, **settings)
-    finally:
-        signal.signal(signal.SIGINT, before)
+    settings = QUIET | {"tune": 10, "chains": len(delays), "callback": callback}
+    with cg.build_model(flood_scene()["ndvi"]):
+        step = cg.steps(hyperparameters="interleaved")
+        idata = pm.sample(2000, step=step, random_seed=0, **settings)
     assert 3 <= get_group(idata, "posterior").sizes["draw"] < 2000
     assert cg.predict(idata, 30)["sd"].notnull().all()

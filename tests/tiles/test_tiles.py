@@ -51,25 +51,18 @@ def test_each_tile_has_its_own_event_and_its_own_fate(unbroken):
     assert (maps["date"].isnull() == (maps["event"] < 0)).all()
 
 
-@pytest.fixture
-def ctrl_c():
-    """A process that a shell starts in the background ignores SIGINT."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
 def test_an_interrupted_run_resumes_and_compiles_nothing(unbroken, tmp_path, monkeypatch, ctrl_c):
     sample, calls = pm.sample, []
 
     @functools.wraps(sample)
     def press_ctrl_c_in_the_second_tile(**given):
         def callback(trace, draw):
+            given["callback"](trace, draw)
             if len(calls) == 2 and draw.draw_idx == 40:
                 os.kill(os.getpid(), signal.SIGINT)
 
         calls.append(given)
-        return sample(callback=callback, **given)
+        return sample(**given | {"callback": callback})
 
     monkeypatch.setattr(pm, "sample", press_ctrl_c_in_the_second_tile)
     with pytest.raises(KeyboardInterrupt):

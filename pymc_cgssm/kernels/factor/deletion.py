@@ -12,6 +12,7 @@ import numpy as np
 from pymc_cgssm._backend.jit import Floats, Ints, in_place, kernel
 from pymc_cgssm.kernels.factor.evidence import Evidence, Rows, group_size, whiten
 from pymc_cgssm.kernels.factor.kalman import Filtered, allocate, run_filter
+from pymc_cgssm.kernels.factor.projection import Series
 from pymc_cgssm.kernels.factor.system import (
     Structure,
     Transition,
@@ -82,3 +83,23 @@ def leave_one_out(table: Floats, structure: Structure, regime: Ints, evidence: E
         for t in range(n):
             out[t] += 0.5 * dot(misses[t], misses[t])
     return out
+
+
+@kernel
+def log_density_at(series: Series, noise: Floats, factors: Floats) -> tuple[Floats, Ints]:
+    """log p(y_t | f_t) at factors (n, k), and the number of values on each date."""
+    y, weights, offset, loadings = series
+    total, count = np.zeros(len(factors)), np.zeros(len(factors), np.int64)
+    for j in range(len(noise)):
+        constant = math.log(2.0 * math.pi) + 2.0 * math.log(noise[j])
+        for t in range(len(factors)):
+            w = weights[j, t] if len(weights) else 1.0
+            if w > 0.0 and not math.isnan(y[j, t]):
+                error = y[j, t] - offset[j]
+                for i in range(factors.shape[1]):
+                    error -= loadings[j, i] * factors[t, i]
+                total[t] -= 0.5 * (w * (error / noise[j]) ** 2 + constant)
+                if w != 1.0:
+                    total[t] += 0.5 * math.log(w)
+                count[t] += 1
+    return total, count

@@ -11,7 +11,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_cgssm._backend.call_stack import model_being_assigned, sibling_steps
 from pymc_cgssm._backend.compat import ChainAware
-from pymc_cgssm._backend.step_methods import Stats, offer_to_pymc, uninterrupted
+from pymc_cgssm._backend.interrupts import uninterrupted
+from pymc_cgssm._backend.step_methods import Stats, offer_to_pymc
 from pymc_cgssm.model.roles import roles
 from pymc_cgssm.sampling.engines.base import Update, engines
 from pymc_cgssm.sampling.engines.cached import Point

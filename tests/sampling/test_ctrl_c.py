@@ -1,0 +1,142 @@
+"""Ctrl-C at each stage of `fit`. The signal is real, and is sent from inside that stage."""
+
+import signal
+import sys
+import threading
+
+import dask
+import numba
+import pymc as pm
+import pytest
+import xarray as xr
+from numba.extending import overload
+
+import pymc_cgssm as cg
+from pymc_cgssm._backend.interrupts import CtrlC
+from pymc_cgssm.data.lazy.store import ClaimedStore
+from pymc_cgssm.results import diagnose
+from pymc_cgssm.sampling import chains
+from pymc_cgssm.sampling.engines.factor import FactorEngine
+from pymc_cgssm.sampling.run import sample_model
+from pymc_cgssm.sampling.trace import LeanTrace
+from tests.sampling.test_chains import SILENT, Y
+from tests.scenes import BRIEF, SMALL_BLOCKS, stepped
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+LOOPS = {
+    "until converged": {"cores": 1},
+    "on threads": {"cores": 2},
+    "so many draws": {"draws": 100, "cores": 1},
+    "in processes": {"draws": 100, "cores": 2},
+}
+
+
+@pytest.fixture
+def press(ctrl_c, monkeypatch):
+    """Presses Ctrl-C from any thread. Another than the main one waits until that has seen it."""
+    seen, handle = threading.Event(), CtrlC._press
+    monkeypatch.setattr(CtrlC, "_press", lambda *args: seen.set() or handle(*args))
+
+    def press():
+        if threading.current_thread() is threading.main_thread():
+            return signal.raise_signal(signal.SIGINT)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        assert seen.wait(60)
+
+    yield press
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def once_before(monkeypatch, owner, name, action, when=lambda *_: True):
+    usual, pending = getattr(owner, name), [action]
+
+    def patched(*args, **kwargs):
+        if pending and when(*args):
+            pending.pop()()
+        return usual(*args, **kwargs)
+
+    monkeypatch.setattr(owner, name, patched)
+
+
+def noted(match, data=Y, **given):
+    with pytest.warns(UserWarning, match=f"Interrupted.*{match}") as caught:
+        idata = cg.fit(data, **{"tune": 30, "chains": 2} | SILENT | given)
+    assert idata.posterior.attrs["cgssm_interrupted"] in [str(x.message) for x in caught]
+    return idata
+
+
+@pytest.mark.parametrize("loop", LOOPS)
+def test_while_drawing_all_chains_stop(loop, press, monkeypatch):
+    def when(trace, *_):  # `pm.sample`'s trace holds the tuning draws too
+        return len(trace) == 20 + 30 * ("draws" in LOOPS[loop])
+
+    once_before(monkeypatch, LeanTrace, "record", press, when)
+    idata = noted(r"has \d chains? with \d+ draws.*not been checked", **LOOPS[loop])
+    assert 10 <= idata.posterior.sizes["draw"] <= 21
+    assert LOOPS[loop]["cores"] > 1 or idata.posterior.sizes["chain"] == 1
+    assert 36 in cg.find_breaks(idata)["time"].tolist()
+
+
+@pytest.mark.parametrize("loop", ["until converged", "so many draws"])
+@pytest.mark.parametrize("stage", ["compiling", "tuning"])
+def test_before_the_first_draw_the_interrupt_is_raised(stage, loop, press, monkeypatch):
+    def helper():
+        """Its overload presses Ctrl-C when Numba infers its type."""
+
+    overload(helper)(lambda: press() or (lambda: 1))
+    kernel, model = numba.njit(lambda: helper()), cg.build_model(Y)
+    once_before(
+        monkeypatch,
+        FactorEngine,
+        "evidence",
+        kernel if stage == "compiling" else press,
+        is_stepping,
+    )
+    with pytest.raises(KeyboardInterrupt, match="before the first draw"):
+        sample_model(model, chains=2, **SILENT | LOOPS[loop])
+    assert not kernel.signatures
+
+
+def is_stepping(*_):
+    frame = sys._getframe()
+    while frame is not None and frame.f_code.co_name != "step":
+        frame = frame.f_back
+    return frame is not None
+
+
+def test_while_the_chains_are_compared(press, monkeypatch):
+    monkeypatch.setitem(chains.LIMITS, "first", 24)
+    once_before(monkeypatch, chains, "convergence", press)
+    noted("2 chains with 24 draws, which may not have converged")
+
+
+@pytest.mark.parametrize("loop", ["until converged", "so many draws", "in processes"])
+def test_a_double_press_while_the_draws_are_collected(loop, press, monkeypatch):
+    monkeypatch.setattr(chains, "LIMITS", {"first": 100, "most": 100})
+    once_before(monkeypatch, pm, "to_inference_data", lambda: [press(), press()])
+    assert noted("draws are complete", **LOOPS[loop]).posterior["y_state"].shape[:2] == (2, 100)
+
+
+def test_a_third_press_is_obeyed(press):
+    with CtrlC(is_deferred=True):
+        press(), press()
+        with pytest.raises(KeyboardInterrupt):
+            press()
+
+
+def test_while_checking(press, monkeypatch):
+    once_before(monkeypatch, diagnose, "hyperparameter_table", press)
+    idata = noted("not been checked", **LOOPS["so many draws"])
+    assert idata.posterior["y_state"].shape[:2] == (2, 100)
+
+
+@pytest.mark.parametrize("method", ["write", "finish"])
+def test_while_storing_the_store_is_finished(method, press, monkeypatch, tmp_path):
+    once_before(
+        monkeypatch, ClaimedStore, method, press, lambda _, *x: x[:1] in [(), ("posterior",)]
+    )
+    (y, date), given = stepped(), BRIEF | {"compute_convergence_checks": True, "own": False}
+    with dask.config.set(SMALL_BLOCKS):
+        idata = noted("not been checked", y.chunk(y=10), store=tmp_path / "fit.zarr", **given)
+    saved = xr.open_datatree(tmp_path / "fit.zarr")
+    xr.testing.assert_identical(*(cg.change_map(x, date).compute() for x in (saved, idata)))
