@@ -11,7 +11,6 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_cgssm._backend.compat import get_group, set_group
-from pymc_cgssm._backend.display import hide
 from pymc_cgssm._backend.interrupts import CtrlC
 from pymc_cgssm._format import SCENE, WANTS_OWN
 from pymc_cgssm.data.blocks import Blocks
@@ -99,7 +98,7 @@ def build_model(
     with _open_blocks(data, time_dim, weights, request, keep=False) as (blocks, _):
         model, reduction = _build(blocks, request)
     if request.has_second_stage(reduction) and isinstance(blocks, Panel):
-        hide(pm.Data(WANTS_OWN, np.int8(1), model=model))
+        pm.Data(WANTS_OWN, np.int8(1), model=model)
     return model
 
 

@@ -1,7 +1,7 @@
 """How our steps join `pm.sample`: its choice of steps, and its progress bar."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import cache, wraps
 from types import SimpleNamespace
 
 import numpy as np
@@ -32,11 +32,12 @@ def remaining_steps(model: pm.Model, given: list[BlockedStep]) -> list[BlockedSt
     return flatten_steps(CompoundStep(found) if isinstance(found, list) else found)
 
 
-def exempt_from_convergence_checks(is_exempt: Callable[[Variable], bool]) -> None:
+@cache
+def exempt_from_convergence_checks(is_exempt: Callable[[Variable], object]) -> None:
     """Keep some variables out of the R-hat and ESS with which `pm.sample` ends.
 
-    PyMC has no switch for that, so its check is wrapped. A model without such variables is passed
-    on as it is.
+    PyMC has no switch for that, so its check is wrapped, once. A model without such variables is
+    passed on as it is. This is the only function of PyMC's that we replace (docs/own-model.md).
     """
     check = mcmc.run_convergence_checks
 

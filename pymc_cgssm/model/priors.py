@@ -10,12 +10,14 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
-from pytensor.graph import Variable
+from pytensor.graph import Constant, Variable
+from pytensor.graph.basic import equal_computations
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.basic import BernoulliRV, NormalRV
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_cgssm._backend.compat import draw
-from pymc_cgssm.model.graphs import Numeric, as_float, require
+from pymc_cgssm.model.graphs import Numeric, as_float, require, unwrap
 
 
 class RootInverseGammaRV(SymbolicRandomVariable):
@@ -108,6 +110,27 @@ def SpikeSlab(
     require(slab_sd, lambda x: x > 0, "slab_sd", "positive")
     included = pm.Bernoulli(f"{name}_included", inclusion, shape=shape, dims=dims)
     slab = pm.Normal(f"{name}_slab", 0.0, slab_sd, shape=shape, dims=dims)
-    coefficients = pm.Deterministic(name, included * slab, dims=dims)
-    coefficients.tag.cgssm_parts = (slab.name, included.name)
-    return coefficients
+    return pm.Deterministic(name, included * slab, dims=dims)
+
+
+def spike_slab_parts(coefficients: TensorVariable) -> tuple[str, str] | tuple[None, None]:
+    """The names of the slab and the indicators, if `SpikeSlab` made these coefficients."""
+    model = pm.modelcontext(None)
+    slab, included = (
+        model.named_vars.get(f"{coefficients.name}_{x}") for x in ("slab", "included")
+    )
+    if (
+        coefficients in model.deterministics
+        and {slab, included} <= set(model.free_RVs)
+        and isinstance(slab.owner.op, NormalRV)
+        and isinstance(included.owner.op, BernoulliRV)
+        and equal_computations(coefficients.owner.inputs, [included * slab])
+        and _is_centred(slab)
+    ):
+        return slab.name, included.name
+    return None, None
+
+
+def _is_centred(normal: TensorVariable) -> bool:
+    mean = unwrap(normal.owner.op.dist_params(normal.owner)[0])
+    return isinstance(mean, Constant) and not mean.data.any()

@@ -10,7 +10,6 @@ from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.shape import SpecifyShape
 
-from pymc_cgssm._backend.display import hide
 from pymc_cgssm._format import FORMAT_VERSION
 
 Record = dict[str, Any]
@@ -44,10 +43,10 @@ def store(name: str, value: TensorVariable, dims: Sequence[str] | None = None) -
     if isinstance(value, Constant):
         if value.data.size <= SMALL:
             return {"value": value.data.tolist()}
-        value = hide(pm.Data(name, np.asarray(value.data), dims=dims))
+        value = pm.Data(name, np.asarray(value.data), dims=dims)
     elif model.named_vars.get(value.name) is not value or value in model.observed_RVs:
         # A node of its own: in a cloned model, a mere view would merge with the value.
-        value = hide(pm.Deterministic(name, hide(value * np.int8(1)), dims=dims))
+        value = pm.Deterministic(name, value * np.int8(1), dims=dims)
     return {"variable": value.name}
 
 
@@ -56,4 +55,4 @@ def write_record(name: str, record: Record) -> None:
     model = pm.modelcontext(None)
     dim = f"{model.name_for(name)}_record"
     model.add_coord(dim, [json.dumps(record, separators=(",", ":"))])
-    hide(pm.Data(f"{name}_format", np.array([FORMAT_VERSION]), dims=dim))
+    pm.Data(f"{name}_format", np.array([FORMAT_VERSION]), dims=dim)

@@ -1,3 +1,5 @@
+import operator
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -5,6 +7,7 @@ from scipy import stats
 
 import pymc_cgssm as cg
 from pymc_cgssm.model.graphs import INTERPRETED
+from pymc_cgssm.model.priors import spike_slab_parts
 
 
 def test_root_inverse_gamma_is_the_root_of_an_inverse_gamma():
@@ -23,3 +26,18 @@ def test_impossible_priors_are_refused():
         cg.RootInverseGamma.dist(0, 1)
     with pm.Model(), pytest.raises(ValueError, match="`inclusion` must be between 0 and 1"):
         cg.SpikeSlab("beta", 2, shape=(1, 1))
+
+
+@pytest.mark.parametrize(
+    ("mean", "join", "is_one"),
+    [(0, operator.mul, True), (1, operator.mul, False), (0, operator.add, False)],
+)
+def test_a_spike_and_slab_is_known_by_its_form(mean, join, is_one):
+    with pm.Model("inner"):
+        assert spike_slab_parts(cg.SpikeSlab("a", shape=2)) == (
+            "inner::a_slab",
+            "inner::a_included",
+        )
+        parts = pm.Bernoulli("b_included", 0.5), pm.Normal("b_slab", mean)
+        found = spike_slab_parts(pm.Deterministic("b", join(*parts)))
+    assert found == (("inner::b_slab", "inner::b_included") if is_one else (None, None))

@@ -32,6 +32,7 @@ from pymc_cgssm.kernels.factor.system import (
 )
 from pymc_cgssm.model.factor.builder import SystemBuilder, Term, unique
 from pymc_cgssm.model.graphs import Numeric, as_float, broadcast, require, shape_of
+from pymc_cgssm.model.priors import spike_slab_parts
 from pymc_cgssm.model.record import add_dim
 
 Period: TypeAlias = float | str | pd.Timedelta
@@ -309,7 +310,7 @@ class Regression(Component):
             raise ValueError(f"`regressors` must be (time, regressor) with {n} dates, not {found}")
         shape = (builder.k, found[1])
         given = as_float(self.coefficients, "coefficients", first=builder.dim)
-        normal, included = getattr(given.tag, "cgssm_parts", (None, None))
+        normal, included = spike_slab_parts(given)
         if normal and np.prod(shape_of(given)) != np.prod(shape):
             raise ValueError(f"`SpikeSlab` needs the shape ({builder.axis}, regressor) = {shape}")
         broadcast(given, shape, "coefficients", f"({builder.axis}, regressor)")

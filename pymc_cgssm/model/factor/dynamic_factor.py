@@ -15,7 +15,6 @@ from numpy.typing import ArrayLike
 from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 
-from pymc_cgssm._backend.display import hide
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.cube import as_cube
 from pymc_cgssm.data.panel import Panel
@@ -197,6 +196,6 @@ def _describe_series(
     return {key: store(f"{name}_{key}", x, axes.get(key)) for key, x in given.items()} | {
         "layout": description,
         "layout_arrays": {
-            key: hide(pm.Data(f"{name}_layout_{key}", array)).name for key, array in arrays.items()
+            key: pm.Data(f"{name}_layout_{key}", array).name for key, array in arrays.items()
         },
     }

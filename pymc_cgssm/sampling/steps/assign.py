@@ -6,11 +6,9 @@ import pymc as pm
 from pymc.step_methods.compound import BlockedStep
 
 from pymc_cgssm._backend.step_methods import (
-    exempt_from_convergence_checks,
     offer_to_pymc,
     remaining_steps,
 )
-from pymc_cgssm.model.graphs import role_of
 from pymc_cgssm.sampling.engines import factor, statespace  # noqa: F401  (they register engines)
 from pymc_cgssm.sampling.engines.base import engines
 from pymc_cgssm.sampling.steps.base import REGISTERED, variables_with
@@ -24,8 +22,6 @@ from pymc_cgssm.sampling.steps.hyperparameters import (
 SCHEMES = {"nuts": NUTS, "metropolis": AdaptiveMetropolis, "interleaved": InterleavedMetropolis}
 
 offer_to_pymc(NUTS)
-# Most regimes never leave 0, and a rare event's indicator has no useful ESS.
-exempt_from_convergence_checks(lambda rv: role_of(rv) is not None)
 
 
 def steps(

@@ -12,7 +12,8 @@ from pytensor.tensor import TensorVariable
 from pymc_cgssm._backend.call_stack import model_being_assigned, sibling_steps
 from pymc_cgssm._backend.compat import ChainAware
 from pymc_cgssm._backend.interrupts import uninterrupted
-from pymc_cgssm._backend.step_methods import Stats, offer_to_pymc
+from pymc_cgssm._backend.step_methods import Stats, exempt_from_convergence_checks, offer_to_pymc
+from pymc_cgssm.model.graphs import role_of
 from pymc_cgssm.model.roles import roles
 from pymc_cgssm.sampling.engines.base import Update, engines
 from pymc_cgssm.sampling.engines.cached import Point
@@ -56,6 +57,8 @@ class EngineStep(ChainAware):
 
     def attach(self, vars: Variables, model: pm.Model) -> list[TensorVariable]:
         """Find the step's value variables, and the engines that depend on them."""
+        # Most regimes never leave 0, and a rare event's indicator has no useful ESS.
+        exempt_from_convergence_checks(role_of)
         available = engines(model)
         found = variables_with(self.role, model) if vars is None else vars
         found = get_value_vars_from_user_vars(found, model)
