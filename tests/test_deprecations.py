@@ -1,6 +1,7 @@
 """The tests fail on a deprecation if the package triggers it, and only then."""
 
 import runpy
+import warnings
 
 import pytest
 
@@ -29,3 +30,18 @@ def test_only_our_own_use_fails(tmp_path, kind, level):
     with pytest.raises(kind):
         call(tmp_path, "old", kind, level)
     call(tmp_path, "current", kind, level)
+
+
+@pytest.mark.parametrize("level", [1, 2], ids=["blamed on the library", "blamed on us"])
+@pytest.mark.parametrize("kind", [DeprecationWarning, PendingDeprecationWarning, FutureWarning])
+def test_the_same_holds_while_another_warning_is_expected(tmp_path, kind, level):
+    def expecting(function, level):
+        with pytest.warns(UserWarning, match="expected"):
+            warnings.warn("expected", stacklevel=1)
+            call(tmp_path, function, kind, level)
+
+    with pytest.raises(kind):
+        expecting("old", level)
+    with pytest.raises(kind):
+        expecting("current", 3)  # from deep in the library, but blamed on us
+    expecting("current", level)
