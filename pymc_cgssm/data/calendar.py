@@ -117,14 +117,8 @@ class Calendar:
 
     @property
     def time(self) -> pd.Index:
-        """The coordinate `time` of a result: the labels, unless NetCDF and Zarr cannot hold them.
-
-        Periods, zoned dates and Python's dates give the naive dates of `clock`.
-        """
-        labels = self.labels
-        is_object = labels.inferred_type in ("period", "date", "datetime")
-        is_unfit = is_object or getattr(labels, "tz", None) is not None
-        return (self.clock if is_unfit else labels).rename("time")
+        """The user's own labels, as the coordinate `time` of a result."""
+        return self.labels.rename("time")
 
     @property
     def is_regular(self) -> bool:

@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import pymc_cgssm as cg
+from pymc_cgssm.data import with_plain_dates
 
 DAYS = pd.date_range("2024-03-01", periods=62)
 HOURS = pd.date_range("2024-03-30", periods=62, freq="h")
@@ -39,11 +40,19 @@ def test_results_are_saved_with_their_dates(style, tmp_path):
         cg.break_probability(idata).to_dataset(),
         cg.break_probability(idata, by="series").to_dataset(),
     ]
+    own = xr.DataArray(y[:, 0], {"time": labels[:60]}, "time")
+    for result in past:
+        assert list(result.indexes["time"]) == list(labels[:60])
+        assert result.sel(time=labels[36]).equals(result.isel(time=36))
+        assert list((result - own[10:]).indexes["time"]) == list(labels[10:60])
+    assert list(past[0]["mean"].to_pandas().index) == list(labels[:60])
     maps = [cg.break_map(idata, start=labels[30], end=labels[40]), cg.change_map(idata, labels[36])]
     assert (maps[0]["kind"] == 1).all()
+    assert cg.change_map(idata, with_plain_dates(past[0])["time"][36]).identical(maps[1])
     assert cg.change_map(idata, past[0]["time"][36]).identical(maps[1])
     results = [(x, stored[:60]) for x in past] + [(x, None) for x in maps]
     for number, (result, time) in enumerate([*results, (cg.forecast(idata, 2), stored[60:])]):
+        result = result if time is None else with_plain_dates(result)
         result.to_netcdf(netcdf := tmp_path / f"{number}.nc")
         result.to_zarr(zarr := tmp_path / f"{number}.zarr")
         for read in xr.load_dataset(netcdf), xr.load_dataset(zarr, engine="zarr"):
@@ -51,3 +60,20 @@ def test_results_are_saved_with_their_dates(style, tmp_path):
             assert time is None or list(read.indexes["time"]) == list(time)
     with pytest.raises(ValueError, match="limit is 100,000"):
         cg.forecast(idata, 10**9)
+
+
+@pytest.mark.parametrize(("style", "zone"), [("zoned days", "Europe/Oslo"), ("zoned hours", "UTC")])
+def test_plain_dates_name_their_zone(style, zone):
+    labels = STYLES[style][0]
+    time = with_plain_dates(xr.DataArray(np.arange(62), {"time": labels}))["time"]
+    assert time.attrs == {"time_zone": zone}
+    assert list(time.to_index().tz_localize(zone)) == list(labels)
+
+
+@pytest.mark.parametrize(
+    "labels", [DAYS, COMMITS, np.arange(3), xr.date_range("2001", periods=3, calendar="360_day")]
+)
+def test_other_labels_are_left_alone(labels):
+    result = xr.DataArray(np.ones(len(labels)), {"time": labels}, "time")
+    assert with_plain_dates(result) is result
+    assert with_plain_dates(result.sum()).identical(result.sum())
