@@ -19,8 +19,8 @@ from pymc_cgssm.model.priors import RootInverseGamma, SpikeSlab
 from pymc_cgssm.model.statespace.choices import by_regime, by_time
 from pymc_cgssm.model.statespace.regimes import Regimes
 from pymc_cgssm.model.statespace.state_space import StateSpace
-from pymc_cgssm.observation.bases import fourier_basis, wavelet_basis
-from pymc_cgssm.observation.eof import eof
+from pymc_cgssm.patterns.bases import fourier_basis, wavelet_basis
+from pymc_cgssm.patterns.eof import eof
 from pymc_cgssm.plots.break_map import plot_break_map
 from pymc_cgssm.plots.breaks import plot_breaks
 from pymc_cgssm.plots.change import plot_change_map

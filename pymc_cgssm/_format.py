@@ -1,22 +1,25 @@
 """What a fit says about itself. docs/format.md describes the layout."""
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 LASTING = ("level", "slope", "seasonal")
 PASSING = ("outlier", "shock")
+KINDS = ("none", *LASTING, *PASSING, "variance")
+"""What the codes of a kind stand for, in rows and in maps."""
 PER_SERIES = "per_series"
 """The group in which formats 1 and 2 keep long per-series variables: summaries, and a few draws."""
 SCENE = "scene"
 """The group that holds per-series fields in the input's shape."""
 FIELDS: dict[str, tuple[str, ...]] = {
-    **dict.fromkeys(("offset", "noise", "coverage"), ()),
+    **dict.fromkeys(("offset", "noise", "coverage", "search_mean", "search_sd"), ()),
     "loadings": ("eof",),
-    **dict.fromkeys(("own_scale", "own_model", "own_residual", "own_step_sd"), ()),
-    "own_coefficients": ("own_regressor",),
+    **dict.fromkeys(("search_scale", "search_model", "search_residual", "search_step_sd"), ()),
+    "search_coefficients": ("search_regressor",),
+    "search_noise": ("search_noise_term",),
 }
 """The fields that this group may hold, each with the dimensions that precede the input's."""
-OWN = "own"
-"""The group that holds the table of each series' own changes."""
-OWN_RECORD = "cgssm_own"
-"""Its attribute that says, as JSON, what was learned from the series."""
-WANTS_OWN = "y_second_stage"
-"""A constant of `build_model`'s model, whose fit gets that group when results first need it."""
+CHANGES = "changes"
+"""The group that holds the table of each series' changes."""
+SEARCH = "search"
+"""The group that holds what the search learned from all series."""
+SEARCH_RECORD = "cgssm_search"
+"""Its attribute with the rest of that, as JSON."""

@@ -1,6 +1,7 @@
 import signal
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytensor
 import pytest
 
@@ -17,6 +18,11 @@ plt.switch_backend("agg")
 def close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
 
 
 @pytest.fixture

@@ -11,6 +11,10 @@ from pymc_cgssm.data.simulate import simulate_flood
 QUIET = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
 
 
+def unshared(data, **given):
+    return cg.fit(data, shared=False, **QUIET | given)
+
+
 @cache
 def flood_scene():
     """A georeferenced flood with an empty and a constant pixel. It has over 500 series."""

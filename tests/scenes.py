@@ -1,6 +1,7 @@
 """Small scenes for the lazy path, and a way to count what is read of them."""
 
 import numpy as np
+from scipy import signal
 
 from pymc_cgssm.data.simulate import simulate_scene
 
@@ -8,6 +9,13 @@ BRIEF = {"draws": 30, "tune": 30, "chains": 1, "compute_convergence_checks": Fal
 TILED = BRIEF | {"tile": 8, "progressbar": False}
 SMALL_BLOCKS = {"array.chunk-size": "100kB"}
 """With this, the scenes here are cut into several blocks, and one date per chunk is shuffled."""
+
+
+def weathered(n, *shape, seed=0):
+    """Unit noise, and common weather of the same size."""
+    rng = np.random.default_rng(seed)
+    weather = signal.lfilter([0.8], [1, -0.6], rng.normal(size=n))
+    return np.multiply.outer(weather, rng.uniform(0.5, 1.5, shape)) + rng.normal(size=(n, *shape))
 
 
 def stepped(shape=(20, 18), dates=50, missing=0.1):

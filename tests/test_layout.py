@@ -7,8 +7,8 @@ import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-ROOMS = "quickstart tiles fit presets plots results sampling model observation data kernels"
-ROOMS = [*ROOMS.split(), "_backend", "_format"]
+ROOMS = "quickstart tiles fit presets plots results events saved sampling model search patterns"
+ROOMS = [*ROOMS.split(), "data", "kernels", "_backend", "_format"]
 """Each may import those after it."""
 
 

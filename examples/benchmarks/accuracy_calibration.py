@@ -3,11 +3,12 @@
     python examples/benchmarks/accuracy_calibration.py
 
 Each data set has 200 dates, with common weather as large as the noise. Its changes are drawn from
-the second stage's default priors, as are the noise models of the kinds that wander. The stage is
-run alone, and learns its priors as it does in a fit.
+the search's default priors, as are the noise models of the kinds that wander. The fit is
+the search alone, which learns its priors from the data.
 
 A reported change is real if its series has a true one within the dates that its probability
-covers, and each true change serves once. It is dated if that lies from `earliest` to `latest`.
+covers, counted from any date of a gradual one. Each true change serves once. It is dated if that
+lies from `earliest` to `latest`.
 """
 
 import argparse
@@ -17,14 +18,12 @@ import pandas as pd
 from harness import run_all, show
 from scipy import signal
 
-from pymc_cgssm.data.panel import as_panel
-from pymc_cgssm.kernels.series.scan import add_changes
-from pymc_cgssm.observation.own import priors
-from pymc_cgssm.observation.own.shared import Shared
-from pymc_cgssm.observation.own.stage import own_stage
+import pymc_cgssm as cg
+from pymc_cgssm.search import priors, shapes
 
-DATES, REACH = 200, 20
-DEFAULT = priors.Priors.default(DATES, 2)
+DATES = 200
+STEPS = shapes.Dates(np.arange(DATES * 1.0))
+DEFAULT = priors.SearchPriors.default(STEPS, 2)
 BINS = [0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 0.99, 1.001]
 KINDS = {
     "30 series, wandering": ((30,), True),
@@ -45,29 +44,31 @@ def simulate(p: int, wanders: bool, rng: np.random.Generator) -> tuple[np.ndarra
         shocks[1:] *= np.sqrt(1 - priors.MEMORY[g] ** 2)
         y[:] = np.sqrt(1 - priors.GAIN[g]) * y + signal.lfilter([1], [1, -priors.MEMORY[g]], shocks)
     counts = rng.poisson(DEFAULT.changes, (p, *DEFAULT.changes.shape))
-    series, shape, size_class = (x.repeat(counts[counts > 0]) for x in np.nonzero(counts))
+    series, size_class, shape = (x.repeat(counts[counts > 0]) for x in np.nonzero(counts))
     size = rng.normal(priors.SIZE_MEAN[size_class], priors.SIZE_SD[size_class])
-    size, date = size * priors.size_units(DATES)[shape], rng.integers(1, DATES, len(series))
-    add_changes(Y, priors.shapes(np.arange(DATES * 1.0), DATES), series, date, shape, size)
+    date = rng.integers(1, DATES, len(series))
+    forms = STEPS.forms(date, shape, size)
+    Y += shapes.paths(p, STEPS.position, series, date, forms)
     weather = signal.lfilter([0.8], [1, -0.6], rng.normal(size=DATES))
-    truth = pd.DataFrame({"series": series, "date": date})
+    truth = pd.DataFrame({"series": series, "date": date, "duration": forms[:, 2]})
     return Y.T + np.outer(weather, rng.uniform(0.5, 1.5, p)), truth
 
 
 def score(kind: str, seed: int) -> list[dict]:
     shape, wanders = KINDS[kind]
-    Y, truth = simulate(p := int(np.prod(shape)), wanders, np.random.default_rng(seed))
-    panel, is_observed = as_panel(Y.reshape(DATES, *shape)), np.ones(DATES, bool)
-    no_factors = Shared(np.zeros((DATES, 1)), [])
-    changes = own_stage(panel, p, is_observed, np.empty((DATES, 0)), no_factors, {}).changes
-    found = changes[["series", "date", "earliest", "latest"]].to_dataframe()
-    found["probability"] = changes["probability"].sum("kind").values
-    left, rows = truth.groupby("series")["date"].agg(list).to_dict(), []
+    Y, truth = simulate(int(np.prod(shape)), wanders, np.random.default_rng(seed))
+    idata = cg.fit(Y.reshape(DATES, *shape), shared=False, cores=1, quiet=True)
+    found = cg.find_breaks(idata, BINS[0], "series", kinds=shapes.KINDS).rename(
+        columns={"time": "date"}
+    )
+    left, rows = {key: list(x.itertuples()) for key, x in truth.groupby("series")}, []
     for x in found.sort_values("probability", ascending=False).itertuples():
-        date = min(left.get(x.series, []), key=lambda date: abs(date - x.date), default=np.inf)
-        if is_real := abs(date - x.date) <= REACH:
-            left[x.series].remove(date)
-        is_dated = float(x.earliest <= date <= x.latest) if is_real else np.nan
+        true = min(left.get(x.series, []), key=lambda y: abs(y.date - x.date), default=None)
+        is_dated = np.nan
+        if true and -priors.REACH <= x.date - true.date <= priors.REACH + true.duration:
+            left[x.series].remove(true)
+            is_dated = float(x.earliest <= true.date <= x.latest)
+        is_real = not np.isnan(is_dated)
         rows.append({"data": kind, "reported": x.probability, "real": is_real, "dated": is_dated})
     return rows
 

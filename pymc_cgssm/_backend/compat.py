@@ -1,5 +1,6 @@
 """Everything that differs between PyMC 5 and 6, PyTensor 2 and 3, and ArviZ 0 and 1."""
 
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -73,3 +74,15 @@ def set_group(idata: InferenceData, name: str, group: xr.Dataset) -> None:
         setattr(idata, name, group)
     else:
         idata.add_groups({name: group}, warn_on_custom_groups=False)
+
+
+def new_fit(groups: Mapping[str, xr.Dataset]) -> InferenceData:
+    """These groups as what `pm.sample` would return."""
+    idata = xr.DataTree() if PYMC_6 else pm.backends.arviz.InferenceData()
+    for name, group in groups.items():
+        set_group(idata, name, group)
+    return idata
+
+
+def group_names(idata: InferenceData) -> list[str]:
+    return list(idata.children if isinstance(idata, xr.DataTree) else idata.groups())

@@ -67,6 +67,20 @@ class CtrlC(ExitStack):
             raise KeyboardInterrupt
 
 
+@contextmanager
+def interruptible(message: str) -> Iterator[CtrlC]:
+    """Ctrl-C ends the work inside, compiling too, with this message in its KeyboardInterrupt."""
+    with CtrlC() as ctrl_c:
+        try:
+            with between_compiler_passes(ctrl_c.check):
+                yield ctrl_c
+        except (Exception, KeyboardInterrupt) as error:
+            # Compilers, and PyMC when it has no draws, turn an interrupt into errors of their own.
+            if ctrl_c.presses or isinstance(error, KeyboardInterrupt):
+                raise KeyboardInterrupt(message) from None
+            raise
+
+
 def uninterrupted(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Hold a first Ctrl-C back until the step is done, or until the next pass if it is compiling.
 

@@ -14,7 +14,7 @@ import xarray as xr
 
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.layout import Layout
-from pymc_cgssm.data.suspicions import FillEvidence
+from pymc_cgssm.data.plausibility import FillEvidence
 
 if TYPE_CHECKING:
     from pymc_cgssm.data.reader import Counts

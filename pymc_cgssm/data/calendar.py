@@ -31,6 +31,7 @@ from pymc_cgssm.data.labels import (
 )
 from pymc_cgssm.data.limits import check_dates, check_steps
 from pymc_cgssm.data.ordinal import is_ordinal, ordinal_clock
+from pymc_cgssm.data.plausibility import DataWarning
 from pymc_cgssm.data.spacing import (
     DAYS_PER_YEAR,
     Spacing,
@@ -39,7 +40,6 @@ from pymc_cgssm.data.spacing import (
     find_visits,
     next_times,
 )
-from pymc_cgssm.data.suspicions import DataWarning
 
 Span = str | datetime.timedelta | np.timedelta64
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_cgssm.data import suspicions
+from pymc_cgssm.data import plausibility
 from pymc_cgssm.data.band_names import band_dates
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.date_numbers import SPREADSHEET, find_format
@@ -115,7 +115,7 @@ def shape_doubts(data: Data, cube: Cube, time_dim: Hashable) -> Iterator[str]:
     """What to warn of, if the rows may not be the dates of the series."""
     yield from cube.doubts
     guessed_axis = isinstance(data, np.ndarray | list | tuple) and time_dim is None
-    if guessed_axis and suspicions.looks_transposed(cube.array.to_numpy()):
+    if guessed_axis and plausibility.looks_transposed(cube.array.to_numpy()):
         yield (
             f"The array of shape {np.asarray(data).shape} looks transposed: it is smooth along its "
             "last axis and not along the first, which was read as time. Pass `time_dim=-1` if time "

@@ -21,8 +21,8 @@ from pymc_cgssm.data.cleaning import CellError
 from pymc_cgssm.data.cube import Cube, as_cube, shape_doubts
 from pymc_cgssm.data.fields import scene_group
 from pymc_cgssm.data.layout import Layout
+from pymc_cgssm.data.plausibility import warn_of
 from pymc_cgssm.data.reader import Counts, Reader, check_size, located
-from pymc_cgssm.data.suspicions import warn_of
 from pymc_cgssm.data.tables import table_values
 from pymc_cgssm.data.weights import align_weights
 

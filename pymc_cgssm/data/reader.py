@@ -16,7 +16,12 @@ from pymc_cgssm.data.cube import Cube
 from pymc_cgssm.data.layout import Layout
 from pymc_cgssm.data.limits import check_series
 from pymc_cgssm.data.packing import Packing
-from pymc_cgssm.data.suspicions import FillEvidence, fill_candidates, fill_evidence, suspected_fills
+from pymc_cgssm.data.plausibility import (
+    FillEvidence,
+    fill_candidates,
+    fill_evidence,
+    suspected_fills,
+)
 
 MIN_DATES = 5
 BATCH_VALUES = 2**18

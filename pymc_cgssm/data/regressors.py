@@ -11,7 +11,7 @@ from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.cube import column_names, find_time
 from pymc_cgssm.data.labels import as_index
 from pymc_cgssm.data.limits import MOST_LAGS, check_dates
-from pymc_cgssm.data.suspicions import warn_of
+from pymc_cgssm.data.plausibility import warn_of
 from pymc_cgssm.data.tables import Data, as_dated, index_by_time, table_values
 
 
@@ -174,3 +174,9 @@ def _date_rows(own: Calendar, calendar: Calendar) -> np.ndarray:
             f"{own.describe()}. Label it with the data's dates, resampling if need be."
         )
     return np.flatnonzero(dates >= 0)[np.argsort(dates[dates >= 0])]
+
+
+def split_lag(label: str) -> tuple[str, int]:
+    """The regressor and the lag behind a column of `align_regressors`."""
+    source, _, lag = label.rpartition("_lag")
+    return (source, int(lag)) if source and lag.isdecimal() else (label, 0)

@@ -11,7 +11,7 @@ from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.class_codes import class_code_doubts
 from pymc_cgssm.data.cube import Cube, column_names, find_time, only_variable
 from pymc_cgssm.data.declared import FILL_KEYS
-from pymc_cgssm.data.suspicions import warn_of
+from pymc_cgssm.data.plausibility import warn_of
 from pymc_cgssm.data.tables import Data, as_dated, index_by_time, table_values
 
 

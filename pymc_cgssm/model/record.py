@@ -1,11 +1,13 @@
 """Write into the model all that the results need, so that `pm.sample` carries it into the fit."""
 
 import json
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
+import xarray as xr
 from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.shape import SpecifyShape
@@ -56,3 +58,18 @@ def write_record(name: str, record: Record) -> None:
     dim = f"{model.name_for(name)}_record"
     model.add_coord(dim, [json.dumps(record, separators=(",", ":"))])
     pm.Data(f"{name}_format", np.array([FORMAT_VERSION]), dims=dim)
+
+
+def embed_groups(name: str, groups: Mapping[str, xr.Dataset]) -> None:
+    """Add whole groups as constant data, and `<name>_groups`, whose label says how as JSON."""
+    model, described = pm.modelcontext(None), {}
+    for title, group in groups.items():
+        for key, x in group.items():  # `pm.Data` would refuse NaN, and round to floatX
+            model.register_data_var(pytensor.shared(x.values, f"{name}_{title}_{key}"))
+        described[title] = {
+            "dims": {key: x.dims for key, x in group.items()},
+            "coords": {key: x.values.tolist() for key, x in group.coords.items() if key == "kind"},
+            "attrs": group.attrs,
+        }
+    model.add_coord(f"{name}_contents", [json.dumps(described)])
+    pm.Data(f"{name}_groups", np.array([len(groups)]), dims=f"{name}_contents")

@@ -9,17 +9,16 @@ import numpy as np
 import xarray as xr
 
 from pymc_cgssm.data.labels import Label
+from pymc_cgssm.events.rows import KINDS, Z
 from pymc_cgssm.plots import drawing
 from pymc_cgssm.results.break_map import break_map
-from pymc_cgssm.results.fitted import Fitted
-from pymc_cgssm.results.own_stage import open_fit
-from pymc_cgssm.results.rows import KINDS, Z
+from pymc_cgssm.saved.fitted import Fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-OTHER_UNITS = {"slope": "slope change", "variance": "variance change"}
+OTHER_UNITS = {"variance": "variance change"}
 """The kinds whose sizes do not share a scale with the others'."""
 MOST_PIXELS = 1500
 """Along a side. Of a larger image every second, third, ... pixel is drawn."""
@@ -71,7 +70,7 @@ def plot_break_map(
         kinds=kinds,
         name=name,
     )
-    fit, bands = open_fit(idata, name), drawing.bands(found["size"])
+    fit, bands = Fitted(idata, name), drawing.bands(found["size"])
     is_image = drawing.is_image(found["size"][bands[0][1]])
     if is_image:
         found = found.thin({dim: -(-size // MOST_PIXELS) for dim, size in found.sizes.items()})
@@ -115,11 +114,11 @@ def _draw_maps(when: Axes, how_much: Axes, fit: Fitted, found: xr.Dataset) -> No
         "no data": (found["changes"].isnull(), drawing.NO_DATA),
     }
     drawing.paint(when, *flat["no change"])
-    size, label = found["size"].where(~is_calm), f"change in {drawing.value_label(fit)}"
+    size, label = found["magnitude"].where(~is_calm), f"change in {drawing.value_label(fit)}"
     for kind, words in OTHER_UNITS.items():
         is_kind = found["kind"] == KINDS.index(kind)
         if (is_kind & size.notnull()).sum() == size.count() > 0:
-            label += " per step" if kind == "slope" else ", sd of the noise"
+            label += ", sd of the noise"
         elif is_kind.any():
             size, flat[words] = size.where(~is_kind), (is_kind, drawing.KIND_COLOURS[kind])
     drawing.image(how_much, size, label, None).ax.set_visible(bool(size.count()))
@@ -144,10 +143,9 @@ def _draw_rows(when: Axes, how_much: Axes, fit: Fitted, found: xr.Dataset) -> No
     label, unit = f"change in {drawing.value_label(fit)}", np.ones(len(size))
     if (spread := drawing.unlike_spreads(fit)) is not None:
         label, unit[fit.layout.kept] = "change, in sd of each series", spread
-    # A slope is drawn as what it adds by the end of the record, which is in the data's units.
-    time, position = fit.calendar.plot_values, fit.calendar.position
-    slopes = changed[code[changed] == KINDS.index("slope")]
-    unit[slopes] /= position[-1] + 1 - position[np.abs(date[slopes, None] - time).argmin(axis=1)]
+    # A slope is drawn as what it has built up by its end, which is in the data's units.
+    time, slopes = fit.calendar.plot_values, changed[code[changed] == KINDS.index("slope")]
+    unit[slopes] /= found["duration"].values.ravel()[slopes]
     is_named = len(changed) <= MOST_NAMES
     when.plot(time[[0, -1]], [0, 0], linestyle="none")  # the whole record
     for kind in (KINDS[int(x)] for x in np.unique(code[changed])):

@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from pymc_cgssm.events.factors import CHANGES
+from pymc_cgssm.events.timeline import Entry, Timeline
 from pymc_cgssm.plots import drawing
 from pymc_cgssm.results.breaks import check_threshold
-from pymc_cgssm.results.events import CHANGES
-from pymc_cgssm.results.fitted import Fitted
-from pymc_cgssm.results.own_stage import open_fit
-from pymc_cgssm.results.timeline import Entry, Timeline
+from pymc_cgssm.saved.fitted import Fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,7 +48,7 @@ def plot_breaks(
     matplotlib.figure.Figure
     """
     check_threshold(threshold)
-    fit = open_fit(idata, name)
+    fit = Fitted(idata, name)
     ax = drawing.new_figure(9, 3.2).add_subplot() if ax is None else ax
     time, events = fit.calendar.plot_values, Timeline(fit).listed(threshold, CHANGES)
     handles = drawing.break_bars(ax, fit)

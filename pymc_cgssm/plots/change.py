@@ -12,7 +12,7 @@ from pymc_cgssm.data.labels import Label
 from pymc_cgssm.plots import drawing
 from pymc_cgssm.results.change import change_map
 from pymc_cgssm.results.lookup import When
-from pymc_cgssm.results.own_stage import open_fit
+from pymc_cgssm.saved.fitted import Fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,7 +51,7 @@ def plot_change_map(
     matplotlib.figure.Figure
     """
     change = change_map(idata, time, recovered_by=recovered_by, name=name).compute()
-    fit, bands = open_fit(idata, name), drawing.bands(change["size"])
+    fit, bands = Fitted(idata, name), drawing.bands(change["size"])
     is_image = drawing.is_image(change["size"][bands[0][1]])
     panels = ["size"] + ["sd"] * is_image + ["recovered"] * (recovered_by is not None)
     shape = len(bands), len(panels)

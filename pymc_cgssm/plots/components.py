@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from pymc_cgssm._format import LASTING
 from pymc_cgssm.plots import drawing, statespace
-from pymc_cgssm.results.fitted import Fitted
-from pymc_cgssm.results.saved import is_state_space
-from pymc_cgssm.results.series import tails
+from pymc_cgssm.saved.fitted import Fitted
+from pymc_cgssm.saved.moments import tails
+from pymc_cgssm.saved.record import is_state_space
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,6 +56,7 @@ def plot_components(
     if is_state_space(idata, name):
         return statespace.plot_components(idata, factors, interval=interval, axes=axes, name=name)
     fit, levels = Fitted(idata, name), tails(interval)
+    fit.require_draws()
     chosen, loadings = _chosen(fit, factors), fit.loadings.mean(axis=0)
     present = {*fit.record["state_components"], *(t["component"] for t in fit.record["terms"])}
     is_shared = np.count_nonzero(loadings, axis=0) > 1

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_cgssm._format import LASTING
-from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.saved.fitted import Fitted
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist

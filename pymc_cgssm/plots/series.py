@@ -9,18 +9,17 @@ import xarray as xr
 from scipy import special
 
 from pymc_cgssm.data.layout import Selection
+from pymc_cgssm.events.factors import find_events
 from pymc_cgssm.plots import drawing, statespace
 from pymc_cgssm.results.breaks import find_breaks
-from pymc_cgssm.results.events import find_events
-from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.forecast import forecast
-from pymc_cgssm.results.own_draws import OwnDraws
-from pymc_cgssm.results.own_part import FIELDS, SecondStage
-from pymc_cgssm.results.own_stage import open_fit
 from pymc_cgssm.results.predict import predict
-from pymc_cgssm.results.saved import is_state_space
-from pymc_cgssm.results.series import load, moments, tails
+from pymc_cgssm.results.series_fit import FIELDS, SeriesFit
 from pymc_cgssm.results.statespace.future import Regressors
+from pymc_cgssm.saved.fitted import Fitted
+from pymc_cgssm.saved.moments import load, moments, tails
+from pymc_cgssm.saved.own_draws import OwnDraws
+from pymc_cgssm.saved.record import is_state_space
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -74,7 +73,7 @@ def plot_series(
             axes=axes,
             name=name,
         )
-    fit = open_fit(idata, name)
+    fit = Fitted(idata, name)
     layout, time = fit.layout, fit.calendar.plot_values
     if series is None and len(layout.kept) > MOST_SERIES:
         movement = _movement(fit)
@@ -100,7 +99,7 @@ def plot_series(
             ax.plot(time, data[:, chosen[j]], ".", color="#222222", ms=3, label="data", zorder=3)
         label = f"fit, {100 * interval:g}% band"
         drawing.band(ax, time, [fitted[key][:, j] for key in BAND], drawing.BLUE, label)
-        if "trend" in fit.record["state_components"]:
+        if not fit.has_draws or "trend" in fit.record["state_components"]:
             drawing.band(ax, time, trends[..., j], drawing.ORANGE, "trend", on_top=True)
         if steps:
             drawing.band(ax, future, [ahead[key][:, j] for key in BAND], drawing.PURPLE, "forecast")
@@ -117,9 +116,9 @@ def plot_series(
 
 def _movement(fit: Fitted) -> np.ndarray:
     """How much each series' trend moves, as a variance."""
-    if (stage := SecondStage.of(fit)) is not None:
-        rows, movement = stage.own.rows, np.zeros(len(fit.layout.kept))
-        square = rows["probability"][:, stage.own.kinds.index("level")] * rows["size"] ** 2
+    if (searched := SeriesFit.of(fit)) is not None:
+        rows, movement = searched.search.changes.read(), np.zeros(len(fit.layout.kept))
+        square = rows["probability"][:, :2].sum(axis=1) * rows["magnitude"] ** 2  # level and slope
         np.add.at(movement, np.searchsorted(fit.layout.kept, rows["series"]), square)
         return movement
     trend, loadings = fit.path("trend").mean(axis=0), fit.loadings.mean(axis=0)
@@ -128,10 +127,10 @@ def _movement(fit: Fitted) -> np.ndarray:
 
 def _trends(fit: Fitted, chosen: np.ndarray, interval: float) -> np.ndarray:
     """The mean, lower and upper bound (3, dates, series) of the chosen series' trends."""
-    if (stage := SecondStage.of(fit)) is not None:
+    if (searched := SeriesFit.of(fit)) is not None:
         equation = fit.series.read(FIELDS).of_series(chosen)
-        reach = special.ndtri(tails(interval)[1]) * equation.fields["own_step_sd"] / np.sqrt(2)
-        return stage.trend(equation).T + np.multiply.outer([0, -1, 1], reach)[:, None]
+        reach = special.ndtri(tails(interval)[1]) * equation.fields["search_step_sd"] / np.sqrt(2)
+        return searched.trend(equation).T + np.multiply.outer([0, -1, 1], reach)[:, None]
     draws, equation = fit.series.draws, fit.series.read().of_series(chosen)
     factors = fit.path("trend")[draws].transpose(1, 0, 2)
     trends = np.array([load(equation.loadings, date) for date in factors]) + equation.offset.T
@@ -142,7 +141,7 @@ def _trends(fit: Fitted, chosen: np.ndarray, interval: float) -> np.ndarray:
 
 def _event_dates(idata: xr.DataTree, fit: Fitted, chosen: np.ndarray) -> list[list[int]]:
     """The dates of each chosen series' own changes if it can have any, or else the fit's."""
-    if fit.own is None and "own" not in fit.record:
+    if fit.search is None and "own" not in fit.record:
         return [[event.date for event in find_events(fit, 0.5)]] * len(chosen)
     table = find_breaks(idata, by="series", name=fit.name)
     times = (table["time"][table["series"] == label] for label in fit.layout.labels[chosen])

@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from pymc_cgssm.data.layout import Selection
 from pymc_cgssm.plots import drawing
 from pymc_cgssm.results.regimes import regime_probability
-from pymc_cgssm.results.saved import InferenceData
 from pymc_cgssm.results.statespace.fitted import RegimeVariable, StateSpaceFit
 from pymc_cgssm.results.statespace.forecast import forecast
 from pymc_cgssm.results.statespace.future import Regressors
 from pymc_cgssm.results.statespace.smoothed import components, predict
+from pymc_cgssm.saved.record import InferenceData
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

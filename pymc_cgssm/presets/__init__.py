@@ -1,1 +1,1 @@
-"""Ready-made models: which components and priors. Nothing is estimated here."""
+"""From a user's arguments to a model: the search, the estimates that it allows, and the priors."""

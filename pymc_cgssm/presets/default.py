@@ -7,6 +7,7 @@ from pymc.pytensorf import floatX
 from pytensor.graph import Variable
 
 from pymc_cgssm.data.blocks import Blocks
+from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.panel import Panel
 from pymc_cgssm.model.factor.components import (
     Component,
@@ -19,21 +20,21 @@ from pymc_cgssm.model.factor.components import (
 from pymc_cgssm.model.factor.dynamic_factor import DynamicFactor
 from pymc_cgssm.model.factor.reduced import ReducedFactor
 from pymc_cgssm.model.priors import SpikeSlab
-from pymc_cgssm.observation.estimate import Estimate
-from pymc_cgssm.observation.reduction import Reduction
-from pymc_cgssm.observation.scales import Scales
+from pymc_cgssm.patterns.reduction import Reduction
+from pymc_cgssm.patterns.season import describe_season
+from pymc_cgssm.presets.estimate import Estimate
 from pymc_cgssm.presets.noise import Noise, default_noise, is_zero
 from pymc_cgssm.presets.options import FACTOR, Options, Prior, Priors
+from pymc_cgssm.presets.scales import Scales
+from pymc_cgssm.search.shapes import passing_time
 
 
 def default_dynamics(
-    scales: Scales, span: float, options: Options, priors: Priors, noise: Noise
+    scales: Scales, calendar: Calendar, options: Options, priors: Priors, noise: Noise
 ) -> tuple[Component, dict[str, Prior]]:
-    """The components with their priors, and the rate of each kind of event.
-
-    span is the length of the record in steps.
-    """
+    """The components with their priors, and the rate of each kind of event."""
     step, k = scales.step, len(scales.step)
+    span, passing = calendar.position[-1] + 1, passing_time(calendar)
 
     def scale(name: str, typical: ArrayLike, sigma: float = 1.0) -> Variable:
         prior = pm.LogNormal.dist(np.log(typical), sigma)
@@ -53,8 +54,8 @@ def default_dynamics(
     wanders = scales.wanders and not is_zero(priors.given.get("drift", 1))
     typical = pm.LogNormal.dist(np.log(0.1 / span**0.5), 2.0) if wanders else 0.0
     wander = noise.at_start(priors.variable("wander", typical, FACTOR))
-    # What fades within a twentieth of the record is passing; anything slower is for the trend.
-    longest = np.exp(-1 / max(span / 20, 1.5))
+    # A short record cannot tell the slowest shocks from changes in the trend.
+    longest = min(np.exp(-1 / max(span / 20, 1.5)), 0.5 ** (1 / passing))
     damping = priors.variable("damping", pm.Uniform.dist(*floatX([0, longest])), FACTOR)
     spike = np.maximum(10 * step, scales.spike / 2)
     # A step in a discrete series is about as large as its scatter, and a line would mimic it. So
@@ -103,8 +104,6 @@ def default_dynamics(
         table = options.regressors
         pm.modelcontext(None).add_coord("regressor", [str(label) for label in table.columns])
         sd = table.std().to_numpy()
-        if not sd.all():
-            raise ValueError(f"the regressor {table.columns[np.argmin(sd)]!r} is constant; drop it")
         coefficients = SpikeSlab("beta", 0.5, 1 / sd, dims=("factor", "regressor"))
         dynamics += Regression(table, coefficients, centre=True)
     return dynamics, rates
@@ -113,12 +112,11 @@ def default_dynamics(
 def describe(reduction: Reduction, scales: Scales, options: Options) -> str:
     """What was chosen, in a sentence or two."""
     p, (n, k) = reduction.counts.series, reduction.evidence.b.shape
-    season = " and ".join(f"{P:.4g} steps, {H} harmonics" for P, H in scales.season.items())
     changes = ", with breaks" if scales.season_changes else ""
     held = " Each series' noise is held at its estimate." * (not options.samples_noise)
     return (
         f"{p} series, {n} dates. Factors: {k} ({reduction.description}). "
-        f"Season: {season or 'none'}{changes}.{held}"
+        f"Season: {describe_season(scales.season)}{changes}.{held}"
     )
 
 
@@ -130,11 +128,10 @@ def default_model(blocks: Blocks, estimate: Estimate, options: Options, priors: 
     reduction, scales, model = estimate.reduction, estimate.scales, pm.modelcontext(None)
     assert scales is not None
     model.add_coord("factor", range(len(scales.step)))
-    span = blocks.calendar.position[-1] + 1
     if isinstance(blocks, Panel):
         model.add_coord("series", blocks.layout.labels)
-    noise = default_noise(blocks, reduction, scales, options, priors)
-    dynamics, rates = default_dynamics(scales, span, options, priors, noise)
+    noise = default_noise(blocks, estimate, scales, options, priors)
+    dynamics, rates = default_dynamics(scales, blocks.calendar, options, priors, noise)
     if isinstance(blocks, Panel):
         DynamicFactor(
             "y",
@@ -155,8 +152,8 @@ def default_model(blocks: Blocks, estimate: Estimate, options: Options, priors: 
             constant=float(reduction.constant),
             calendar=blocks.calendar,
             break_rate=rates,
-            series=reduction.record(),
+            series=reduction.record(estimate.spread),
             volatility=noise.volatility,
-            residuals=reduction.residuals[:2],
+            residuals=reduction.residuals,
         )
     return " ".join([describe(reduction, scales, options), *noise.notes])

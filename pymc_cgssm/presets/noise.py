@@ -14,11 +14,13 @@ from pymc_cgssm.data.panel import Panel
 from pymc_cgssm.model.factor.components import VarianceBreak
 from pymc_cgssm.model.factor.volatility import Volatility
 from pymc_cgssm.model.priors import RootInverseGamma
-from pymc_cgssm.observation.reduction import Reduction
-from pymc_cgssm.observation.scales import Scales, is_one_each, residuals_persist
-from pymc_cgssm.observation.volatility import SIDE, MoveChanges, NoiseChange
+from pymc_cgssm.patterns.reduction import Reduction
+from pymc_cgssm.presets.estimate import Estimate
 from pymc_cgssm.presets.options import Options, Prior, Priors
+from pymc_cgssm.presets.scales import Scales, is_one_each
+from pymc_cgssm.presets.volatility import MoveChanges, NoiseChange
 from pymc_cgssm.sampling.steps import volatility as _  # noqa: F401  (it registers its step)
+from pymc_cgssm.search.variance import SIDE
 
 SWITCHES = ("variance_rate", "volatility")
 """A prior for either makes the noise change. With both at 0 it is constant."""
@@ -52,9 +54,10 @@ class Noise(NamedTuple):
 
 
 def default_noise(
-    blocks: Blocks, reduction: Reduction, scales: Scales, options: Options, priors: Priors
+    blocks: Blocks, estimate: Estimate, scales: Scales, options: Options, priors: Priors
 ) -> Noise:
     """Add the variables of the noise to the current model."""
+    reduction, weights = estimate.reduction, estimate.weights
     k, are_series = len(scales.step), is_one_each(reduction)
     changes = _noise_changes(scales, priors)
     is_changing = np.array([change is not None for change in changes])
@@ -70,15 +73,8 @@ def default_noise(
             f"Many values{_of(reduction, scales.floor > 0)} repeat, as counts and coarse readings "
             "do, so their scatter is treated as noise and not as events."
         ]
-    weighted = reduction.weighted or blocks
-    weights = weighted.weights if isinstance(weighted, Panel) else None
-    if spikes := reduction.spikes:
-        notes += [f"Spikes in single series, {spikes.share:.2%} of the values, are weighted down."]
     if scales.weights.max() > 1:
         weights = scales.weights * (1.0 if weights is None else weights)
-    if scales.stuck.any():
-        weights = ~scales.stuck * (1.0 if weights is None else weights)
-        notes += [f"Stuck values{_of(reduction, scales.stuck.any(axis=0))} are treated as missing."]
 
     # A series that is a factor has its noise in the irregular, unless that noise changes.
     is_moved = np.broadcast_to(is_changing & are_series, k)
@@ -92,7 +88,7 @@ def default_noise(
     if isinstance(blocks, Panel):
         least = np.where(is_moved, 0.7, [0.2 * x.calm for x in moves]) * scales.step
         least = np.maximum(least, scales.floor)
-        sd, has_irregular = _sd(blocks, reduction, least, options, priors)
+        sd, has_irregular = _sd(blocks, reduction, least, scales.is_smooth, options, priors)
     turns = _turns(moves, n := len(blocks.calendar), priors)
     return Noise(
         sd, weights, volatility, cycle, irregular, has_irregular, are_series, turns, n, notes
@@ -122,7 +118,7 @@ def _turns(moves: list[MoveChanges], n: int, priors: Priors) -> list[VarianceBre
 
 
 def _noise_changes(scales: Scales, priors: Priors) -> list[NoiseChange | None]:
-    """What the quick look found, unless the user's priors say otherwise."""
+    """What the search found, unless the user's priors say otherwise."""
     given = [priors.given[name] for name in SWITCHES if name in priors.given]
     if not all(map(is_zero, given)):
         return [change or NoiseChange(()) for change in scales.noise_changes]
@@ -162,14 +158,19 @@ def _of(reduction: Reduction, is_meant: np.ndarray) -> str:
 
 
 def _sd(
-    panel: Panel, reduction: Reduction, least: Floats, options: Options, priors: Priors
+    panel: Panel,
+    reduction: Reduction,
+    least: Floats,
+    is_smooth: bool,
+    options: Options,
+    priors: Priors,
 ) -> tuple[Prior, bool]:
     """Each series' noise, and whether the factors have an irregular besides."""
     if reduction.counts.series > len(least):
         if not options.samples_noise:
             return reduction.noise, True
         # Smooth residuals count for far less than their number, and a factor could copy one series.
-        is_held = reduction.is_rotatable and residuals_persist(reduction)
+        is_held = reduction.is_rotatable and is_smooth
         weight = 4 * len(panel.calendar) if is_held else 4
         prior = RootInverseGamma.dist(weight, weight * reduction.noise**2)
         return priors.variable("noise", prior, ("series",)), True

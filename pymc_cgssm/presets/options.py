@@ -13,8 +13,8 @@ from pytensor.graph import Variable
 
 from pymc_cgssm.model.factor.loadings import Loadings
 from pymc_cgssm.model.graphs import as_float, broadcast, shape_of
-from pymc_cgssm.observation.estimate import Estimate
-from pymc_cgssm.observation.season import Period
+from pymc_cgssm.patterns.season import Period
+from pymc_cgssm.presets.estimate import Estimate
 
 Prior: TypeAlias = Variable | ArrayLike
 """An unnamed distribution, or a fixed value."""
@@ -27,6 +27,17 @@ class Options(NamedTuple):
     period: Period
     regressors: pd.DataFrame | None
     samples_noise: bool
+
+
+def check_prior(name: str, prior: Prior) -> None:
+    """Raise for a tensor that is not an unnamed distribution."""
+    if isinstance(prior, Variable) and (
+        prior.name is not None or not hasattr(getattr(prior.owner, "op", None), "ndim_supp")
+    ):
+        raise TypeError(
+            f"priors[{name!r}] must be an unnamed distribution, such as pm.Beta.dist(2, 2), "
+            "or a number"
+        )
 
 
 @dataclass
@@ -47,11 +58,7 @@ class Priors:
         meaning = f"({', '.join(dims)})"
         if not isinstance(prior, Variable):
             return broadcast(as_float(prior, f"priors[{name!r}]"), shape, name, meaning)
-        if prior.name is not None or not hasattr(getattr(prior.owner, "op", None), "ndim_supp"):
-            raise TypeError(
-                f"priors[{name!r}] must be an unnamed distribution, such as pm.Beta.dist(2, 2), "
-                "or a number"
-            )
+        check_prior(name, prior)
         if shape_of(prior) != shape:
             broadcast(prior, shape, f"priors[{name!r}]", meaning)
         return model.register_rv(change_dist_size(prior, shape), name, dims=tuple(dims) or None)

@@ -10,8 +10,8 @@ from pymc_cgssm.data.panel import Panel
 from pymc_cgssm.model.factor.components import Component, Cycle, Regression, Trend
 from pymc_cgssm.model.factor.dynamic_factor import DynamicFactor
 from pymc_cgssm.model.priors import RootInverseGamma, SpikeSlab
-from pymc_cgssm.observation.estimate import Estimate
-from pymc_cgssm.observation.season import Period, periods_in_steps
+from pymc_cgssm.patterns.season import Period, periods_in_steps
+from pymc_cgssm.presets.estimate import Estimate
 from pymc_cgssm.presets.options import FACTOR, Options, Prior, Priors
 
 MODIS_YEAR = 23.0

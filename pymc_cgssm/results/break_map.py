@@ -1,28 +1,33 @@
 """One dated change for each series, as a map."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_cgssm._backend.jit import Floats
+from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.labels import Label
+from pymc_cgssm.events.by_series import SeriesChanges
+from pymc_cgssm.events.rows import KINDS, Rows, is_kind
+from pymc_cgssm.events.shared_change import FIELDS
+from pymc_cgssm.patterns.weather import RECURRENT
 from pymc_cgssm.results.breaks import check_kinds, check_threshold
-from pymc_cgssm.results.by_series import SeriesChanges
 from pymc_cgssm.results.change import split_bands
-from pymc_cgssm.results.equation import Equation, Summary
-from pymc_cgssm.results.estimates import INDEX
-from pymc_cgssm.results.own_stage import open_fit
-from pymc_cgssm.results.rows import KINDS, is_kind
-from pymc_cgssm.results.saved import InferenceData
-from pymc_cgssm.results.shared_change import FIELDS
+from pymc_cgssm.saved.equation import Equation, Summary
+from pymc_cgssm.saved.estimates import INDEX
+from pymc_cgssm.saved.fitted import Fitted
+from pymc_cgssm.saved.record import InferenceData
 
 SELECTIONS = ("largest", "first", "last")
 DISTURBANCES, SLOW = ("level", "slope", "shock"), 0.05
-"""The kinds mapped by default, and the share of the record that a shock's half-life must reach."""
+"""The kinds mapped by default; and in formats 1 and 2, the share of the record that the half-life
+of a shock must reach for that."""
+SLOW_SHOCK = 12.0
+"""Where shocks recur, a series' rare ones are mapped if their half-life is so many steps."""
 SIGNS = {None: 0, "drop": -1, "rise": 1}
 UNCHANGED = {
     "date": np.nan,
@@ -32,6 +37,9 @@ UNCHANGED = {
     "kind": 0.0,
     "half_life": np.nan,
     "changes": 0.0,
+    "magnitude": 0.0,
+    "relative": 0.0,
+    "duration": np.nan,
 }
 """The variables, and what a series without a change gets in each."""
 EPOCH = np.datetime64("1970-01-01")
@@ -60,8 +68,8 @@ def break_map(
     idata : DataTree or InferenceData
         A fit.
     select : {"largest", "first", "last"}, default "largest"
-        Which change to take where a series has several. A change of slope or of variance is in
-        other units, and is the largest only where the series has no other change.
+        Which change to take where a series has several. The largest is that by `magnitude`. A
+        change of variance is the largest only where the series has no other change.
     threshold : float, default 0.5
         The least probability of a change.
     start, end : date, optional
@@ -69,10 +77,10 @@ def break_map(
     direction : {"drop", "rise"}, optional
         Take only the changes with that sign.
     min_size : float, default 0
-        Take only the changes of at least this size, up or down, in the data's units.
+        Take only the changes of at least this `magnitude`, up or down, in the data's units.
     kinds : str or list of str, optional
-        As in `find_breaks`. By default changes of level and slope, and shocks so slow that they
-        take a twentieth of the record to fade by half, as a clearing that regrows may.
+        As in `find_breaks`. By default changes of level and slope, and shocks that stand out
+        from those that are ordinary in the data (docs/results.md).
     split : str, optional
         A dimension such as "band". Each of its labels gets variables of its own, as `size_red`.
     name : str, optional
@@ -82,7 +90,7 @@ def break_map(
     -------
     Dataset
         A series without data is NaN in every variable. One without a change has 0 in `changes`,
-        `kind`, `probability` and `size`, and NaN in the others. The map of a lazy scene is lazy.
+        `kind`, `probability` and the sizes, and NaN in the others. The map of a lazy scene is lazy.
 
         - `date`: the first observation that shows the change. For dated data it counts days (or
           seconds) since 1970, and `xr.decode_cf` turns it into dates. Else it is the time label.
@@ -91,6 +99,7 @@ def break_map(
         - `kind`: 1 level, 2 slope, 3 seasonal, 4 outlier, 5 shock, 6 variance.
         - `half_life`: the steps in which half of the change is recovered; inf if it stays.
         - `changes`: how many changes the series has that meet the conditions.
+        - `magnitude`, `relative`, `duration`: as in `find_breaks`.
     """
     if select not in SELECTIONS:
         raise ValueError(f"`select` must be one of {SELECTIONS}, not {select!r}")
@@ -101,11 +110,12 @@ def break_map(
             f'`min_size` must be 0 or more, not {min_size}; for drops add direction="drop"'
         )
     check_threshold(threshold)
-    slow, kinds = SLOW * (kinds is None), check_kinds(DISTURBANCES if kinds is None else kinds)
-    fit = open_fit(idata, name)
+    is_default, kinds = kinds is None, check_kinds(DISTURBANCES if kinds is None else kinds)
+    fit = Fitted(idata, name)
     changes, window = SeriesChanges.find(fit, threshold, kinds), _window(fit.calendar, start, end)
-    briefest = slow * (fit.calendar.position[-1] + 1)
-    summarise = partial(_select, changes, select, SIGNS[direction], min_size, window, briefest)
+    is_old = fit.record["version"] < 3  # such a fit keeps the map that it had
+    briefest = _briefest_shocks(fit) if is_default else np.zeros((2, len(window)))
+    summarise = _Selection(changes, select, SIGNS[direction], min_size, window, briefest, is_old)
     dates, attrs = _date_numbers(fit.calendar)
     blank = dict.fromkeys(dates, np.nan) | UNCHANGED
     result = fit.series.map(summarise, blank, fields=FIELDS if changes.shared else [INDEX])
@@ -115,10 +125,10 @@ def break_map(
             variable.data = xr.apply_ufunc(
                 partial(_take, dates[key]), variable, dask="parallelized", output_dtypes=[float]
             ).data
-        if key not in ("size", "sd"):
+        if key not in ("size", "sd", "magnitude"):
             variable.attrs.pop("units", None)
     result["date"].attrs.update(attrs)
-    result["half_life"].attrs["units"] = "steps"
+    result["half_life"].attrs["units"] = result["duration"].attrs["units"] = "steps"
     result["kind"].attrs.update(flag_values=list(range(len(KINDS))), flag_meanings=" ".join(KINDS))
     # A GeoTIFF keeps only the attributes of the whole.
     result.attrs = {"select": select, "threshold": threshold, "kinds": " ".join(kinds)}
@@ -147,24 +157,50 @@ def _window(calendar: Calendar, start: Label | None, end: Label | None) -> np.nd
     return is_inside
 
 
-def _select(
-    changes: SeriesChanges,
-    select: str,
-    sign: int,
-    min_size: float,
-    is_inside: np.ndarray,
-    briefest: float,
-    equation: Equation,
-) -> Summary:
-    rows, index = changes.of(equation), equation.fields[INDEX]
-    rows = rows[is_inside[rows["date"]] & (sign * rows["size"] >= 0)]
-    rows = rows[np.abs(rows["size"]) >= min_size]
-    rows = rows[~(is_kind(rows, "shock") & (rows["half_life"] < briefest))]
-    if select == "largest":
-        order = [-np.abs(rows["size"]), is_kind(rows, "slope"), is_kind(rows, "variance")]
+def _briefest_shocks(fit: Fitted) -> Floats:
+    """The least half-life of a shock on the default map, for a drop and a rise on each date."""
+    briefest = np.full((2, len(fit.calendar)), SLOW_SHOCK)
+    if fit.record["version"] < 3:
+        briefest[:] = SLOW * (fit.calendar.position[-1] + 1)
+    elif fit.search is None:
+        briefest[:] = 1.0
     else:
-        order = [rows["date"] if select == "first" else -rows["date"]]
-    rows = rows[np.lexsort([*order, rows["series"]])]
+        for sign, first, last in fit.search.record["disturbances"]:
+            briefest[int(sign > 0), first : last + 1] = 1.0
+    return briefest
+
+
+@dataclass(frozen=True, eq=False)
+class _Selection:
+    """The variables of `break_map` for some series."""
+
+    changes: SeriesChanges
+    select: str
+    sign: int
+    min_size: float
+    is_inside: np.ndarray
+    briefest: Floats
+    is_old: bool
+
+    def __call__(self, equation: Equation) -> Summary:
+        rows, measure = self.changes.of(equation), "size" if self.is_old else "magnitude"
+        is_rise = 1 * (rows["size"] > 0)
+        briefest = self.briefest[is_rise, rows["date"]]
+        way = np.unique(2 * rows["series"] + is_rise, return_inverse=True)[1]
+        recurs = np.bincount(way, is_kind(rows, "shock"))[way] >= RECURRENT
+        is_ordinary = (rows["half_life"] < briefest) | (recurs & (briefest > 1) & (not self.is_old))
+        rows = rows[~(is_kind(rows, "shock") & is_ordinary)]
+        rows = rows[self.is_inside[rows["date"]] & (self.sign * rows["size"] >= 0)]
+        rows = rows[np.abs(rows[measure]) >= self.min_size]
+        if self.select == "largest":
+            is_slope = is_kind(rows, "slope") & self.is_old
+            order = [-np.abs(rows[measure]), is_slope, is_kind(rows, "variance")]
+        else:
+            order = [rows["date"] if self.select == "first" else -rows["date"]]
+        return _first_of_each(rows[np.lexsort([*order, rows["series"]])], equation.fields[INDEX])
+
+
+def _first_of_each(rows: Rows, index: Ints) -> Summary:
     series, first, counts = np.unique(rows["series"], return_index=True, return_counts=True)
     summary = {key: np.full(len(index), fill) for key, fill in UNCHANGED.items()}
     for key, values in summary.items():

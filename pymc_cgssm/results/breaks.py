@@ -8,19 +8,20 @@ import pandas as pd
 import xarray as xr
 
 from pymc_cgssm._format import PASSING
-from pymc_cgssm.results.by_series import SeriesChanges
-from pymc_cgssm.results.events import CHANGES, FAMILIES, Event, find_events
-from pymc_cgssm.results.fitted import Fitted
-from pymc_cgssm.results.own_stage import open_fit
-from pymc_cgssm.results.own_table import series_count
-from pymc_cgssm.results.rows import KINDS, Rows, Z
+from pymc_cgssm.data.saving import savable
+from pymc_cgssm.events.by_series import SeriesChanges
+from pymc_cgssm.events.factors import CHANGES, FAMILIES, Event, find_events
+from pymc_cgssm.events.rows import KINDS, Rows, Z
+from pymc_cgssm.events.shared_change import series_of_factors
+from pymc_cgssm.events.timeline import Entry, Timeline
 from pymc_cgssm.results.series_probability import series_probability
-from pymc_cgssm.results.shared_change import series_of_factors
-from pymc_cgssm.results.timeline import Entry, Timeline
+from pymc_cgssm.saved.fitted import Fitted
 
 __all__ = ["Event", "break_probability", "find_breaks", "find_events"]
+MEASURES = "magnitude", "relative", "duration"
 
 
+@savable
 def break_probability(
     idata: xr.DataTree, by: str = "factor", *, name: str | None = None
 ) -> xr.DataArray:
@@ -44,13 +45,14 @@ def break_probability(
     """
     if by not in ("factor", "series"):
         raise ValueError(f'`by` must be "factor" or "series", not {by!r}')
-    fit = open_fit(idata, name)
+    fit = Fitted(idata, name)
     if by == "series":
         values, kinds = series_probability(fit)
         places = _series_columns(fit, np.arange(values.shape[1]), "time", "kind", "probability")
         labels = {key: ("series", x) for key, x in places.items()}
         dims, others = ("time", "series", "kind"), {"time": fit.time, "kind": kinds}
         return xr.DataArray(values, dims=dims, name="probability").assign_coords(labels | others)
+    fit.require_draws()
     kinds = list(dict.fromkeys(fit.kinds))
     values = np.zeros((*fit.regime.shape[1:], len(kinds)))
     for index, kind in enumerate(kinds):
@@ -69,6 +71,8 @@ def find_breaks(
     by: str = "event",
     *,
     kinds: str | Sequence[str] | None = None,
+    min_size: float = 0.0,
+    min_relative: float = 0.0,
     name: str | None = None,
 ) -> pd.DataFrame:
     """The events, one row each, in order of time. By default, the lasting changes.
@@ -87,6 +91,8 @@ def find_breaks(
     kinds : str or list of str, optional
         Which of "level", "slope", "seasonal", "variance", "shock" and "outlier" to list. By default
         the first four, which last.
+    min_size, min_relative : float, default 0
+        Leave out the changes whose `magnitude`, or whose `relative` one, is smaller, up or down.
     name : str, optional
         Which `DynamicFactor`, if the model has several.
 
@@ -98,7 +104,8 @@ def find_breaks(
         earliest, latest
             The interval over which its date is uncertain, or over which it unfolds.
         kind, probability
-            One of `kinds`, and the share of draws with a break inside the interval.
+            One of `kinds`, and the probability of a break inside the interval. For a group of
+            series it is that of the surest.
         size, size_lower, size_upper
             The root mean square change over the series, in the data's units (per step for a
             slope) and signed as those that changed most: its median and 95% interval. For
@@ -107,6 +114,12 @@ def find_breaks(
             The steps in which a shock fades to half. Only if shocks or outliers are asked for.
         series_moved
             How many series the event changed, if they have dynamics of their own.
+        magnitude
+            The whole change, in the data's units. For a slope it is what has built up by its end.
+        relative
+            The same over the sd of each series.
+        duration
+            The steps over which the change unfolds; 0 for a jump.
 
         With `by="series"`, `size` is the change in that series, and `half_life` is always there
         (inf for a step that stays). `series` is the column's label in a table, and the flat
@@ -115,20 +128,29 @@ def find_breaks(
     if by not in ("event", "factor", "series"):
         raise ValueError(f'`by` must be "event", "factor" or "series", not {by!r}')
     check_threshold(threshold)
-    kinds, fit = check_kinds(kinds), open_fit(idata, name)
+    check_least(min_size=min_size, min_relative=min_relative)
+    table = _table(Fitted(idata, name), threshold, by, check_kinds(kinds))
+    is_small = (table["magnitude"].abs() < min_size) | (table["relative"].abs() < min_relative)
+    return table[~is_small].reset_index(drop=True)
+
+
+def _table(fit: Fitted, threshold: float, by: str, kinds: Sequence[str]) -> pd.DataFrame:
     if by == "series":
         return _series_table(fit, SeriesChanges.find(fit, threshold, kinds).everywhere(fit))
     if by == "factor":
+        fit.require_draws()
         factors = range(len(fit.factor_labels))
         found = [(event, i) for i in factors for event in find_events(fit, threshold, i, kinds)]
         found.sort(key=lambda pair: pair[0].date)
-        table = event_table(fit, [Entry.of(event) for event, _ in found], kinds)
+        table = event_table(fit, entries := [Entry.of(event) for event, _ in found], kinds)
         table.insert(3, "factor", fit.factor_labels[np.array([i for _, i in found], dtype=int)])
-        return table
-    timeline = Timeline(fit)
-    table = event_table(fit, entries := timeline.listed(threshold, kinds), kinds)
-    if timeline.table is not None or (series_count(fit) > 1 and series_of_factors(fit) is not None):
-        table["series_moved"] = np.array([timeline.series_moved(x) for x in entries], dtype=int)
+    else:
+        timeline = Timeline(fit)
+        table = event_table(fit, entries := timeline.listed(threshold, kinds), kinds)
+        is_told = timeline.table is not None or series_of_factors(fit) is not None
+        if is_told and (fit.series_count > 1 or "own" in fit.record):
+            table["series_moved"] = np.array([timeline.series_moved(x) for x in entries], int)
+    table[list(MEASURES)] = np.reshape([(*x.magnitudes(fit), x.duration) for x in entries], (-1, 3))
     return table
 
 
@@ -165,6 +187,7 @@ def _series_table(fit: Fitted, rows: Rows) -> pd.DataFrame:
             "size_upper": rows["size"] + Z * rows["sd"],
             "half_life": rows["half_life"],
         }
+        | {key: rows[key] for key in MEASURES}
     )
     for number, column in enumerate(_series_columns(fit, rows["series"], *table, "factor").items()):
         table.insert(3 + number, *column)
@@ -188,6 +211,15 @@ def check_threshold(threshold: float) -> None:
     """Raise unless it is a probability."""
     if not 0 <= threshold <= 1:
         raise ValueError(f"`threshold` is a probability, from 0 to 1, not {threshold}")
+
+
+def check_least(**limits: float) -> None:
+    """Raise unless each is 0 or more."""
+    for name, value in limits.items():
+        if not value >= 0:
+            raise ValueError(
+                f"`{name}` must be 0 or more, not {value}; it holds for rises and drops"
+            )
 
 
 def check_kinds(kinds: str | Sequence[str] | None) -> Sequence[str]:

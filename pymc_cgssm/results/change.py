@@ -1,29 +1,30 @@
 """Where, and by how much, an event changed the series, and how far they have recovered."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
-from pymc_cgssm._backend.jit import Floats
+from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm.data.labels import Label
-from pymc_cgssm.results.equation import Equation, Summary
-from pymc_cgssm.results.estimates import INDEX
-from pymc_cgssm.results.events import Event
-from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.events.factors import Event
+from pymc_cgssm.events.groups import ByDate
+from pymc_cgssm.events.rows import Rows, new_rows
+from pymc_cgssm.events.shared_change import FIELDS, Loaded, SharedChange, load_events
+from pymc_cgssm.events.table import ChangeTable
+from pymc_cgssm.events.timeline import Entry, Timeline
 from pymc_cgssm.results.lookup import When, choose_event
-from pymc_cgssm.results.own_change import OwnChange, rows_after
-from pymc_cgssm.results.own_stage import open_fit
-from pymc_cgssm.results.own_table import series_count
-from pymc_cgssm.results.rows import Rows, new_rows
-from pymc_cgssm.results.saved import InferenceData
-from pymc_cgssm.results.shared_change import FIELDS, Loaded, SharedChange, load_events
-from pymc_cgssm.results.timeline import Entry, Timeline
+from pymc_cgssm.results.members import Members, rows_after
+from pymc_cgssm.saved.equation import Equation, Summary
+from pymc_cgssm.saved.estimates import INDEX
+from pymc_cgssm.saved.fitted import Fitted
+from pymc_cgssm.saved.record import InferenceData
 
 LEAST_SDS = 2.0
 """A share recovered is given where the change is at least this many sd."""
-STEP_SD = "own_step_sd"
+STEP_SD = "search_step_sd"
 """The field with the standard error with which a step in a series would be seen."""
 SEEN_SDS = 4.0
 """A series' own search finds about half of the steps of so many standard errors."""
@@ -76,7 +77,7 @@ def change_map(
         - `remaining`, `remaining_sd`: with `recovered_by`, the trend then less that before.
         - `recovered`: 1 - remaining / size. NaN where there is no clear change to recover from.
     """
-    timeline = Timeline(open_fit(idata, name))
+    timeline = Timeline(Fitted(idata, name))
     result = map_event(timeline, *choose_event(timeline, time), recovered_by, loading_error)
     return result if split is None else split_bands(result, split)
 
@@ -96,8 +97,9 @@ def map_event(
         "event_probability": entry.probability,
     }
     is_loaded = factor is not None or timeline.needs_loadings(entry)
-    members = timeline.members(entry.anchor) if factor is None else new_rows(0)
-    own, shared, drift = OwnChange.of(members), None, None
+    table = timeline.table if factor is None else None
+    own = _Members(table, entry.anchor, timeline.rivals(entry.anchor), timeline.place)
+    members, shared, drift = timeline.members(entry.anchor), None, None
     recovers = recovered_by is not None
     faint = 0.0 if is_loaded or event is None else _faintness(fit, entry, members)
     if event is not None and (is_loaded or faint or (recovers and entry.kind == "level")):
@@ -112,12 +114,11 @@ def map_event(
         if event is not None and shared is not None:
             drift = _trend_since(fit, event, factor, later, less_jump=not is_loaded)
         if factor is None and (is_loaded or shared is None):
-            rows = rows_after(timeline.rows.rows, members, entry.date, later)
-            own = OwnChange.of(members, rows, fit.calendar.position, later)
+            own = own._replace(position=fit.calendar.position, later=later)
 
     # The standard error of a change of slope in mid-record, beside that of a step.
     per_step = np.sqrt(12) / (fit.calendar.position[-1] + 1) if entry.kind == "slope" else 1.0
-    has_floor = not is_loaded and fit.own is not None
+    has_floor = not is_loaded and fit.search is not None
     fields = [*(FIELDS if shared else [INDEX]), *[STEP_SD] * has_floor]
     summarise = _Summary(own, per_step, shared, is_loaded, faint, drift, recovers)
     result = fit.series.map(summarise, constant, fields=fields)
@@ -132,15 +133,34 @@ def map_event(
 
 def _faintness(fit: Fitted, entry: Entry, members: Rows) -> float:
     """1 if the own changes hold under a quarter of an event's sum of squares, and 0 from 3/4 on."""
-    whole = series_count(fit) * entry.sizes(fit)[0] ** 2
+    whole = fit.series_count * entry.sizes(fit)[0] ** 2
     return float(np.clip(1.5 - 2 * members["probability"] @ members["size"] ** 2 / whole, 0, 1))
+
+
+class _Members(NamedTuple):
+    """Reads an event's rows from the table, for some series at a time."""
+
+    table: ChangeTable | None
+    anchor: Rows
+    rivals: Rows
+    place: Ints
+    position: Floats | None = None
+    later: int = 0
+
+    def of(self, index: Ints) -> Members:
+        rows = self.table.of_kinds(self.table.kinds, index=index) if self.table else new_rows(0)
+        members = ByDate(rows, self.place).members(self.anchor, self.rivals)
+        if self.position is None:
+            return Members.of(members)
+        after = rows_after(rows, members, self.anchor["date"].item(), self.later)
+        return Members.of(members, after, self.position, self.later)
 
 
 @dataclass(frozen=True, eq=False)
 class _Summary:
     """The variables of `change_map` for some series."""
 
-    own: OwnChange
+    own: _Members
     per_step: float
     shared: Loaded | None
     is_loaded: bool
@@ -152,8 +172,9 @@ class _Summary:
     recovers: bool
 
     def __call__(self, equation: Equation) -> Summary:
+        index = equation.fields[INDEX]
         unseen_sd = self.per_step * equation.fields.get(STEP_SD, np.zeros(1))
-        size, variance, P, remaining, spread = self.own.at(equation.fields[INDEX], unseen_sd)
+        size, variance, P, remaining, spread = self.own.of(index).at(index, unseen_sd)
         if self.shared is not None and self.faint:
             loaded = self.shared.summary(equation)
             guess = loaded["size"]

@@ -8,10 +8,10 @@ from scipy import signal, stats
 
 from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm._format import LASTING, PASSING, SCENE
-from pymc_cgssm.observation.treatment import least_noise
-from pymc_cgssm.observation.volatility import cluster_score, split_scores
+from pymc_cgssm.patterns.ties import least_noise
 from pymc_cgssm.results.errors import factor_errors
-from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.saved.fitted import Fitted
+from pymc_cgssm.search import variance
 
 FEWEST = 40
 """Fewer errors are not judged."""
@@ -22,8 +22,10 @@ QUIET = 0.3
 """Errors with so small a share of the sd that the model allows cannot pass for breaks."""
 SHARE = 0.1
 """The least share of the errors' variance that a season must explain."""
-RATIO = 1.6
-"""The least ratio between two spreads."""
+SPELLS = 3.5
+"""The least `variance.spells` of errors that are large in spells."""
+WIDESPREAD = 0.05
+"""Of an image, at least this share of the pixels must be fitted badly."""
 REPEATS = 6
 """So many events must follow another at the same distance."""
 
@@ -37,6 +39,23 @@ def model_problems(fit: Fitted) -> list[str]:
     if not found.keys().isdisjoint({"season", "recurring"}):  # it explains the others
         return [found.get("season") or found["recurring"]]
     return list(found.values())
+
+
+def series_problems(fit: Fitted) -> list[str]:
+    """Which series the search has fitted badly, if the fit rests on that."""
+    if fit.record["version"] < 3 or fit.search is None or not fit.has_more_series:
+        return []
+    count, named = fit.search.record["misfit_count"], fit.search.record["misfits"]
+    grid = fit.series.grid
+    if count <= (len(grid.dims) > 1) * WIDESPREAD * fit.series_count:
+        return []
+    names = ", ".join([*map(grid.describe, named), *["..."] * (count > len(named))])
+    return [
+        f"{count} of the {fit.series_count} series {'is' if count == 1 else 'are'} fitted badly "
+        f"({names}): the one-step errors repeat or are autocorrelated, so some listed changes may "
+        "be false. Look at them with cg.plot_series. A season of their own needs its `period`, "
+        "growth needs logarithms, and smoothed data are better fitted raw."
+    ]
 
 
 def _where(fit: Fitted, factor: int) -> str:
@@ -69,7 +88,7 @@ def _error_problems(fit: Fitted, draw: int) -> dict[str, str]:
                 "raw values or every few dates; else give the model a Cycle that can follow them."
             )
         is_judged = are_series and not _is_discrete(fit, factor)
-        if is_judged and (how := _changing_spread(fit, np.abs(e), dates, z)):
+        if is_judged and (how := _changing_spread(fit, e[None], dates)):
             found["spread"] = (
                 f"{name} {how}, so the noisy dates may get false breaks. If "
                 + "the spread grows with the level, fit logarithms; if " * has_logs
@@ -102,14 +121,12 @@ def _leftover_period(e: Floats, position: Floats, factors: int) -> float:
     return whole if abs(length / whole - top) < padding / 2 else length / top
 
 
-def _changing_spread(fit: Fitted, sizes: Floats, dates: np.ndarray, z: float) -> str:
-    scores = np.abs(split_scores(sizes))
-    split = int(scores.argmax()) + 1
-    ratio = sizes[split:].mean() / sizes[:split].mean()
-    if scores.max() > z and max(ratio, 1 / ratio) > RATIO:
-        return f"are {ratio:.2g} times as large from {fit.calendar.describe(dates[split])} on"
-    is_clustered = cluster_score(sizes) > max(2 * z, 0.15 * np.sqrt(10 * len(sizes)))
-    return "are large in spells" if is_clustered else ""
+def _changing_spread(fit: Fitted, errors: Floats, dates: np.ndarray) -> str:
+    (change,) = variance.noise_changes(errors)
+    if change["probability"] > 1 - 100 * CHANCE:
+        ratio, date = np.exp(change["log_ratio"]), fit.calendar.describe(dates[change["date"]])
+        return f"are {ratio:.2g} times as large from {date} on"
+    return "are large in spells" if variance.spells(errors)[0] > SPELLS else ""
 
 
 def _recurring(fit: Fitted) -> dict[str, str]:

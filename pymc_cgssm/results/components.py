@@ -3,14 +3,16 @@
 import numpy as np
 import xarray as xr
 
-from pymc_cgssm.results.fitted import Fitted
-from pymc_cgssm.results.saved import InferenceData, is_state_space
-from pymc_cgssm.results.series import tails
+from pymc_cgssm.data.saving import savable
 from pymc_cgssm.results.statespace import smoothed
+from pymc_cgssm.saved.fitted import Fitted
+from pymc_cgssm.saved.moments import tails
+from pymc_cgssm.saved.record import InferenceData, is_state_space
 
 COMPONENTS = ("trend", "cycle", "seasonal", "regression", "irregular")
 
 
+@savable
 def components(
     idata: InferenceData, *, interval: float = 0.95, name: str | None = None
 ) -> xr.Dataset:
@@ -35,6 +37,7 @@ def components(
     if is_state_space(idata, name):
         return smoothed.components(idata, interval=interval, name=name)
     fit, levels = Fitted(idata, name), tails(interval)
+    fit.require_draws()
     present = {*fit.record["state_components"], *(t["component"] for t in fit.record["terms"])}
     variables: dict[str, np.ndarray] = {}
     for key in [*(key for key in COMPONENTS if key in present), "total"]:
@@ -64,6 +67,7 @@ def inclusion_probability(idata: InferenceData, *, name: str | None = None) -> x
         (factor, regressor).
     """
     fit = Fitted(idata, name)
+    fit.require_draws()
     terms = [t for t in fit.record["terms"] if t["component"] == "regression" and t["included"]]
     if not terms:
         raise ValueError(

@@ -7,7 +7,8 @@ import numpy as np
 
 from pymc_cgssm._backend.interrupts import CtrlC, between_compiler_passes
 from pymc_cgssm._format import LASTING
-from pymc_cgssm.results.checks import model_problems
+from pymc_cgssm.events.variance_breaks import turn_jumps
+from pymc_cgssm.results.checks import model_problems, series_problems
 from pymc_cgssm.results.diagnosis import (
     FEW_DRAWS,
     WINDOW,
@@ -16,20 +17,19 @@ from pymc_cgssm.results.diagnosis import (
     hyperparameter_table,
     sampling_problems,
 )
-from pymc_cgssm.results.fitted import Fitted
-from pymc_cgssm.results.saved import InferenceData, is_state_space
 from pymc_cgssm.results.statespace import diagnose as state_space
-from pymc_cgssm.results.turns import turn_jumps
-from pymc_cgssm.results.volatility import variance_jumps
 from pymc_cgssm.sampling.convergence import split
 from pymc_cgssm.sampling.interrupted import is_interrupted, note_interruption
+from pymc_cgssm.saved.fitted import Fitted
+from pymc_cgssm.saved.record import InferenceData, is_state_space
+from pymc_cgssm.saved.volatility import variance_jumps
 
 
 def diagnose(idata: InferenceData, *, name: str | None = None) -> Diagnosis:
     """Check that the model suits the data, and that the chains agree and have explored it.
 
-    A `DynamicFactor` is judged by its one-step prediction errors, and by events that recur. Of a
-    `StateSpace` only the chains are checked.
+    A `DynamicFactor` is judged by its one-step prediction errors, and by events that recur. After
+    `cg.fit` so is each series. Of a `StateSpace` only the chains are checked.
 
     Parameters
     ----------
@@ -45,6 +45,9 @@ def diagnose(idata: InferenceData, *, name: str | None = None) -> Diagnosis:
     if is_state_space(idata, name):
         return state_space.diagnose(idata, name=name)
     fit = Fitted(idata, name)
+    if not fit.has_draws:
+        ends = tuple(fit.calendar.labels[[0, -1]])
+        return Diagnosis(hyperparameter_table(fit, ()), 0.0, ends, True, series_problems(fit), None)
     # The data tell only the product of the noise with its volatility.
     unidentified = fit.record["noise"].get("variable") if "volatility" in fit.record else None
     table = hyperparameter_table(fit, (x for x in fit.record["parameters"] if x != unidentified))
@@ -64,6 +67,7 @@ def diagnose(idata: InferenceData, *, name: str | None = None) -> Diagnosis:
     if fit.chains * fit.draws >= FEW_DRAWS and (misfit := model_problems(fit)):
         unsettled = "The chains have not settled either. Mend the model first: more draws will not."
         problems = misfit + [unsettled] * bool(problems)
+    problems += series_problems(fit)
     widest = int(np.argmax(high - low))
     where = tuple(fit.calendar.labels[dates[widest]])
     return Diagnosis(table, float((high - low)[widest]), where, not is_serious.any(), problems)

@@ -11,9 +11,9 @@ import pandas as pd
 
 from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm.data.labels import Label
-from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.statespace.fitted import StateSpaceFit
 from pymc_cgssm.sampling.convergence import convergence
+from pymc_cgssm.saved.fitted import Fitted
 
 Fit: TypeAlias = Fitted | StateSpaceFit
 

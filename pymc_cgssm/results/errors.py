@@ -5,16 +5,18 @@ import xarray as xr
 
 from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm.data.layout import Selection
+from pymc_cgssm.data.saving import savable
 from pymc_cgssm.kernels.factor.evidence import Evidence
 from pymc_cgssm.kernels.factor.projection import Series, project
 from pymc_cgssm.kernels.factor.rates import over_spans
 from pymc_cgssm.kernels.factor.system import SEEN, discretise
-from pymc_cgssm.results.equation import Equation
-from pymc_cgssm.results.fitted import Fitted
-from pymc_cgssm.results.own_part import drawn_paths
-from pymc_cgssm.results.saved import InferenceData, at, is_state_space
+from pymc_cgssm.results.own_paths import drawn_paths
+from pymc_cgssm.results.series_fit import FIELDS, SeriesFit
 from pymc_cgssm.results.statespace import filtered
-from pymc_cgssm.results.volatility import noise_scale
+from pymc_cgssm.saved.equation import Equation
+from pymc_cgssm.saved.fitted import Fitted
+from pymc_cgssm.saved.record import InferenceData, at, is_state_space
+from pymc_cgssm.saved.volatility import noise_scale
 
 DRAWS = 20
 """So many draws are filtered."""
@@ -22,6 +24,7 @@ SHARP = 1e8
 """The information, over the inverse of their variance, of factors that are taken as known."""
 
 
+@savable
 def prediction_errors(
     idata: InferenceData,
     series: Selection = None,
@@ -51,7 +54,7 @@ def prediction_errors(
     xarray.Dataset
         As (time, series): the forecast's `mean` and `sd`, the `error`, which is the value less that
         mean, and `standardized`, which is error / sd. The last two are NaN where a value is
-        missing. The forecast is that of the factors: a series' own changes are in its errors.
+        missing. After `cg.fit` of many series, the forecast is that of each series' whole model.
     """
     if is_state_space(idata, name):
         return filtered.prediction_errors(idata, series, memory=memory, name=name)
@@ -66,10 +69,23 @@ def prediction_errors(
             "model's has states. Compare the data with `predict` instead"
         )
     chosen = slice(None) if series is None else fit.layout.select(series)
+    y = fit.group("observed_data")[fit.name].values[:, chosen]
+    if fit.record["version"] > 2 and (searched := SeriesFit.of(fit)):
+        equation = fit.series.read(FIELDS).of_series(chosen)
+        mean, sd = equation.summary(searched.one_step).values()
+    else:
+        mean, sd = _of_draws(fit, chosen, y)
+    values = {"mean": mean, "sd": sd, "error": y - mean, "standardized": (y - mean) / sd}
+    coords = {"time": fit.time, "series": np.asarray(fit.layout.labels)[chosen]}
+    variables = {key: (tuple(coords), x) for key, x in values.items()}
+    return xr.Dataset(variables, coords, {"method": "given the earlier events"})
+
+
+def _of_draws(fit: Fitted, chosen: slice | Ints, y: Floats) -> tuple[Floats, Floats]:
+    """The mean and sd (n, chosen) of the sampled model's forecasts of y."""
     draws, equation = fit.series.exact_draws, fit.series.read(exact_noise=True)
     rows = np.unique(np.linspace(0, len(draws) - 1, DRAWS).astype(int))
     total = np.zeros((2, len(fit.calendar), len(fit.layout.kept[chosen])))
-    y = fit.group("observed_data")[fit.name].values[:, chosen]
     paths = drawn_paths(fit, draws[rows])
     known = np.zeros((1, 1, 1)) if paths is None else paths(np.arange(len(fit.layout.kept)))
     for place, row in enumerate(rows):
@@ -83,11 +99,7 @@ def prediction_errors(
         deviation = factors @ loadings.T + np.broadcast_to(own, weights.shape)[:, chosen]
         total += [deviation + offset, variance + (deviation + (offset - _centre(y))) ** 2]
     mean, squares = total / len(rows)
-    sd = np.sqrt(squares - (mean - _centre(y)) ** 2)
-    values = {"mean": mean, "sd": sd, "error": y - mean, "standardized": (y - mean) / sd}
-    coords = {"time": fit.time, "series": np.asarray(fit.layout.labels)[chosen]}
-    variables = {key: (tuple(coords), x) for key, x in values.items()}
-    return xr.Dataset(variables, coords, {"method": "given the earlier events"})
+    return mean, np.sqrt(squares - (mean - _centre(y)) ** 2)
 
 
 def _centre(y: Floats) -> Floats:

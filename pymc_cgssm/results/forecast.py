@@ -1,28 +1,34 @@
 """Forecasts: the factors are carried forward, with new events at the fitted rates."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import cast
 
 import numpy as np
 import xarray as xr
 
+from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.layout import Selection
 from pymc_cgssm.data.panel import Data
+from pymc_cgssm.data.saving import savable
 from pymc_cgssm.kernels.factor.rates import pick_events
 from pymc_cgssm.kernels.factor.system import SEEN, TURNS, Structure, discretise
-from pymc_cgssm.results.equation import Equation, Summary
-from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.results.future import future_regressors
-from pymc_cgssm.results.own_draws import OwnDraws
-from pymc_cgssm.results.own_part import FIELDS, SecondStage, drawn_summary
-from pymc_cgssm.results.own_stage import open_fit
-from pymc_cgssm.results.saved import InferenceData, at, is_state_space
-from pymc_cgssm.results.series import OF_CONSTANT, even_normals, mixture_summary, tails
+from pymc_cgssm.results.own_paths import drawn_summary
+from pymc_cgssm.results.predict import summarise_search
+from pymc_cgssm.results.series_fit import FIELDS, SeriesFit
 from pymc_cgssm.results.statespace.forecast import forecast as forecast_states
 from pymc_cgssm.results.statespace.future import Regressors
-from pymc_cgssm.results.volatility import noise_follower
+from pymc_cgssm.saved.equation import Equation, Summary
+from pymc_cgssm.saved.estimates import INDEX, Summarise
+from pymc_cgssm.saved.fitted import Fitted
+from pymc_cgssm.saved.moments import OF_CONSTANT, even_normals, mixture_summary, tails
+from pymc_cgssm.saved.own_draws import OwnDraws
+from pymc_cgssm.saved.record import InferenceData, at, is_state_space
+from pymc_cgssm.saved.volatility import noise_follower
 
 
+@savable
 def forecast(
     idata: InferenceData,
     steps: int,
@@ -37,6 +43,9 @@ def forecast(
 ) -> xr.Dataset:
     """Forecast the next dates. Breaks, shocks and outliers go on at their fitted rates.
 
+    After `cg.fit` of many series, each is forecast by its own model (docs/own-breaks.md), with
+    lasting changes to come. That needs no simulation, so `paths` and `random_seed` are not used.
+
     Parameters
     ----------
     idata : DataTree or InferenceData
@@ -44,7 +53,7 @@ def forecast(
     steps : int
         How many dates.
     series, interval, noise
-        As in `predict`. Intervals are quantiles of the paths, not normal ones.
+        As in `predict`. Simulated intervals are quantiles of the paths, not normal ones.
     regressors : DataFrame or array_like, optional
         Their future values, if the model has any: a dated table, or an array with one row per
         step. They are lagged and centred as those of the fit were. For a `StateSpace`, a mapping
@@ -73,7 +82,7 @@ def forecast(
             random_seed=random_seed,
             name=name,
         )
-    fit, rng = open_fit(idata, name), np.random.default_rng(random_seed)
+    fit, rng = Fitted(idata, name), np.random.default_rng(random_seed)
     tails(interval)
     if not isinstance(paths, int | np.integer) or paths < 1:
         raise ValueError(f"`paths` must be a whole number of at least 1, not {paths!r}")
@@ -85,7 +94,35 @@ def forecast(
             "this fit's offset varies by date, and its future is not known. Give it to the model "
             "as a regressor, or pad the data with NaN and use `predict`"
         )
-    draws = fit.series.draws
+    given = [
+        X[0] for X, x in zip(designs, fit.record["terms"], strict=True) if not x["frequencies"]
+    ]
+    searched = SeriesFit.of(fit, future.position, np.hstack([np.empty((steps, 0)), *given]))
+    is_noisy = noise and searched is None
+    shared = partial(_of_draws, fit, future, designs, own_designs, paths, rng, is_noisy, interval)
+    if searched is None:
+        summarise, fields = shared(), [INDEX]
+    else:
+        summarise = summarise_search(
+            searched, shared() if searched.is_old else None, steps, noise, interval
+        )
+        fields = list(FIELDS)
+    result = fit.series.map(summarise, OF_CONSTANT, time=future.time, series=series, fields=fields)
+    return result.load().assign_attrs(interval=interval)
+
+
+def _of_draws(
+    fit: Fitted,
+    future: Calendar,
+    designs: list[np.ndarray],
+    own_designs: list[np.ndarray],
+    paths: int,
+    rng: np.random.Generator,
+    noise: bool,
+    interval: float,
+) -> Summarise:
+    """The summary of the sampled model's futures."""
+    draws, steps = fit.series.draws, len(future)
     rows = np.tile(np.arange(len(draws)), -(-paths // (2 * len(draws))))
     factors = np.array(list(_simulate(fit, draws[rows], steps, rng)))
     rows = np.tile(rows, 2)
@@ -93,8 +130,6 @@ def forecast(
         shift = X @ fit.coefficients(term).transpose(0, 2, 1)
         factors += at(shift, draws[rows]).transpose(1, 0, 2)
     normals = even_normals(rng, len(rows), 1)
-
-    stage = SecondStage.of(fit, future.position, designs)
     follow = noise_follower(fit, future.position)
 
     def own_futures(series: np.ndarray) -> np.ndarray:
@@ -103,19 +138,13 @@ def forecast(
         return OwnDraws(fit).futures(series, future, draws[rows], rng, given)
 
     def summarise(equation: Equation) -> Summary:
-        equation = (equation if noise and stage is None else equation.without_noise()).of_draws(
-            rows
-        )
+        equation = (equation if noise else equation.without_noise()).of_draws(rows)
         if "own" in fit.record:
             return drawn_summary(fit, equation, own_futures, factors, normals, interval)
         summary = mixture_summary(equation, factors, normals, interval)
-        if stage is None:
-            return follow(equation, summary) if noise else summary
-        return stage.summary(equation, summary, noise, interval)
+        return follow(equation, summary) if noise else summary
 
-    time, fields = future.time, ["index"] if stage is None else FIELDS
-    result = fit.series.map(summarise, OF_CONSTANT, time=time, series=series, fields=fields)
-    return result.load().assign_attrs(interval=interval)
+    return summarise
 
 
 def _simulate(

@@ -8,7 +8,7 @@ from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.panel import Data
 from pymc_cgssm.data.regressors import align_regressors
 from pymc_cgssm.kernels.factor.system import harmonics_at
-from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.saved.fitted import Fitted
 
 
 def future_regressors(fit: Fitted, future: Calendar, given: Data | None) -> list[np.ndarray]:

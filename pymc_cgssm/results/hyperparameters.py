@@ -6,7 +6,7 @@ import warnings
 import xarray as xr
 
 from pymc_cgssm._backend.compat import get_group
-from pymc_cgssm.results.saved import InferenceData, read_group, read_records
+from pymc_cgssm.saved.record import NO_DRAWS, InferenceData, read_group, read_records
 
 
 def hyperparameters(idata: InferenceData, *, most: int | None = 40) -> InferenceData:
@@ -30,6 +30,8 @@ def hyperparameters(idata: InferenceData, *, most: int | None = 40) -> Inference
         posterior's attribute `left_out` names the variables for which there was no room.
     """
     posterior, records = read_group(idata, "posterior"), list(read_records(idata).values())
+    if not all(record.get("shared", True) for record in records):
+        raise ValueError(NO_DRAWS)
     if not posterior or not records:
         raise ValueError(
             "this is not a fit of a DynamicFactor or a StateSpace. Pass the whole result of cg.fit "

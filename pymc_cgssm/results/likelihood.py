@@ -7,14 +7,13 @@ from pymc_cgssm._backend.compat import set_group
 from pymc_cgssm.kernels.factor.deletion import leave_one_out, log_density_at
 from pymc_cgssm.kernels.factor.evidence import Evidence
 from pymc_cgssm.kernels.factor.projection import Series, project
-from pymc_cgssm.observation.own.patterns import regress_rows
-from pymc_cgssm.results.equation import Equation
-from pymc_cgssm.results.fitted import Fitted
-from pymc_cgssm.results.own_part import SecondStage, drawn_paths
-from pymc_cgssm.results.own_stage import open_fit
-from pymc_cgssm.results.saved import InferenceData, at, is_state_space
+from pymc_cgssm.patterns.weather import regress_rows
+from pymc_cgssm.results.own_paths import drawn_paths
 from pymc_cgssm.results.statespace import likelihood
-from pymc_cgssm.results.volatility import noise_scale
+from pymc_cgssm.saved.equation import Equation
+from pymc_cgssm.saved.fitted import Fitted
+from pymc_cgssm.saved.record import InferenceData, at, is_state_space
+from pymc_cgssm.saved.volatility import noise_scale
 
 
 def log_likelihood(idata: InferenceData, *, name: str | None = None) -> InferenceData:
@@ -22,7 +21,7 @@ def log_likelihood(idata: InferenceData, *, name: str | None = None) -> Inferenc
 
     It holds `log p(y_t | y_-t, parameters, regimes)` for each draw and each date with data: all the
     series of a date are left out together, and the states are integrated out. The series' own
-    dynamics are held at their draws, or their changes at the estimates of the second stage.
+    dynamics are held at their draws, or their changes at the estimates of the search.
 
     Parameters
     ----------
@@ -38,7 +37,8 @@ def log_likelihood(idata: InferenceData, *, name: str | None = None) -> Inferenc
     """
     if is_state_space(idata, name):
         return likelihood.log_likelihood(idata, name=name)
-    fit = open_fit(idata, name)
+    fit = Fitted(idata, name)
+    fit.require_draws()
     observed, time = fit.group("observed_data"), fit.record["dims"]["time"]
     if fit.name not in observed:
         raise ValueError("leaving dates out needs the data, and this fit has no observed_data")
@@ -84,14 +84,14 @@ def log_likelihood(idata: InferenceData, *, name: str | None = None) -> Inferenc
 def _without_own_changes(
     fit: Fitted, y: np.ndarray, equation: Equation
 ) -> tuple[np.ndarray, Equation]:
-    """The data (p, n) less what the second stage's changes add to the factors, and their noise."""
-    if (stage := SecondStage.of(fit)) is None:
+    """The data (p, n) less what the search's changes add to the factors, and their noise."""
+    if fit.search is None or not fit.has_more_series:
         return y, equation
     factors = fit.mean_path()
     residual = (
         y - equation.offset.mean(axis=0)[:, None] - equation.loadings.mean(axis=0) @ factors.T
     )
-    changes = stage.own.path(fit.layout.kept, fit.calendar.position)
+    changes = fit.search.path(fit.layout.kept, fit.calendar.position)
     X, is_seen = np.column_stack([np.ones(len(factors)), factors]), ~np.isnan(y)
     changes -= regress_rows(is_seen * 1.0, changes, X, 1e-9)[0] @ X.T
     before, after = (np.nanmean(x**2, axis=1) + 1e-300 for x in (residual, residual - changes))

@@ -7,10 +7,10 @@ import pandas as pd
 
 from pymc_cgssm._format import LASTING, PASSING
 from pymc_cgssm.data.labels import Label
-from pymc_cgssm.results.events import event_between, find_events
-from pymc_cgssm.results.groups import ByDate, group_anchor
-from pymc_cgssm.results.rows import KINDS, new_rows
-from pymc_cgssm.results.timeline import Entry, Timeline, anchors_of
+from pymc_cgssm.events.factors import event_between, find_events
+from pymc_cgssm.events.groups import ByDate, group_anchor
+from pymc_cgssm.events.rows import KINDS, new_rows
+from pymc_cgssm.events.timeline import Entry, Timeline, anchors_of
 
 When: TypeAlias = Label | pd.Series | pd.DataFrame | tuple
 """A date, or a row of `find_breaks`."""
@@ -49,7 +49,7 @@ def _by_columns(timeline: Timeline, time: Any) -> tuple[Entry, int | None]:
         row["probability"] = getattr(time, "probability", DOUBTFUL)
         if entry := _by_row(timeline, Entry(row), is_of_series):
             return entry, None
-    if not fit.happened(kind)[:, first : last + 1].any():
+    if not fit.has_draws or not fit.happened(kind)[:, first : last + 1].any():
         raise ValueError("this fit has no such event; pass a row of its own find_breaks")
     return Entry.of(event_between(fit, first, last, factor, kind)), factor
 
@@ -65,6 +65,9 @@ def _by_row(timeline: Timeline, row: Entry, is_of_series: bool) -> Entry | None:
             return events[owner]
     elif same := [entry for entry in events if entry.interval == row.interval]:
         return same[0]
+    for entry in timeline.probable:
+        if entry.event is None and (entry.kind, entry.interval) == (row.kind, row.interval):
+            return entry
     anchor = group_anchor(row.date, KINDS.index(row.kind), row.probability)
     return Entry(anchor) if len(timeline.members(anchor)) else None
 
@@ -81,6 +84,7 @@ def _by_date(timeline: Timeline, date: int) -> Entry:
         return distance(entry), place[entry.date] != place[date], entry.kind in PASSING
 
     entries = [Entry.of(event) for event in find_events(fit, DOUBTFUL, kinds=LASTING + PASSING)]
+    entries = [entry for entry in entries if not timeline.is_piece(entry)]
     entries += [entry for entry in timeline.probable if entry.event is None]
     notable = list(filter(timeline.is_notable, entries))
     probable = [entry for entry in notable if entry.probability >= PROBABLE]

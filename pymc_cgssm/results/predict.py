@@ -1,16 +1,17 @@
 """Fitted and gap-filled values."""
 
-from collections.abc import Callable
-
 import numpy as np
 import xarray as xr
 
 from pymc_cgssm.data.layout import Selection
-from pymc_cgssm.results.equation import Equation, Summary
-from pymc_cgssm.results.own_part import FIELDS, SecondStage, drawn_paths, drawn_summary
-from pymc_cgssm.results.own_stage import open_fit
-from pymc_cgssm.results.saved import InferenceData, is_state_space
-from pymc_cgssm.results.series import (
+from pymc_cgssm.data.saving import savable
+from pymc_cgssm.results.own_paths import drawn_paths, drawn_summary
+from pymc_cgssm.results.series_fit import FIELDS, SeriesFit
+from pymc_cgssm.results.statespace import smoothed
+from pymc_cgssm.saved.equation import Equation, Summary
+from pymc_cgssm.saved.estimates import INDEX, Summarise
+from pymc_cgssm.saved.fitted import Fitted
+from pymc_cgssm.saved.moments import (
     OF_CONSTANT,
     condense,
     even_normals,
@@ -18,8 +19,8 @@ from pymc_cgssm.results.series import (
     normal_summary,
     tails,
 )
-from pymc_cgssm.results.statespace import smoothed
-from pymc_cgssm.results.volatility import noise_follower
+from pymc_cgssm.saved.record import InferenceData, is_state_space
+from pymc_cgssm.saved.volatility import noise_follower
 
 SIMULATED = 2000
 """The least number of values behind an interval that is not normal."""
@@ -29,6 +30,7 @@ DROWNED = 0.01
 """Factors with a smaller share of a value's variance leave it normal, whatever their own law."""
 
 
+@savable
 def predict(
     idata: InferenceData,
     series: Selection = None,
@@ -62,39 +64,44 @@ def predict(
     """
     if is_state_space(idata, name):
         return smoothed.predict(idata, series, interval=interval, noise=noise, name=name)
-    fit = open_fit(idata, name)
+    fit = Fitted(idata, name)
     tails(interval)
-    path, stage = fit.path()[fit.series.draws], SecondStage.of(fit)
-    shared = _summariser(path, fit.series.is_fixed, noise and stage is None, interval)
-    paths = drawn_paths(fit, fit.series.draws)
-    normals = even_normals(np.random.default_rng(0), len(path), SIMULATED if noise else 1)
-
-    follow = noise_follower(fit)
-
-    def with_own_draws(equation: Equation) -> Summary:
-        assert paths is not None
-        equation = equation if noise else equation.without_noise()
-        return drawn_summary(fit, equation, paths, path.transpose(1, 0, 2), normals, interval)
-
-    def summarise(equation: Equation) -> Summary:
-        summary = shared(equation)
-        if stage is None:
-            return follow(equation, summary) if noise else summary
-        return stage.summary(equation, summary, noise, interval)
-
-    result = fit.series.map(
-        summarise if paths is None else with_own_draws,
-        OF_CONSTANT,
-        time=fit.time,
-        series=series,
-        fields=["index"] if stage is None else FIELDS,
-    )
+    if (searched := SeriesFit.of(fit)) is None:
+        summarise, fields = _of_draws(fit, noise, interval), [INDEX]
+    else:
+        shared, fields = None, list(FIELDS)
+        if searched.is_old:
+            shared = _summariser(fit.path()[fit.series.draws], fit.series.is_fixed, False, interval)
+        summarise = summarise_search(searched, shared, len(fit.calendar), noise, interval)
+    result = fit.series.map(summarise, OF_CONSTANT, time=fit.time, series=series, fields=fields)
     return result.assign_attrs(interval=interval)
 
 
-def _summariser(
-    path: np.ndarray, is_fixed: bool, noise: bool, interval: float
-) -> Callable[[Equation], Summary]:
+def summarise_search(
+    searched: SeriesFit, shared: Summarise | None, dates: int, noise: bool, interval: float
+) -> Summarise:
+    """That of the last so many dates. The factors, if there are any, only add their uncertainty."""
+    return lambda x: searched.summary(x, shared(x) if shared else None, dates, noise, interval)
+
+
+def _of_draws(fit: Fitted, noise: bool, interval: float) -> Summarise:
+    path = fit.path()[fit.series.draws]
+    if (paths := drawn_paths(fit, fit.series.draws)) is None:
+        shared, follow = (
+            _summariser(path, fit.series.is_fixed, noise, interval),
+            noise_follower(fit),
+        )
+        return (lambda equation: follow(equation, shared(equation))) if noise else shared
+    normals = even_normals(np.random.default_rng(0), len(path), SIMULATED if noise else 1)
+
+    def summarise(equation: Equation) -> Summary:
+        equation = equation if noise else equation.without_noise()
+        return drawn_summary(fit, equation, paths, path.transpose(1, 0, 2), normals, interval)
+
+    return summarise
+
+
+def _summariser(path: np.ndarray, is_fixed: bool, noise: bool, interval: float) -> Summarise:
     """The summary of some series, given the factors (S, dates, k)."""
     factors = np.ascontiguousarray(path.transpose(1, 0, 2))
     normals = even_normals(np.random.default_rng(0), len(path), SIMULATED if noise else 1)

@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from pymc_cgssm.results.saved import InferenceData
 from pymc_cgssm.results.statespace.filtered import filter_fit
 from pymc_cgssm.results.statespace.fitted import StateSpaceFit
+from pymc_cgssm.saved.record import InferenceData
 
 
 def regime_probability(

@@ -17,7 +17,7 @@ from rich.theme import Theme
 from threadpoolctl import threadpool_limits
 
 from pymc_cgssm._backend.compat import InferenceData, get_group
-from pymc_cgssm._backend.interrupts import CtrlC, between_compiler_passes
+from pymc_cgssm._backend.interrupts import CtrlC, interruptible
 from pymc_cgssm._backend.shortcuts import initial_point
 from pymc_cgssm.sampling import chains
 from pymc_cgssm.sampling.arguments import check_sampling, mapping, nuts_arguments
@@ -65,15 +65,8 @@ def sample_model(model: pm.Model, *, notes: str = "", **sampling: Any) -> Infere
     check_sampling(sampling)
     if notes and not sampling.get("quiet"):
         _log.info(notes)
-    with CtrlC() as ctrl_c:
-        try:
-            with between_compiler_passes(ctrl_c.check):
-                idata = _sample(model, sampling, ctrl_c)
-        except (Exception, KeyboardInterrupt) as error:
-            # Compilers, and PyMC when it has no draws, turn an interrupt into errors of their own.
-            if ctrl_c.presses or isinstance(error, KeyboardInterrupt):
-                raise KeyboardInterrupt("stopped before the first draw after tuning") from None
-            raise
+    with interruptible("stopped before the first draw after tuning") as ctrl_c:
+        idata = _sample(model, sampling, ctrl_c)
         idata.posterior.attrs["cgssm_choices"] = notes
         if ctrl_c.presses and not is_interrupted(idata):
             note_interruption(idata, "The draws are complete.")

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_cgssm.results.rows import KINDS
+from pymc_cgssm.events.rows import KINDS
+from pymc_cgssm.results.breaks import MEASURES
 from pymc_cgssm.tiles.store import TileStore
 from pymc_cgssm.tiles.tile import DATES, LAYERS, Job, Outcome
 
@@ -62,6 +63,7 @@ def _event_table(job: Job, outcomes: list[Outcome]) -> pd.DataFrame:
     ):
         table[f"peak_{dim}"] = layout.coords[dim].values[index] if dim in layout.coords else index
     table["series_moved"] = column("series_moved", int)
+    table |= {key: column(key, float) for key in MEASURES}
     return pd.DataFrame(table).rename_axis("event")
 
 

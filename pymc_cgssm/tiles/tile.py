@@ -17,15 +17,17 @@ from pymc_cgssm.data.lazy.source import Source
 from pymc_cgssm.data.panel import Panel
 from pymc_cgssm.data.reader import MIN_DATES, Counts, Reader, located
 from pymc_cgssm.data.regressors import align_regressors
-from pymc_cgssm.fit import Request, fit
-from pymc_cgssm.results.breaks import event_table
+from pymc_cgssm.events.factors import CHANGES
+from pymc_cgssm.events.rows import KINDS
+from pymc_cgssm.events.timeline import Timeline
+from pymc_cgssm.fit import fit
+from pymc_cgssm.presets.request import Request
+from pymc_cgssm.results.breaks import MEASURES, event_table
 from pymc_cgssm.results.change import map_event
-from pymc_cgssm.results.events import CHANGES
-from pymc_cgssm.results.fitted import Fitted
-from pymc_cgssm.results.rows import KINDS
-from pymc_cgssm.results.saved import InferenceData, Record
-from pymc_cgssm.results.timeline import Timeline
+from pymc_cgssm.sampling.interrupted import is_interrupted
 from pymc_cgssm.sampling.run import SAMPLING, check_sampling
+from pymc_cgssm.saved.fitted import Fitted
+from pymc_cgssm.saved.record import InferenceData, Record
 from pymc_cgssm.tiles.fingerprint import CODE, fingerprint
 from pymc_cgssm.tiles.store import TileStore
 
@@ -35,7 +37,7 @@ DATES = ("time", "earliest", "latest")
 DATED_SDS = 3.0
 """A pixel is dated where its change is at least this many sd."""
 MOST_DRAWS = 400
-"""By default. The number is fixed, so that an interrupted tile can be told by its fewer draws."""
+"""By default."""
 RESERVED = ("cores", "step", "trace", "model", "mp_ctx", "var_names")
 """Arguments of `pm.sample` that cannot serve all tiles."""
 
@@ -182,9 +184,8 @@ def _sample(job: Job, place: Place, panel: Panel) -> InferenceData:
     seed = np.random.SeedSequence(job.seed, spawn_key=[part.start for part in place])
     own: dict[str, Any] = {"random_seed": int(seed.generate_state(1)[0]), "cores": 1, "quiet": True}
     idata = fit(panel, **job.arguments | own, progressbar=False)
-    result = Fitted(idata)
-    if (result.chains, result.draws) != (job.arguments["chains"], job.arguments["draws"]):
-        raise KeyboardInterrupt  # PyMC caught one, and returned the draws so far
+    if is_interrupted(idata):  # `fit` caught Ctrl-C, and returned what it had
+        raise KeyboardInterrupt
     return idata
 
 
@@ -203,5 +204,7 @@ def _map_events(job: Job, idata: InferenceData, maps: np.ndarray) -> list[Record
             maps[-1, is_best & (ratio >= DATED_SDS)] = number
         dates = dict(zip(DATES, (entry.date, *entry.interval), strict=True))
         found = {"pixels": int((ratio >= DATED_SDS).sum()), "peak": int(ratio.argmax())}
-        events.append(row | dates | found | {"series_moved": timeline.series_moved(entry)})
+        found["series_moved"] = timeline.series_moved(entry)
+        measures = zip(MEASURES, (*entry.magnitudes(timeline.fit), entry.duration), strict=True)
+        events.append(row | dates | found | {key: float(x) for key, x in measures})
     return events

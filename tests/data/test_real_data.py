@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from pymc_cgssm.data import as_panel
-from pymc_cgssm.observation.eof import eof
+from pymc_cgssm.patterns.eof import eof
 from tests.rounding import rounding
 
 FOLDER = Path(__file__).resolve().parents[3] / "shared" / "data"

@@ -1,12 +1,14 @@
 """Results can be saved whatever the time labels were."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 import pymc_cgssm as cg
-from pymc_cgssm.data import with_plain_dates
+from pymc_cgssm.data.saving import savable, with_plain_dates
 
 DAYS = pd.date_range("2024-03-01", periods=62)
 HOURS = pd.date_range("2024-03-30", periods=62, freq="h")
@@ -52,7 +54,6 @@ def test_results_are_saved_with_their_dates(style, tmp_path):
     assert cg.change_map(idata, past[0]["time"][36]).identical(maps[1])
     results = [(x, stored[:60]) for x in past] + [(x, None) for x in maps]
     for number, (result, time) in enumerate([*results, (cg.forecast(idata, 2), stored[60:])]):
-        result = result if time is None else with_plain_dates(result)
         result.to_netcdf(netcdf := tmp_path / f"{number}.nc")
         result.to_zarr(zarr := tmp_path / f"{number}.zarr")
         for read in xr.load_dataset(netcdf), xr.load_dataset(zarr, engine="zarr"):
@@ -60,6 +61,47 @@ def test_results_are_saved_with_their_dates(style, tmp_path):
             assert time is None or list(read.indexes["time"]) == list(time)
     with pytest.raises(ValueError, match="limit is 100,000"):
         cg.forecast(idata, 10**9)
+
+
+DERIVED = {
+    "itself": lambda x: x,
+    "a variable": lambda x: x["mean"],
+    "an attribute": lambda x: x.sd,
+    "some variables": lambda x: x[["mean"]],
+    "some dates": lambda x: x.isel(time=slice(10, None)),
+    "one date": lambda x: x.isel(time=10),
+    "one date of a variable": lambda x: x["sd"][10],
+    "one series": lambda x: x.sel(series=1),
+    "a difference": lambda x: x["mean"] - x["sd"],
+    "a mean": lambda x: x.mean("series"),
+    "a mask": lambda x: x["mean"].where(x["sd"] > 0),
+    "masks": lambda x: x.where(x["sd"] > 3),
+    "a multiple": lambda x: 2 * x,
+    "a Dataset again": lambda x: x["mean"].to_dataset(),
+    "chunks": lambda x: x.chunk(time=20),
+    "a pickle": lambda x: pickle.loads(pickle.dumps(x)),
+}
+
+
+def made(labels):
+    values = ("time", "series"), np.arange(2.0 * len(labels)).reshape(-1, 2)
+    coords = {"time": labels, "series": [0, 1]}
+    return savable(xr.Dataset)({"mean": values, "sd": values}, coords)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("style", ["zoned days", "periods", "Python's dates"])
+@pytest.mark.parametrize("part", DERIVED)
+def test_what_is_taken_from_a_result_is_saved_too(style, part, tmp_path):
+    labels, stored = STYLES[style]
+    if style == "zoned days" and "one date" in part:  # xarray turns a single one into UTC
+        stored = labels.tz_convert(None)
+    result, expected = (DERIVED[part](made(x)) for x in (labels, stored))
+    result.to_netcdf(tmp_path / "x.nc"), result.to_zarr(tmp_path / "x.zarr")
+    load = xr.load_dataset if isinstance(result, xr.Dataset) else xr.load_dataarray
+    for read in load(tmp_path / "x.nc"), load(tmp_path / "x.zarr", engine="zarr"):
+        xr.testing.assert_equal(read, expected)
+    assert "time" not in result.dims or result.indexes["time"][-1] == labels[-1]
 
 
 @pytest.mark.parametrize(("style", "zone"), [("zoned days", "Europe/Oslo"), ("zoned hours", "UTC")])
@@ -76,4 +118,5 @@ def test_plain_dates_name_their_zone(style, zone):
 def test_other_labels_are_left_alone(labels):
     result = xr.DataArray(np.ones(len(labels)), {"time": labels}, "time")
     assert with_plain_dates(result) is result
+    assert type(made(labels)) is xr.Dataset and type(made(labels)["sd"]) is xr.DataArray
     assert with_plain_dates(result.sum()).identical(result.sum())

@@ -9,10 +9,9 @@ from statsmodels.datasets import macrodata
 import pymc_cgssm as cg
 from pymc_cgssm.data import as_panel
 from pymc_cgssm.data.simulate import simulate_flood, simulate_scene
-from pymc_cgssm.observation.reduction import reduce_blocks
-from pymc_cgssm.observation.scales import standardise
 from pymc_cgssm.sampling import resources
 from tests.fits import QUIET
+from tests.presets.steps import estimated
 
 T = np.arange(240)
 MONTHS = pd.date_range("2000", periods=len(T), freq="MS")
@@ -23,8 +22,8 @@ def noise(seed=0, memory=0.0):
 
 
 def choices(data, period="auto"):
-    panel = as_panel(data)
-    return standardise(reduce_blocks(panel, "eof", "auto"), panel.calendar, period)
+    estimate = estimated(as_panel(data), period=period)
+    return estimate.reduction, estimate.scales
 
 
 def quick_fit(data, **options):
@@ -85,13 +84,14 @@ def sensors(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_series_that_carries_a_factor_alone_keeps_its_noise_and_its_factor(seed):
+def test_a_series_that_steps_alone_keeps_its_noise_and_gets_no_factor(seed):
     reduction = choices(sensors(seed))[0]
-    assert 0.5 < reduction.noise[0] < 2
+    fitted = cg.predict(quick_fit(sensors(seed))).isel(series=0)
+    assert 0.5 < (fitted["upper"] - fitted["lower"]).mean() / (2 * 1.96) < 2
     # Each of the others has a standard error of 0.046, and so their median one of 0.01.
     assert np.median(reduction.noise[1:]) == pytest.approx(1, abs=0.03)
     loadings = reduction.loadings / np.linalg.norm(reduction.loadings, axis=0)
-    assert abs(loadings[0]).max() > 0.9
+    assert abs(loadings[0]).max() < 0.5
 
 
 def test_a_step_in_one_sensor_is_found_and_mapped():
@@ -148,6 +148,6 @@ def test_an_unknown_prior_is_refused_with_the_known_ones():
 def test_a_fit_too_large_for_memory_is_refused_before_it_starts(monkeypatch):
     assert 1e8 < resources.usable_memory() < np.inf
     monkeypatch.setattr(resources, "usable_memory", lambda: 2e9)
-    # A draw holds 240 x 4 states as float32, 240 regimes as int8, 8 parameters and 4 rates.
-    with pytest.raises(MemoryError, match=r"about 16\.7 GB.*are 2 GB.*fewer `draws`"):
+    # A draw holds 240 x 4 states as float32, 240 regimes as int8, 9 parameters and 4 rates.
+    with pytest.raises(MemoryError, match=r"about 16\.8 GB.*are 2 GB.*fewer `draws`"):
         cg.fit(noise(), draws=10**6, chains=2)

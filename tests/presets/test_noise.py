@@ -9,11 +9,10 @@ from statsmodels.datasets import macrodata
 
 import pymc_cgssm as cg
 from pymc_cgssm.data import DataWarning
+from pymc_cgssm.events.factors import CHANGES
 from pymc_cgssm.model.graphs import INTERPRETED
-from pymc_cgssm.observation.walks import find_walks
-from pymc_cgssm.results.events import CHANGES
 from tests.fits import QUIET
-from tests.observation.test_spikes import scene as cloud_scene
+from tests.patterns.test_spikes import scene as cloud_scene
 
 T = np.arange(300)
 Z = np.random.default_rng(0).normal(size=len(T))
@@ -54,17 +53,6 @@ def test_noise_that_follows_the_season_is_no_event():
 
 def test_a_random_walk_has_only_its_true_step():
     assert_only(events_of(Z.cumsum() + 10 * (T >= 200))[0], "level", 200, 0, 10 + Z[200])
-
-
-def test_a_walk_is_seen_under_noise_and_a_few_steps_are_not_taken_for_one():
-    rng = np.random.default_rng(1)
-
-    def wanders(y):
-        return find_walks(y[:, None], are_series=True, is_image=False).wanders
-
-    walks = rng.normal(size=(40, len(T))).cumsum(axis=1) + 3 * rng.normal(size=(40, len(T)))
-    steps = 2.0 * (T >= 80) - 3.0 * (T >= 200) + rng.normal(size=(40, len(T)))
-    assert sum(map(wanders, walks)) >= 32 and sum(map(wanders, steps)) <= 2
 
 
 @pytest.mark.parametrize("shares", [(0.1, 0.7), (0.5, 0.05)])
@@ -116,7 +104,10 @@ def test_a_scene_whose_sensor_gets_noisier(chunks):
     assert events["size"][0] == pytest.approx(1.5, abs=0.1)
 
 
-@pytest.mark.parametrize(("side", "chunks"), [(24, None), (24, {"y": 12}), (52, {"y": 26})])
+@pytest.mark.parametrize(
+    ("side", "chunks"),
+    [(24, None), (24, {"y": 12}), pytest.param(52, {"y": 26}, marks=pytest.mark.study)],
+)
 def test_a_short_noisy_stretch_makes_no_factors(side, chunks):
     rng, t = np.random.default_rng(0), T[:150, None, None]
     y = rng.normal(size=(150, 1, 1)) + rng.normal(size=(150, side, side)) * np.where(t < 120, 1, 2)

@@ -8,6 +8,7 @@ from scipy import stats
 
 import pymc_cgssm as cg
 from pymc_cgssm.model.graphs import INTERPRETED
+from tests.presets.steps import notes_of
 
 QUICK = {"draws": 60, "tune": 60, "chains": 1, "random_seed": 0, "progressbar": False}
 QUICK["compute_convergence_checks"] = False
@@ -65,10 +66,11 @@ def test_the_priors_are_those_of_table_3():
     [(None, "auto", 23), (pd.date_range("2000", periods=60, freq="MS"), "auto", 12), (None, 9, 9)],
 )
 def test_the_frequency_is_centred_on_the_period(dates, period, steps):
-    model = cg.build_model(pd.DataFrame(scene(), dates), preset="paper", period=period, factors=1)
+    table, given = pd.DataFrame(scene(), dates), {"preset": "paper", "period": period, "factors": 1}
+    model = cg.build_model(table, **given)
     middle = model["frequency"].eval({model["frequency_share"]: [0.5]}, mode=INTERPRETED)
     assert middle == pytest.approx(2 * np.pi / steps)
-    assert f"about {steps} steps" in model["y"].tag.cgssm_notes
+    assert f"about {steps} steps" in notes_of(table, **given)
 
 
 def test_the_one_percent_rule():

@@ -52,7 +52,8 @@ def test_seatbelts():
     assert front < -4 * abs(rear)
 
 
-@pytest.mark.parametrize("is_short", [True, pytest.param(False, marks=study)])
+@study
+@pytest.mark.parametrize("is_short", [True, False])
 def test_marismas(is_short):
     idata = fit(load("marismas.nc")["ndmi"], 1, True) if is_short else stack_fit("marismas.nc", 1)
     events = cg.find_breaks(idata)

@@ -116,7 +116,7 @@ def test_a_shared_step_too_faint_for_single_pixels_is_still_mapped():
     scene = simulate_scene((24, 24), 200, size=0.35, share=0.4, seed=3)
     idata = cg.fit(scene["ndvi"], draws=100, tune=50, chains=1, random_seed=0, **QUIET)
     shared_only = idata.copy()
-    del shared_only["own"]
+    del shared_only["changes"]
     found, factors = (
         xr.corr(cg.change_map(x, scene.attrs["change_time"])["size"], scene["change"])
         for x in (idata, shared_only)

@@ -13,8 +13,8 @@ import pymc_cgssm as cg
 from pymc_cgssm._backend.compat import get_group, set_group
 from pymc_cgssm._backend.random_variables import inputs_of
 from pymc_cgssm.model.graphs import INTERPRETED
-from pymc_cgssm.results import estimates
-from pymc_cgssm.results.fitted import Fitted
+from pymc_cgssm.saved import scene
+from pymc_cgssm.saved.fitted import Fitted
 from tests.scenes import BRIEF, SMALL_BLOCKS, Reads, stepped
 
 Y, DATE = stepped()
@@ -76,7 +76,7 @@ def test_the_cubes_that_sign_an_event_are_those_of_the_pixels(fit, twin):
     ],
 )
 def test_maps_are_lazy_and_those_in_memory(fit, twin, function, given, monkeypatch):
-    monkeypatch.setattr(estimates, "CHUNK_VALUES", 2000)
+    monkeypatch.setattr(scene, "CHUNK_VALUES", 2000)
     ours = function(fit, **given)
     assert all(x.data.npartitions > 1 for x in ours.values())
     assert_same(ours.compute(), function(twin, **given))
@@ -118,7 +118,7 @@ def test_a_stored_fit_reopens_and_writes_its_maps_without_the_data(fit, tmp_path
         for name, make in {"map": lambda x: cg.change_map(x, DATE), "fitted": cg.predict}.items():
             make(other).to_zarr(path := tmp_path / f"{name}{number}.zarr", zarr_format=2)
             assert_allclose(xr.open_zarr(path, decode_coords="all").load(), make(fit).compute())
-    assert reads.passes == 3
+    assert reads.passes == 4  # the count, the sample, the scores and the noise
     for taken in (store, tmp_path):
         with pytest.raises(FileExistsError, match="holds something already"):
             lazy_fit(store=taken)
@@ -144,7 +144,7 @@ def test_the_model_is_plain_pymc(capsys):
 
 
 def test_a_summary_gets_the_flat_index_and_travels_once(fit, twin, monkeypatch):
-    monkeypatch.setattr(estimates, "CHUNK_VALUES", 500)
+    monkeypatch.setattr(scene, "CHUNK_VALUES", 500)
     table = np.random.default_rng(0).normal(size=100_000)
 
     def summarise(equation):

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import pymc_cgssm as cg
 from pymc_cgssm.data.simulate import simulate_flood
-from pymc_cgssm.results import equation
+from pymc_cgssm.saved import equation
 from tests.models import some_regime
 from tests.oracle import CYCLE, IRREGULAR, LEVEL, punch_holes, random_dense
 from tests.results.made import dense_fit, fit_of, level_states

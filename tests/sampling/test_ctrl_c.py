@@ -3,9 +3,11 @@
 import signal
 import sys
 import threading
+import time
 
 import dask
 import numba
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
@@ -14,13 +16,16 @@ from numba.extending import overload
 import pymc_cgssm as cg
 from pymc_cgssm._backend.interrupts import CtrlC
 from pymc_cgssm.data.lazy.store import ClaimedStore
+from pymc_cgssm.presets import pipeline
 from pymc_cgssm.results import diagnose
 from pymc_cgssm.sampling import chains
 from pymc_cgssm.sampling.engines.factor import FactorEngine
 from pymc_cgssm.sampling.run import sample_model
 from pymc_cgssm.sampling.trace import LeanTrace
+from pymc_cgssm.search import changes
+from tests.fits import unshared
 from tests.sampling.test_chains import SILENT, Y
-from tests.scenes import BRIEF, SMALL_BLOCKS, stepped
+from tests.scenes import BRIEF, SMALL_BLOCKS, TILED, stepped, weathered
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 LOOPS = {
@@ -65,6 +70,80 @@ def noted(match, data=Y, **given):
     return idata
 
 
+def pressing_kernel(press):
+    def helper():
+        """Its overload presses Ctrl-C when Numba infers its type."""
+
+    overload(helper)(lambda: press() or (lambda: 1))
+    return numba.njit(lambda: helper())
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_the_search_stops_at_once(cores, press, monkeypatch):
+    calls, pressed = [], []
+
+    def is_third(*_):
+        calls.append(1)
+        return len(calls) == 3
+
+    once_before(
+        monkeypatch,
+        changes,
+        "search",
+        lambda: [pressed.append(time.monotonic()), press()],
+        is_third,
+    )
+    with pytest.raises(KeyboardInterrupt, match="during the search"):
+        cg.fit(weathered(300, 4000), **SILENT | {"cores": cores})
+    assert time.monotonic() - pressed[0] < 5
+
+
+def test_the_search_stops_while_it_compiles(press, monkeypatch):
+    once_before(monkeypatch, changes, "search", kernel := pressing_kernel(press))
+    with pytest.raises(KeyboardInterrupt, match="during the search"):
+        cg.fit(Y, **SILENT | {"cores": 2})
+    assert not kernel.signatures
+
+
+AFTER_THE_SEARCH = {
+    "building": (pipeline, "default_model", lambda *_: True),
+    "tuning": (FactorEngine, "evidence", lambda *_: is_stepping()),
+}
+
+
+@pytest.mark.parametrize("stage", AFTER_THE_SEARCH)
+@pytest.mark.parametrize("is_stored", [False, True])
+def test_after_the_search_its_results_are_kept(stage, is_stored, press, monkeypatch, tmp_path):
+    (owner, name, when), (y, date) = AFTER_THE_SEARCH[stage], stepped()
+    y, store = (y.chunk(y=10), tmp_path / "fit.zarr") if is_stored else (y, None)
+    expected = cg.find_breaks(unshared(y), by="series")
+    once_before(monkeypatch, owner, name, press, when)
+    with pytest.warns(UserWarning, match="Interrupted.*the search alone"):
+        fits = [cg.fit(y, store=store, **SILENT | {"cores": 1})]
+    for idata in fits + ([xr.open_datatree(store)] if is_stored else []):
+        assert "no draws" in idata["constant_data"].attrs["cgssm_interrupted"]
+        pd.testing.assert_frame_equal(cg.find_breaks(idata, by="series"), expected)
+        assert cg.change_map(idata, date)["size"].compute().notnull().sum() == y[0].size - 1
+        with pytest.raises(ValueError, match="shared=True"):
+            cg.components(idata)
+
+
+def test_without_a_search_there_is_nothing_to_keep(press, monkeypatch):
+    once_before(monkeypatch, pipeline, "default_model", press)
+    with pytest.raises(KeyboardInterrupt):
+        cg.fit(Y, own=False, **SILENT)
+
+
+@pytest.mark.parametrize("shared", [True, False])
+def test_an_interrupted_tile_is_not_stored(shared, press, monkeypatch, tmp_path):
+    where = (pipeline, "default_model") if shared else (diagnose, "series_problems")
+    once_before(monkeypatch, *where, press)
+    given = TILED | {"shared": shared, "compute_convergence_checks": True}
+    with pytest.raises(KeyboardInterrupt):
+        cg.fit_tiles(stepped((8, 8))[0], store=tmp_path, **given)
+    assert not list(tmp_path.iterdir())
+
+
 @pytest.mark.parametrize("loop", LOOPS)
 def test_while_drawing_all_chains_stop(loop, press, monkeypatch):
     def when(trace, *_):  # `pm.sample`'s trace holds the tuning draws too
@@ -80,11 +159,7 @@ def test_while_drawing_all_chains_stop(loop, press, monkeypatch):
 @pytest.mark.parametrize("loop", ["until converged", "so many draws"])
 @pytest.mark.parametrize("stage", ["compiling", "tuning"])
 def test_before_the_first_draw_the_interrupt_is_raised(stage, loop, press, monkeypatch):
-    def helper():
-        """Its overload presses Ctrl-C when Numba infers its type."""
-
-    overload(helper)(lambda: press() or (lambda: 1))
-    kernel, model = numba.njit(lambda: helper()), cg.build_model(Y)
+    kernel, model = pressing_kernel(press), cg.build_model(Y)
     once_before(
         monkeypatch,
         FactorEngine,

@@ -15,6 +15,7 @@ import xarray as xr
 
 import pymc_cgssm as cg
 from pymc_cgssm._backend.compat import get_group, set_group
+from pymc_cgssm._format import FORMAT_VERSION
 from pymc_cgssm.data.simulate import simulate_flood
 from tests.fits import flood_fit
 from tests.saved.make import to_zarr
@@ -67,9 +68,10 @@ def test_fits_saved_by_either_pymc(version, tmp_path):
     assert all(figure.axes for figure in every_figure(idata, time))
 
 
+@pytest.mark.parametrize("number", range(2, FORMAT_VERSION + 1))
 @pytest.mark.parametrize("version", ["pymc5", "pymc6"])
-def test_fits_of_format_2_keep_their_own_changes(version, tmp_path):
-    shutil.unpack_archive(HERE / f"{version}_format2.tar.xz", tmp_path, filter="data")
+def test_later_formats_keep_each_series_changes(version, number, tmp_path):
+    shutil.unpack_archive(HERE / f"{version}_format{number}.tar.xz", tmp_path, filter="data")
     idata, truth = az.from_netcdf(tmp_path / "fit.nc"), simulate_flood((6, 8), 52, regressors=1)
     assert_identical(
         *(every_result(x, True) for x in (idata, xr.open_datatree(tmp_path / "fit.zarr")))
@@ -84,7 +86,7 @@ def test_a_later_format_and_a_foreign_object_are_refused():
     idata = flood_fit().copy()
     constants = get_group(idata, "constant_data")
     set_group(idata, "constant_data", constants.assign(y_format=constants["y_format"] + 1))
-    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
         cg.find_breaks(idata)
     for other in (get_group(idata, "posterior"), xr.DataTree(), "fit.nc"):
         with pytest.raises(ValueError, match="not a fit of a DynamicFactor"):

@@ -11,8 +11,8 @@ import pymc_cgssm as cg
 from pymc_cgssm._backend.tape import TAPE
 from pymc_cgssm._format import LASTING
 from pymc_cgssm.data.simulate import simulate_scene
-from pymc_cgssm.results.fitted import Fitted
 from pymc_cgssm.sampling.convergence import convergence
+from pymc_cgssm.saved.fitted import Fitted
 
 pytestmark = pytest.mark.study
 FOLDER = Path(__file__).resolve().parents[3] / "shared" / "data"

@@ -16,8 +16,8 @@ from pymc_cgssm.data.cube import Cube, as_cube, only_variable, shape_doubts
 from pymc_cgssm.data.layout import Layout
 from pymc_cgssm.data.lazy.chunks import Chunks, block_chunks, in_blocks
 from pymc_cgssm.data.panel import Data, TimeDim
+from pymc_cgssm.data.plausibility import warn_of
 from pymc_cgssm.data.reader import Reader, check_size
-from pymc_cgssm.data.suspicions import warn_of
 from pymc_cgssm.data.weights import align_weights
 
 

@@ -29,6 +29,7 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, Wrappe
 from pymc_cgssm.data.lazy.run import runs_here
 
 CLAIM = "cgssm-unfinished-"
+CODECS = ("compressor", "compressors", "filters", "serializer")
 
 
 class _Undeletable(WrapperStore):
@@ -101,10 +102,12 @@ class ClaimedStore:
         zarr.open_array(store, path=path, mode="r+", zarr_format=2)[place] = values
 
     def read(self, group: str) -> xr.Dataset:
-        """A group, lazily."""
-        return xr.open_zarr(
-            self.store, group=self.prefix + group, consolidated=False, zarr_format=2
-        )
+        """A group, lazily. It forgets its codecs, which version 3 of Zarr would refuse."""
+        path = self.prefix + group
+        dataset = xr.open_zarr(self.store, group=path, consolidated=False, zarr_format=2)
+        for variable in dataset.variables.values():
+            variable.encoding = {k: x for k, x in variable.encoding.items() if k not in CODECS}
+        return dataset
 
     def check(self) -> None:
         """Raise unless the store is still this run's."""

@@ -1,7 +1,7 @@
 """The factor model's operations on a parameter table, regimes (n, k) and reduced data.
 
 Where the evidence is diagonal the factors are independent, and each is filtered alone: the cost
-is then linear in k. `abreast` does that faster for the two operations that a sampler repeats most.
+is then linear in k. `vectorised` is faster for the two operations that a sampler repeats most.
 """
 
 import math
@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints, internal, kernel
-from pymc_cgssm.kernels.factor import abreast
+from pymc_cgssm.kernels.factor import vectorised
 from pymc_cgssm.kernels.factor.evidence import Evidence, group_size, whiten
 from pymc_cgssm.kernels.factor.gck import sweep
 from pymc_cgssm.kernels.factor.kalman import (
@@ -99,7 +99,7 @@ def draw_states(
     table: Floats, structure: Structure, regime: Ints, evidence: Evidence, normals: Floats
 ) -> Floats:
     """The states (n, k, d) given the data, from n k (d + 1) normals."""
-    draw = abreast.draw_states if group_size(evidence.A) == 1 else _draw_jointly
+    draw = vectorised.draw_states if group_size(evidence.A) == 1 else _draw_jointly
     x = draw(table, structure, regime, evidence, normals.reshape(len(regime), -1))
     return x.reshape(*regime.shape, -1)
 

@@ -26,7 +26,7 @@ from pymc_cgssm.kernels.factor.banded_sweep import sweep
 from pymc_cgssm.kernels.factor.evidence import Evidence
 from pymc_cgssm.kernels.factor.posterior import (
     Factors,
-    Priors,
+    PriorArrays,
     add_likelihoods,
     filter_factors,
     group,
@@ -74,7 +74,7 @@ def _swap(q: Floats, entries: Ints, values: Floats) -> None:
 
 @in_place
 def _update_own(
-    priors: Priors, f: Factors, form: Known, p: Proposals, u: Trials, tune: bool
+    priors: PriorArrays, f: Factors, form: Known, p: Proposals, u: Trials, tune: bool
 ) -> float:
     """Metropolis updates of all factors' own parameters. Returns how many were accepted.
 
@@ -120,7 +120,7 @@ def _update_own(
 
 @in_place
 def _update_regimes(
-    priors: Priors, f: Factors, form: Known, uniforms: Floats, rng: Generator
+    priors: PriorArrays, f: Factors, form: Known, uniforms: Floats, rng: Generator
 ) -> None:
     """uniforms (n + 4, min(k, 4)) is scratch."""
     k = len(priors.table)
@@ -139,7 +139,7 @@ def _update_regimes(
 
 
 @in_place
-def _shared_logp(priors: Priors, f: Factors, form: Known, counts: Floats, block: int) -> float:
+def _shared_logp(priors: PriorArrays, f: Factors, form: Known, counts: Floats, block: int) -> float:
     """The log-density of a shared parameter, given counts (classes, k, R) of the regimes."""
     execute(priors.shared, priors.registers)
     (classes, k, events), total = priors.probability.shape, 0.0
@@ -166,7 +166,7 @@ def _shared_logp(priors: Priors, f: Factors, form: Known, counts: Floats, block:
 
 @in_place
 def _update_shared(
-    priors: Priors, f: Factors, form: Known, p: Proposals, rng: Generator, tune: bool
+    priors: PriorArrays, f: Factors, form: Known, p: Proposals, rng: Generator, tune: bool
 ) -> None:
     """Neal's (2003) slice sampler, from an interval of fixed width, for one entry at a time."""
     (classes, k, _), q, z = priors.probability.shape, priors.registers, f.blocks[0]
@@ -207,7 +207,7 @@ def _update_shared(
 
 @kernel
 def interleave(
-    priors: Priors,
+    priors: PriorArrays,
     f: Factors,
     form: Known,
     evidence: Evidence,

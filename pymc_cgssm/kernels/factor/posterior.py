@@ -32,7 +32,7 @@ from pymc_cgssm.kernels.factor.system import (
 )
 
 
-class Priors(NamedTuple):
+class PriorArrays(NamedTuple):
     """The model above the likelihood. All but the instructions and flags are register numbers."""
 
     registers: Floats
@@ -75,7 +75,7 @@ class Factors(NamedTuple):
 
 
 @in_place
-def set_dynamics(priors: Priors, f: Factors, i: int, slot: int) -> None:
+def set_dynamics(priors: PriorArrays, f: Factors, i: int, slot: int) -> None:
     """Put factor i, as the registers have it, in a slot. Its value starts at 0, or at -inf."""
     for column in range(len(f.parameters)):
         f.parameters[column] = priors.registers[priors.table[i, column]]
@@ -141,7 +141,7 @@ def filter_group(f: Factors, form: Known, table: Floats, g: int) -> None:
 
 
 @in_place
-def filter_factors(priors: Priors, f: Factors, form: Known, dates: int) -> None:
+def filter_factors(priors: PriorArrays, f: Factors, form: Known, dates: int) -> None:
     """Set each factor's value to its log-likelihood, for what the registers hold."""
     for i in range(len(priors.table)):
         set_dynamics(priors, f, i, i)
@@ -149,7 +149,7 @@ def filter_factors(priors: Priors, f: Factors, form: Known, dates: int) -> None:
 
 
 @in_place
-def set_odds(priors: Priors, f: Factors) -> None:
+def set_odds(priors: PriorArrays, f: Factors) -> None:
     """Those of each event against none, as the registers have them."""
     classes, k, events = priors.probability.shape
     for u in range(classes):
@@ -163,7 +163,7 @@ def set_odds(priors: Priors, f: Factors) -> None:
 
 
 @in_place
-def log_prior(priors: Priors, i: int) -> float:
+def log_prior(priors: PriorArrays, i: int) -> float:
     total = 0.0
     for term in priors.terms[i]:
         total += priors.registers[term]

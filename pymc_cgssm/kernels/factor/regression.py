@@ -12,7 +12,7 @@ from pymc_cgssm._backend.known import Known
 from pymc_cgssm._backend.lanes import NARROW
 from pymc_cgssm._backend.stack import borrow_lanes
 from pymc_cgssm.kernels.factor.banded import sum_products
-from pymc_cgssm.kernels.factor.posterior import Factors, Priors, filter_factors, group
+from pymc_cgssm.kernels.factor.posterior import Factors, PriorArrays, filter_factors, group
 from pymc_cgssm.kernels.factor.selection import draw_included
 
 
@@ -51,7 +51,7 @@ def _draw(x: Regression, i: int, rng: Generator, slots: int) -> None:
 
 @in_place
 def update_coefficients(
-    priors: Priors, f: Factors, form: Known, x: Regression, rng: Generator
+    priors: PriorArrays, f: Factors, form: Known, x: Regression, rng: Generator
 ) -> None:
     """Draw them given the regimes, with the states integrated out."""
     (k, q), n = x.sd.shape, len(f.row)

@@ -24,7 +24,7 @@ from pymc_cgssm.kernels.factor.banded_sweep import SHARPEST, backward_update
 from pymc_cgssm.kernels.factor.evidence import Evidence
 from pymc_cgssm.kernels.factor.posterior import (
     Factors,
-    Priors,
+    PriorArrays,
     filter_factors,
     group,
     set_data,
@@ -241,7 +241,7 @@ def _go_back(f: Factors, form: Known, r: Floats, N: Floats, start: int, stop: in
 
 @kernel
 def redraw_sparse_dates(
-    priors: Priors,
+    priors: PriorArrays,
     f: Factors,
     form: Known,
     split: Split,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints
-from pymc_cgssm.kernels.factor import abreast, factors, gck
+from pymc_cgssm.kernels.factor import factors, gck, vectorised
 from pymc_cgssm.kernels.factor.evidence import Evidence
 from pymc_cgssm.kernels.factor.system import Structure
 
@@ -58,7 +58,7 @@ def log_likelihood(system: System, data: Residuals, depth: int) -> tuple[float, 
             value, d_table[part], d_A, _, _ = factors.log_likelihood(*arguments, depth)
             d_precision[:, part] = d_A.diagonal(axis1=1, axis2=2)
         else:
-            value, d_table[part] = abreast.log_likelihood(*arguments, bool(depth))
+            value, d_table[part] = vectorised.log_likelihood(*arguments, bool(depth))
         total += value
     return total, d_table, d_precision
 

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints, in_place, internal, kernel
-from pymc_cgssm.kernels.linalg import assign, clear, largest_at
+from pymc_cgssm.kernels.linalg import assign, largest_at
 from pymc_cgssm.kernels.series.noise import HUGE, ROWS, NoiseGrid, log_likelihoods, reweigh
-from pymc_cgssm.kernels.series.odds import Prior
+from pymc_cgssm.kernels.series.odds import ChangePrior
 from pymc_cgssm.kernels.series.regression import (
-    Regression,
+    LeastSquares,
     new_regression,
     regress,
     set_column,
     set_noise,
 )
-from pymc_cgssm.kernels.series.scan import Shapes, add_signature, new_scan, scan
+from pymc_cgssm.kernels.series.scan import Shapes, new_scan, scan, set_signature
 
 FLAT = 1e-10
 """The prior precision of a change's size while others are sought."""
@@ -29,19 +29,21 @@ class Model(NamedTuple):
 
     shapes: Shapes
     noise: NoiseGrid
-    prior: Prior
+    prior: ChangePrior
     variance: Floats  # (q,): of the coefficients, in units of the series' scale
     freedom: Floats  # (q,): of their Student priors
     log_information: Floats  # (K, G): what each noise model lets a series say of each shape
     log_volume: Floats  # (G,): of the coefficients' posterior under each noise model
-    position: Floats  # (n,)
+    kind: Ints  # (K,): that of each shape
+    expected: float
+    """The changes in a series, by the prior."""
     reach: int
     """A change's probability is that of the dates this near to the likeliest."""
     most: int
     """The most changes in one series."""
 
 
-class Series(NamedTuple):
+class Workspace(NamedTuple):
     """One series, and its fit as it stands."""
 
     y: Floats
@@ -57,30 +59,31 @@ class Series(NamedTuple):
     scales: Floats  # (G,)
     log_posterior: Floats  # (G,)
     precision: Floats  # (q + most,)
-    fit: Regression
-    level: Regression
+    fit: LeastSquares
+    level: LeastSquares
     """On the constant, the line and the changes alone, under white noise."""
     level_precision: Floats  # (2 + most,)
     work: Floats  # (2 + ROWS, G)
 
 
 @internal
-def start(values: Floats, weights: Floats, X: Floats, model: Model) -> Series:
+def start(values: Floats, weights: Floats, X: Floats, model: Model) -> Workspace:
     """The series with 0 for what is missing, and first guesses."""
     n, q, G = len(values), X.shape[1], len(model.noise.log_prior)
     y, weight, exposure = np.zeros(n), np.zeros(n), np.zeros(n)
-    last, count, total, least = -1, 0, 0.0, np.inf
+    last, count, moves, total, least, waited = -1, 0, 0, 0.0, np.inf, 0.0
     for t in range(n):
+        waited += model.shapes.gap[t]
         if weights[t] > 0 and not math.isnan(values[t]):
             y[t], weight[t] = values[t], weights[t]
             if last >= 0:
-                exposure[t], change = model.position[t] - model.position[last], abs(y[t] - y[last])
-                count, total = count + 1, total + change
+                exposure[t], change = waited, abs(y[t] - y[last])
+                count, moves, total = count + 1, moves + (change > 0), total + change
                 least = min(least, change) if change > 0 else least
-            last = t
+            last, waited = t, 0.0
     exposure[last] = 0.0  # one value cannot tell a change from an outlier
-    # The values cannot be less noisy than their own rounding makes them.
-    floor = max(least / math.sqrt(12), 1e-7 * total / count) if total > 0 else 1.0
+    # The values cannot be less noisy than if each of their moves were the smallest.
+    floor = max(least * math.sqrt(moves / count / 12), 1e-7 * total / count) if total > 0 else 1.0
     precision = np.full(q + model.most, FLAT)
     for i in range(q):
         precision[i] = (0.01 if model.freedom[i] < 5 else 1.0) / model.variance[i]
@@ -88,22 +91,21 @@ def start(values: Floats, weights: Floats, X: Floats, model: Model) -> Series:
     noise = np.zeros(n), np.zeros(n), np.empty(G), np.empty(G)
     fits = new_regression(X, q, model.most), new_regression(X, np.int64(2), model.most)
     work = np.empty((2 + ROWS, G))
-    return Series(*data, *noise, precision, *fits, np.full(2 + model.most, FLAT), work)
+    return Workspace(*data, *noise, precision, *fits, np.full(2 + model.most, FLAT), work)
 
 
 @in_place
-def share_free(s: Series) -> float:
+def share_free(s: Workspace) -> float:
     """The share of the values that the regression leaves to the noise."""
     return max(1 - s.q / s.count, 0.25)
 
 
 @in_place
-def place(s: Series, model: Model, e: int, date: int, shape: int) -> None:
+def place(s: Workspace, model: Model, e: int, date: int, shape: int) -> None:
     """Set change e, for the next fit."""
     s.changes[e, 0], s.changes[e, 1] = date, shape
     signature = s.level.residual  # which is free between fits
-    clear(signature)
-    add_signature(signature, model.shapes, date, shape, np.float64(1))
+    set_signature(signature, model.shapes, date, shape)
     set_column(s.fit, s.q + e, signature)
     set_column(s.level, 2 + e, signature)
 
@@ -114,7 +116,7 @@ def _wanders(model: Model, g: int) -> bool:
 
 
 @in_place
-def use_noise(s: Series, model: Model, g: int) -> None:
+def use_noise(s: Workspace, model: Model, g: int) -> None:
     """Take model g, and the outliers as they stand, for the next fit."""
     set_noise(s.fit, model.noise, g, s.weight, s.extra)
     if _wanders(model, g):
@@ -125,7 +127,7 @@ def use_noise(s: Series, model: Model, g: int) -> None:
 def noise_posterior(
     result: Floats,
     scales: Floats,
-    s: Series,
+    s: Workspace,
     model: Model,
     residual: Floats,
     g: int,
@@ -157,24 +159,13 @@ def noise_posterior(
 
 
 @in_place
-def update_noise(s: Series, model: Model, m: int, g: int) -> None:
+def update_noise(s: Workspace, model: Model, m: int, g: int) -> None:
     """Bring the series' `log_posterior` and `scales` up to date with its fit."""
     noise_posterior(s.log_posterior, s.scales, s, model, s.fit.residual, g, m, m)
 
 
 @in_place
-def choose_noise(s: Series, model: Model, lenience: float) -> int:
-    """The best model, if the likelihood has this weight."""
-    best, g = -np.inf, 0
-    for i, log_prior in enumerate(model.noise.log_prior):
-        value = lenience * s.log_posterior[i] + (1 - lenience) * log_prior
-        if value > best:
-            best, g = value, i
-    return g
-
-
-@in_place
-def fit_under(s: Series, model: Model, m: int, old: int, g: int) -> None:
+def fit_under(s: Workspace, model: Model, m: int, old: int, g: int) -> None:
     """Go from a fit under one noise model to one under g, with the outliers that g sees."""
     if g != old:
         set_noise(s.fit, model.noise, g, s.weight, s.extra)
@@ -187,16 +178,16 @@ def fit_under(s: Series, model: Model, m: int, old: int, g: int) -> None:
 
 
 @in_place
-def improve(s: Series, model: Model, m: int, g: int, lenience: float) -> int:
+def improve(s: Workspace, model: Model, m: int, g: int) -> int:
     """Choose the noise model that follows g, and fit under it. Returns that model."""
     update_noise(s, model, m, g)
-    new = choose_noise(s, model, lenience)
+    new = largest_at(s.log_posterior)
     fit_under(s, model, m, g, new)
     return new
 
 
 @in_place
-def first_fit(s: Series, model: Model, lenience: float) -> int:
+def first_fit(s: Workspace, model: Model) -> int:
     """Fit no changes, from the usual noise and no outliers. Returns the noise model."""
     g, none = largest_at(model.noise.log_prior), np.int64(0)
     use_noise(s, model, g)
@@ -207,14 +198,14 @@ def first_fit(s: Series, model: Model, lenience: float) -> int:
             total, last = total + abs(s.fit.residual[t] - last), s.fit.residual[t]
     for i in range(len(s.scales)):
         s.scales[i] = max(0.8 * total / s.count, s.floor)
-    return improve(s, model, none, improve(s, model, none, g, lenience), lenience)
+    return improve(s, model, none, improve(s, model, none, g))
 
 
 @in_place
-def refit(s: Series, model: Model, m: int, g: int) -> int:
+def refit(s: Workspace, model: Model, m: int, g: int) -> int:
     """Fit m changes, from noise model g and the outliers as they stand. Returns the new model."""
     regress(s.fit, s.q + m, s.y, s.precision)
-    return improve(s, model, m, g, np.float64(1))
+    return improve(s, model, m, g)
 
 
 @kernel
@@ -222,9 +213,9 @@ def occam_factors(
     grid: NoiseGrid, shapes: Shapes, X: Floats, precision: Floats
 ) -> tuple[Floats, Floats]:
     """A `Model`'s log_information and log_volume, for a complete series."""
-    (n, q), K, G = X.shape, shapes.decay.shape[1], len(grid.white)
+    (n, q), K, G = X.shape, shapes.decay.shape[1] + len(shapes.length), len(grid.white)
     fit, none = new_regression(X, q, np.int64(0)), np.zeros(n)
-    x, log_information, log_volume = new_scan(fit), np.empty((K, G)), np.zeros(G)
+    x, log_information, log_volume = new_scan(fit, shapes), np.empty((K, G)), np.zeros(G)
     for g in range(G):
         set_noise(fit, grid, g, np.ones(n), none)
         regress(fit, q, none, precision)

@@ -28,6 +28,8 @@ class NoiseGrid(NamedTuple):
     log_prior: Floats  # (G,)
     freedom: float
     """The degrees of freedom of the errors' Student law."""
+    roughness: Floats
+    """(n,): a factor on the variance of the AR part's innovation after each date."""
 
 
 class Gains(NamedTuple):
@@ -56,7 +58,7 @@ def kalman_gains(gains: Gains, grid: NoiseGrid, g: int, weight: Floats, extra: F
             gain, root = P * precision, math.sqrt(precision)
             kept -= kept * P * precision
         gains.memory[t], gains.gain[t], gains.root[t] = memory, gain, root
-        P = kept + stationary * (1 - memory * memory)
+        P = kept + stationary * grid.roughness[t] * (1 - memory * memory)
 
 
 @in_place
@@ -146,6 +148,7 @@ def _robust_filters(
                 largest, least = max(largest, earlier), min(least, load(variances, g))
                 store(variances, g, load(variances, g) * F)
             memory, stationary = load(grid.memory, t * G + g), load(grid.stationary, g)
+            stationary *= grid.roughness[t]
             store(state, g, memory * a)
             store(P, g, stationary + memory * memory * (variance - stationary))
         if largest > HUGE or least < 1 / HUGE:
@@ -193,9 +196,12 @@ def log_likelihoods(
 
 @kernel
 def smooth(
-    grid: NoiseGrid, models: Ints, residual: Floats, weight: Floats, scale: Floats
+    grid: NoiseGrid, models: Ints, residual: Floats, weight: Floats, scale: Floats, is_ahead: bool
 ) -> tuple[Floats, Floats]:
-    """The mean and variance (b, n) of the AR part of residuals that are 0 where the weight is."""
+    """The mean and variance (b, n) of the AR part of residuals that are 0 where the weight is.
+
+    If `is_ahead`, they are those given the earlier dates alone.
+    """
     (b, n), mean, variance = residual.shape, np.empty(residual.shape), np.empty(residual.shape)
     gains = new_gains(n)
     for j in range(b):
@@ -208,12 +214,14 @@ def smooth(
         for t in range(n):
             mean[j, t], variance[j, t], errors[t] = state, P, residual[j, t] - state
             state = gains.memory[t] * (state + gains.gain[t] * errors[t])
-            P = stationary + gains.memory[t] ** 2 * (P * (1 - gains.gain[t]) - stationary)
+            aim = stationary * grid.roughness[t]
+            P = aim + gains.memory[t] ** 2 * (P * (1 - gains.gain[t]) - aim)
         later = information = 0.0
         for t in range(n - 1, -1, -1):
             keeps, P = gains.memory[t] * (1 - gains.gain[t]), variance[j, t]
-            later = gains.root[t] ** 2 * errors[t] + keeps * later
-            information = gains.root[t] ** 2 + keeps * keeps * information
+            if not is_ahead:
+                later = gains.root[t] ** 2 * errors[t] + keeps * later
+                information = gains.root[t] ** 2 + keeps * keeps * information
             mean[j, t] += P * later
             variance[j, t] = scale[j] ** 2 * P * max(1 - P * information, 0.0)
     return mean, variance

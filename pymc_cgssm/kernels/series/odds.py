@@ -6,26 +6,36 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints, in_place, inlined, internal
-from pymc_cgssm._backend.lanes import WIDE, exp_below_zero, lane_of, lane_sum, load, store
+from pymc_cgssm._backend.lanes import (
+    WIDE,
+    exp_below_zero,
+    if_positive,
+    lane_of,
+    lane_sum,
+    load,
+    store,
+)
 from pymc_cgssm.kernels.linalg import clear, largest_at
 
-FAINT = 3.0
-"""A date on which all squared z-scores are smaller has no odds worth adding up."""
+FAINT, OUTSHONE = -6.0, 11.0
+"""Odds are not added up where a bound on their logarithm is lower, or so far below the highest."""
+RULED_OUT = -50.0
+"""Where the log hazard is lower, no hint counts."""
 
 
-class Prior(NamedTuple):
-    """Changes come at a steady rate, in K shapes and S classes of size."""
+class ChangePrior(NamedTuple):
+    """Changes come in K shapes and S classes of size."""
 
-    rate: Floats  # (S, K): per step
-    mean: Floats  # (S, K): of the size, in units of the series' scale
-    sd: Floats  # (S, K)
+    log_hazard: Floats  # (n, K): per step
+    sizes: Floats  # (S, K): the probability of each class, given the shape
+    mean: Floats  # (S,): of the size, in units of the series' scale
+    sd: Floats  # (S,)
     lifetime: Floats  # (K,): the steps for which a change stays visible
-    allowed: Floats  # (n, K): 0 where the user has ruled a change out, else 1
     alike: Floats  # (K, K): for a hint of each shape, the probability of each shape
 
 
 class Hints(NamedTuple):
-    """Changes seen elsewhere, which a series may share. The first axis runs over them."""
+    """Changes seen elsewhere, each of which adds to a series' prior hazard on its dates."""
 
     dates: Ints  # (h, 3): the likeliest, the earliest and the latest
     shape: Ints
@@ -38,7 +48,7 @@ class Hints(NamedTuple):
     """That it happened."""
 
 
-class Evidence(NamedTuple):
+class ChangeLikelihood(NamedTuple):
     """What a series says about one more change."""
 
     score: Floats  # (n, K)
@@ -63,8 +73,8 @@ class Posterior(NamedTuple):
 
 
 @inlined
-def _add(table: Floats, row: int, values: float) -> None:
-    store(table, row * WIDE, load(table, row * WIDE) + values)
+def _add(table: Floats, at: int, values: float) -> None:
+    store(table, at, load(table, at) + values)
 
 
 @inlined
@@ -76,22 +86,25 @@ def _share_of_dates(dates: Ints, previous: int, t: int) -> float:
 
 
 @internal
-def new_posterior(n: int, prior: Prior, hints: Hints) -> Posterior:
+def new_posterior(n: int, prior: ChangePrior, hints: Hints) -> Posterior:
     """Room for `posterior` to write in."""
-    sums = np.empty((3, WIDE)), np.empty(prior.rate.shape), np.empty(len(hints.shape))
-    return Posterior(n, 0.0, np.empty((n, WIDE)), np.empty(n), *sums)
+    K = len(prior.lifetime)
+    sums = np.empty((3, K)), np.empty(prior.sizes.shape), np.empty(len(hints.shape))
+    return Posterior(n, 0.0, np.empty((n, K)), np.empty(n), *sums)
 
 
 @in_place
-def _set_squares(squares: Floats, x: Evidence, first: int) -> float:
-    """The squared z-score of each change on the dates from `first` on. Returns the largest."""
-    most = largest = 0.0
-    for t in range(first, first + len(squares)):
-        score = load(x.score, t * WIDE)
-        square = score * score / (load(x.information, t * WIDE) * x.variance)
-        store(squares, (t - first) * WIDE, square)
-        if x.exposure[t] > 0:
-            most = max(square, most)
+def set_bounds(bounds: Floats, x: ChangeLikelihood, prior: ChangePrior, first: int) -> float:
+    """Set the log odds of each change from date `first` on, at its best size. Returns the most."""
+    most, largest, K = RULED_OUT, RULED_OUT, bounds.shape[1]
+    for t in range(first, first + len(bounds)):
+        for at in range(t * K, (t + 1) * K, WIDE):
+            score = load(x.score, at) * (1.0 * (x.exposure[t] > 0))
+            bound = 0.5 * score * score / (load(x.information, at) * x.variance)
+            bound = if_positive(load(prior.log_hazard, at) + 700.0, bound, 0.0 * bound)
+            bound += load(prior.log_hazard, at) + RULED_OUT * (x.exposure[t] == 0)
+            store(bounds, at - first * K, bound)
+            most = max(bound, most)
     for k in range(WIDE):
         largest = max(largest, lane_of(most, k))
     return largest
@@ -110,67 +123,76 @@ def _weigh(mean: float, sd: float, estimate: float, error: float, top: float) ->
     return factor, size, size * size + (error - error * share)
 
 
-@in_place
-def _set_odds(x: Evidence, prior: Prior, hints: Hints, post: Posterior) -> None:
-    """Weigh each class of size, and each hint, for all shapes of a date at once.
+@inlined
+def _set_cells(
+    x: ChangeLikelihood,
+    prior: ChangePrior,
+    hints: Hints,
+    post: Posterior,
+    before: int,
+    t: int,
+    k: int,
+) -> None:
+    """Weigh each class of size, and each hint, for WIDE shapes of date t.
 
-    The cells hold the squared z-scores until then.
+    Their cells hold the bounds until then. `before` is the date of the last value.
     """
-    S, first, previous = len(prior.rate), post.first, post.first - 1
-    visible, lifetime = max(FAINT, 0.8 * post.log_unit), load(prior.lifetime, 0)
-    while previous > 0 and x.exposure[previous] == 0:
-        previous -= 1
-    for t in range(first, first + len(post.cells)):
-        square = load(post.cells, (t - first) * WIDE)
-        store(post.cells, (t - first) * WIDE, 0.0)
-        post.by_date[t - first] = 0.0
-        if x.exposure[t] == 0:
-            continue
-        is_hinted, before, previous = False, previous, t
-        for h in range(len(hints.shape)):
-            is_hinted |= hints.dates[h, 1] <= t and before < hints.dates[h, 2]
-        if not (is_hinted or square > visible):
-            continue
-        inverse, top = 1.0 / load(x.information, t * WIDE), 0.5 * square - post.log_unit
-        estimate, error = load(x.score, t * WIDE) * inverse, x.variance * inverse
-        allowed = load(prior.allowed, t * WIDE)
-        exposure, total, sizes, squares = allowed * min(x.exposure[t], lifetime), 0.0, 0.0, 0.0
-        for i in range(S if square > visible else 0):
-            mean, sd = x.scale * load(prior.mean, i * WIDE), x.scale * load(prior.sd, i * WIDE)
+    (S, K), at = prior.sizes.shape, t * len(prior.lifetime) + k
+    bound, log_hazard = load(post.cells, at - post.first * K), load(prior.log_hazard, at)
+    inverse, top = 1.0 / load(x.information, at), bound - post.log_unit
+    estimate, error = load(x.score, at) * inverse, x.variance * inverse
+    exposure = min(x.exposure[t], load(prior.lifetime, k))
+    total = sizes = squares = 0.0
+    for i in range(S if bound > max(FAINT, post.log_unit - OUTSHONE) else 0):
+        mean, sd = x.scale * prior.mean[i], x.scale * prior.sd[i]
+        odds, size, size_squared = _weigh(mean, sd, estimate, error, top)
+        odds *= exposure * load(prior.sizes, i * K + k)
+        _add(post.alone, i * K + k, odds)
+        total, sizes, squares = total + odds, sizes + odds * size, squares + odds * size_squared
+    top -= max(log_hazard, RULED_OUT)
+    for h in range(len(hints.shape)):
+        alike = load(prior.alike, hints.shape[h] * K + k)
+        if hints.dates[h, 1] <= t and before < hints.dates[h, 2] and alike > 0.0:
+            mean, sd = x.scale * hints.mean[h], x.scale * hints.sd[h]
             odds, size, size_squared = _weigh(mean, sd, estimate, error, top)
-            odds *= exposure * load(prior.rate, i * WIDE)
-            _add(post.alone, i, odds)
+            odds *= hints.odds[h] * _share_of_dates(hints.dates[h], before, t)
+            odds *= if_positive(log_hazard - RULED_OUT, alike, 0.0 * alike)
+            post.hinted[h] += lane_sum(odds)
+            odds *= hints.probability[h]
             total, sizes, squares = total + odds, sizes + odds * size, squares + odds * size_squared
-        for h in range(len(hints.shape)):
-            if hints.dates[h, 1] <= t and before < hints.dates[h, 2]:
-                hinted = x.scale * hints.mean[h], x.scale * hints.sd[h]
-                odds, size, size_squared = _weigh(*hinted, estimate, error, top)
-                odds *= hints.odds[h] * _share_of_dates(hints.dates[h], before, t) * allowed
-                odds *= load(prior.alike, hints.shape[h] * WIDE)
-                post.hinted[h] += lane_sum(odds)
-                odds *= hints.probability[h]
-                total, sizes = total + odds, sizes + odds * size
-                squares += odds * size_squared
-        _add(post.sizes, 0, total)
-        _add(post.sizes, 1, sizes)
-        _add(post.sizes, 2, squares)
-        store(post.cells, (t - first) * WIDE, total)
-        post.by_date[t - first] = lane_sum(total)
+    _add(post.sizes, k, total)
+    _add(post.sizes, K + k, sizes)
+    _add(post.sizes, 2 * K + k, squares)
+    store(post.cells, at - post.first * K, total)
+    post.by_date[t - post.first] += lane_sum(total)
 
 
 @in_place
 def posterior(
-    room: Posterior, x: Evidence, prior: Prior, hints: Hints, first: int, stop: int
+    room: Posterior, x: ChangeLikelihood, prior: ChangePrior, hints: Hints, first: int, stop: int
 ) -> Posterior:
     """The odds of each change on these dates, against none, until `room` is used again."""
-    cells, by_date = room.cells[: stop - first], room.by_date[: stop - first]
+    cells, by_date, K = room.cells[: stop - first], room.by_date[: stop - first], len(prior.alike)
     for table in room.sizes, room.alone:
-        for row in range(len(table)):
-            store(table, row * WIDE, 0.0)
+        for at in range(0, table.size, WIDE):
+            store(table, at, 0.0)
     clear(room.hinted)
-    log_unit = 0.5 * _set_squares(cells, x, first)
+    clear(by_date)
+    log_unit = max(set_bounds(cells, x, prior, first), 0.0)
     post = Posterior(first, log_unit, cells, by_date, room.sizes, room.alone, room.hinted)
-    _set_odds(x, prior, hints, post)
+    before, visible = first - 1, max(FAINT, log_unit - OUTSHONE)
+    while before > 0 and x.exposure[before] == 0:
+        before -= 1
+    for t in range(first, stop):
+        is_seen, is_hinted = x.exposure[t] > 0, False
+        for h in range(len(hints.shape)):
+            is_hinted |= is_seen and hints.dates[h, 1] <= t and before < hints.dates[h, 2]
+        for k in range(0, K, WIDE):
+            if is_hinted or load(cells, (t - first) * K + k) > visible:
+                _set_cells(x, prior, hints, post, before, t, k)
+            else:
+                store(cells, (t - first) * K + k, 0.0)
+        before = t if is_seen else before
     return post
 
 
@@ -184,22 +206,10 @@ def likeliest(post: Posterior) -> tuple[int, int]:
 @in_place
 def total_odds(post: Posterior) -> float:
     """Those of all dates and shapes, and never 0."""
-    return lane_sum(load(post.sizes, 0)) + 1e-300
-
-
-@in_place
-def best_guess(post: Posterior) -> int:
-    """Among the likely dates, the one with the most odds on it and within two dates of it."""
-    odds, best, date = post.by_date, -1.0, 0
-    least = 0.2 * odds[largest_at(odds)]
-    for t in range(len(odds)):
-        if odds[t] >= least:
-            near = 0.0
-            for other in range(max(t - 2, 0), min(t + 3, len(odds))):
-                near += odds[other] * (1.0, 0.9, 0.7)[abs(other - t)]
-            if near > best:
-                best, date = near, t
-    return post.first + date
+    total = 1e-300
+    for odds in post.sizes[0]:
+        total += odds
+    return total
 
 
 @in_place
@@ -210,8 +220,8 @@ def probability(post: Posterior, hints: Hints, log_factor: float) -> float:
     hint was made from its values or from noise like its own.
     """
     alone = hinted = expected = 0.0
-    for i in range(len(post.alone)):
-        alone += lane_sum(load(post.alone, i * WIDE))
+    for at in range(0, post.alone.size, WIDE):
+        alone += lane_sum(load(post.alone, at))
     for h in range(len(post.hinted)):
         hinted += post.hinted[h]
         expected += post.hinted[h] * hints.probability[h]

@@ -7,10 +7,19 @@ import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, in_place, internal
 from pymc_cgssm.kernels.linalg import assign, log_sum
-from pymc_cgssm.kernels.series.fit import Model, Series, noise_posterior, share_free
-from pymc_cgssm.kernels.series.odds import Evidence, Hints, Posterior, new_posterior, posterior
+from pymc_cgssm.kernels.series.fit import Model, Workspace, noise_posterior, share_free
+from pymc_cgssm.kernels.series.odds import (
+    ChangeLikelihood,
+    Hints,
+    Posterior,
+    new_posterior,
+    posterior,
+)
 from pymc_cgssm.kernels.series.regression import combine
 from pymc_cgssm.kernels.series.scan import Scan, new_scan, scan, scan_without
+
+FEW = 4
+"""A series is expected to have as many changes as it has beyond these, if that is more."""
 
 
 class Pricing(NamedTuple):
@@ -21,27 +30,28 @@ class Pricing(NamedTuple):
     room: Posterior
     hint_odds: Floats  # (h,)
     without: Floats  # (2, n, K)
-    noise: Floats  # (2, G)
+    noise: Floats  # (3, G)
+    exposure: Floats  # (n,)
 
 
 @internal
-def new_pricing(s: Series, model: Model, hints: Hints) -> Pricing:
-    x, room = new_scan(s.fit), new_posterior(len(s.y), model.prior, hints)
-    scratch = np.empty((2, *x.score.shape)), np.empty((2, len(s.scales)))
+def new_pricing(s: Workspace, model: Model, hints: Hints) -> Pricing:
+    x, room = new_scan(s.fit, model.shapes), new_posterior(len(s.y), model.prior, hints)
+    scratch = np.empty((2, *x.score.shape)), np.empty((3, len(s.scales))), np.empty(len(s.y))
     return Pricing(hints, x, room, np.empty(len(hints.odds)), *scratch)
 
 
 @in_place
-def evidence(s: Series, model: Model, p: Pricing, m: int, g: int) -> Evidence:
+def evidence(s: Workspace, model: Model, p: Pricing, m: int, g: int) -> ChangeLikelihood:
     """What a fit of m changes under noise model g says about one more."""
     scan(p.scan, s.fit, s.q + m, model.shapes)
     nu, scale = model.noise.freedom, s.scales[g] / math.sqrt(share_free(s))
     variance = scale**2 * (nu + 3) / (nu + 1)
-    return Evidence(p.scan.score, p.scan.information, variance, scale, s.exposure)
+    return ChangeLikelihood(p.scan.score, p.scan.information, variance, scale, s.exposure)
 
 
 @in_place
-def _hints_for(s: Series, p: Pricing, m: int, e: int) -> Hints:
+def _hints_for(s: Workspace, p: Pricing, m: int, e: int) -> Hints:
     """The hints that change e may use. One that fits another of the m changes better is spent."""
     h = p.hints
     for i in range(len(h.odds)):
@@ -57,31 +67,61 @@ def _hints_for(s: Series, p: Pricing, m: int, e: int) -> Hints:
 @in_place
 def within_reach(model: Model, date: int) -> tuple[int, int]:
     """The first date near this one, and the one after the last."""
-    return max(date - model.reach, 1), min(date + model.reach + 1, len(model.position))
+    return max(date - model.reach, 1), min(date + model.reach + 1, len(model.prior.log_hazard))
 
 
 @in_place
-def odds_of_another(s: Series, model: Model, p: Pricing, x: Evidence, m: int) -> Posterior:
-    return posterior(p.room, x, model.prior, _hints_for(s, p, m, m), np.int64(1), len(s.y))
+def free_dates(s: Workspace, p: Pricing, m: int, e: int) -> None:
+    """Set the exposure of change e. No two changes of a series share a date."""
+    assign(p.exposure, s.exposure)
+    for other in range(m):
+        p.exposure[s.changes[other, 0]] *= other == e
 
 
 @in_place
-def odds_of(s: Series, model: Model, p: Pricing, x: Evidence, m: int, e: int) -> Posterior:
+def _odds(
+    s: Workspace,
+    model: Model,
+    p: Pricing,
+    x: ChangeLikelihood,
+    m: int,
+    e: int,
+    first: int,
+    stop: int,
+) -> Posterior:
+    """Those of change e on these dates."""
+    free_dates(s, p, m, e)
+    free = ChangeLikelihood(x.score, x.information, x.variance, x.scale, p.exposure)
+    return posterior(p.room, free, model.prior, _hints_for(s, p, m, e), first, stop)
+
+
+@in_place
+def odds_of_another(
+    s: Workspace, model: Model, p: Pricing, x: ChangeLikelihood, m: int
+) -> Posterior:
+    return _odds(s, model, p, x, m, m, np.int64(1), len(s.y))
+
+
+@in_place
+def odds_of(
+    s: Workspace, model: Model, p: Pricing, x: ChangeLikelihood, m: int, e: int
+) -> Posterior:
     """The odds around change e if it is taken out."""
     first, stop = within_reach(model, s.changes[e, 0])
     scan_without(p.without, p.scan, s.fit, s.q + m, s.q + e, model.shapes, first, stop)
-    alone = Evidence(p.without[0], p.without[1], x.variance, x.scale, x.exposure)
-    return posterior(p.room, alone, model.prior, _hints_for(s, p, m, e), first, stop)
+    alone = ChangeLikelihood(p.without[0], p.without[1], x.variance, x.scale, x.exposure)
+    return _odds(s, model, p, alone, m, e, first, stop)
 
 
 @in_place
 def log_correction(
-    s: Series, model: Model, p: Pricing, x: Evidence, m: int, g: int, e: int
+    s: Workspace, model: Model, p: Pricing, x: ChangeLikelihood, m: int, g: int, e: int
 ) -> float:
     """The logarithm of a factor that the odds of change e lack, after `update_noise`.
 
     Without the change, other values would be outliers and another noise model would fit. So the
-    gain of the normal likelihood is replaced by that of the heavy-tailed one, over all models.
+    gain of the normal likelihood is replaced by that of the heavy-tailed one, over all models. And
+    a series that has many changes sets their rate itself.
     """
     c, column, rows, amounts, residual = s.q + m, s.q + e, s.fit.rows, p.scan.amounts, p.scan.column
     for i in range(len(amounts)):
@@ -97,5 +137,16 @@ def log_correction(
     combine(residual, s.fit.design, amounts, np.int64(0), c + 1)
     assign(p.noise[1], s.scales)
     noise_posterior(p.noise[0], p.noise[1], s, model, residual, g, m, e)
+    # The line that stands in for the change has a price, which a model that wanders need not pay.
+    old, new, unit = rows[c, 1], amounts[1], model.freedom[1] * model.variance[1] * s.scales[g] ** 2
+    price = 0.5 * (model.freedom[1] + 1) * math.log((unit + new**2) / (unit + old**2))
+    normal_gain += 0.5 * s.precision[1] * (new**2 - old**2)
+    if price > 0.5:
+        amounts[1] = old
+        combine(residual, s.fit.design, amounts, np.int64(0), c + 1)
+        noise_posterior(p.noise[2], p.noise[1], s, model, residual, g, m, e)
+    for i in range(len(s.scales)):
+        p.noise[0, i] = max(p.noise[0, i] - price, p.noise[2, i] if price > 0.5 else -np.inf)
     gain = log_sum(s.log_posterior) - log_sum(p.noise[0])
+    gain += math.log(max((m - FEW) / model.expected, 1.0))
     return gain + 0.5 * model.log_information[s.changes[e, 1], g] - normal_gain / x.variance

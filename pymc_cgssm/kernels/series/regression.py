@@ -17,7 +17,7 @@ TOGETHER = 4
 """Products are summed for so many columns or dates at once. Blocks have spare dates for that."""
 
 
-class Regression(NamedTuple):
+class LeastSquares(NamedTuple):
     """Room for B blocks, which hold C = B WIDE columns."""
 
     design: Floats  # (B, n + TOGETHER, WIDE)
@@ -31,7 +31,7 @@ class Regression(NamedTuple):
 
 
 @internal
-def new_regression(X: Floats, q: int, more: int) -> Regression:
+def new_regression(X: Floats, q: int, more: int) -> LeastSquares:
     """On the first q columns of X, with room for `more` and for the series."""
     n, blocks = len(X), (q + more) // WIDE + 1
     design, square = np.zeros((blocks, n + TOGETHER, WIDE)), (blocks * WIDE, blocks * WIDE)
@@ -40,18 +40,18 @@ def new_regression(X: Floats, q: int, more: int) -> Regression:
             for j in range(min(WIDE, q - block * WIDE)):
                 design[block, t, j] = X[t, np.uint64(block * WIDE + j)]
     products = np.empty(design.shape), new_gains(n), np.zeros(square), np.zeros(1, np.int64)
-    return Regression(design, *products, np.zeros(square), np.empty(n))
+    return LeastSquares(design, *products, np.zeros(square), np.empty(n))
 
 
 @in_place
-def set_column(r: Regression, i: int, values: Floats) -> None:
+def set_column(r: LeastSquares, i: int, values: Floats) -> None:
     r.current[0], block = min(r.current[0], i), r.design[i // WIDE]
     for t in range(len(values)):
         block[t, i % WIDE] = values[t]
 
 
 @in_place
-def set_noise(r: Regression, grid: NoiseGrid, g: int, weight: Floats, extra: Floats) -> None:
+def set_noise(r: LeastSquares, grid: NoiseGrid, g: int, weight: Floats, extra: Floats) -> None:
     kalman_gains(r.gains, grid, g, weight, extra)
     r.current[0] = 0
 
@@ -77,7 +77,7 @@ def store_together(rows: Floats, at: int, a: float, b: float, c: float, d: float
 
 
 @in_place
-def _sum_products(r: Regression, block: int, columns: int) -> None:
+def _sum_products(r: LeastSquares, block: int, columns: int) -> None:
     """Fill in the Gram matrix above a block's diagonal."""
     right = r.whitened[block]
     for i in range(0, min(columns, (block + 1) * WIDE), TOGETHER):
@@ -91,7 +91,7 @@ def _sum_products(r: Regression, block: int, columns: int) -> None:
 
 
 @in_place
-def _eliminate(r: Regression, c: int, precision: Floats) -> None:
+def _eliminate(r: LeastSquares, c: int, precision: Floats) -> None:
     """Gaussian elimination, whose multipliers take the place of the lower triangle."""
     rows, width = r.rows, len(r.rows)
     for i in range(c + 1):
@@ -112,7 +112,7 @@ def _eliminate(r: Regression, c: int, precision: Floats) -> None:
 
 
 @in_place
-def regress(r: Regression, c: int, y: Floats, precision: Floats) -> None:
+def regress(r: LeastSquares, c: int, y: Floats, precision: Floats) -> None:
     """Fit y on the first c columns, whose coefficients have this prior precision.
 
     The coefficients are then `-rows[c, :c]`.

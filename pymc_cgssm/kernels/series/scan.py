@@ -1,29 +1,32 @@
-"""Price a change of every shape at every date, in one backward pass (de Jong and Penzer, 1998).
+"""Price a change of every shape at every date, in O(n) a shape (de Jong and Penzer, 1998).
 
-A change at τ has the signature s(t) = φ^(t - τ) from τ on, where φ = 1 is a lasting step. The last
-shape is a ramp. With P the inverse covariance after the regressors are integrated out, the
-likelihood of its size δ is exp(δ s'P y - δ² s'P s / 2).
+A change at τ has a signature s(t) that is 0 before τ. That of a jump is φ^(t - τ), where φ = 1 is a
+lasting step. That of a ramp climbs from 0 to 1 and stays there, so it is the difference of two
+bends b_τ(t) = the time since date τ - 1. With P the inverse covariance after the regressors are
+integrated out, the likelihood of the size δ is exp(δ s'P y - δ² s'P s / 2).
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cgssm._backend.jit import Floats, Ints, in_place, inlined, internal, kernel
-from pymc_cgssm._backend.lanes import WIDE, load, store
+from pymc_cgssm._backend.jit import Floats, Ints, in_place, internal, kernel
+from pymc_cgssm._backend.lanes import WIDE, exp_below_zero, load, store
 from pymc_cgssm.kernels.series.noise import Gains, whiten_adjoint
-from pymc_cgssm.kernels.series.regression import TOGETHER, Regression, combine, store_together
+from pymc_cgssm.kernels.series.regression import TOGETHER, LeastSquares, combine, store_together
+
+BEND, ALPHA, BETA, GAMMA, LEVEL, SLOPE, MEMORY, START, SUMS, ROWS = range(10)
+"""The rows of `Scan.by_date`, and their number."""
 
 
 class Shapes(NamedTuple):
-    """K - 1 jumps that fade ever more slowly, the last not at all; and then the ramp.
+    """J jumps and then R ramps, K shapes in all. Both J and R are multiples of WIDE."""
 
-    K is WIDE, so that the shapes run side by side.
-    """
-
-    decay: Floats  # (n, K): the share of a signature that is left at the next date
-    rise: Floats  # (n, K): what is added to it by then, which is 0 but for the ramp
-    gap: Floats  # (n,): the time to the next date, in steps
+    decay: Floats  # (n, J): the share of a jump that is left at the next date
+    length: Ints  # (R,): the dates that a ramp climbs for, at most n
+    slope: Floats  # (n, R): one over the time that it climbs for, if it starts on each date
+    gap: Floats  # (n + 1,): the time since the date before, in steps
 
 
 class Scan(NamedTuple):
@@ -31,47 +34,150 @@ class Scan(NamedTuple):
 
     score: Floats  # (n, K)
     information: Floats  # (n, K)
-    basis: Floats  # like `Regression.design`: L'L times its orthonormal combinations
+    basis: Floats  # like `LeastSquares.design`: L'L times its orthonormal combinations
     transposed: Floats  # (C, WIDE); this and the rest are scratch
     amounts: Floats  # (C,)
     column: Floats  # (n,)
+    ramps: Floats  # (R, n + WIDE): the information of the ramps, at a slope of 1
+    by_date: Floats  # (ROWS, 2 n + WIDE), and 0 from date n on
 
 
 @internal
-def new_scan(r: Regression) -> Scan:
-    n, width = len(r.residual), len(r.rows)
-    results = np.empty((n, WIDE)), np.empty((n, WIDE)), np.empty(r.design.shape)
-    return Scan(*results, np.empty((width, WIDE)), np.empty(width), np.empty(n))
+def new_scan(r: LeastSquares, shapes: Shapes) -> Scan:
+    n, width, R = len(r.residual), len(r.rows), len(shapes.length)
+    K = shapes.decay.shape[1] + R
+    results = np.empty((n, K)), np.empty((n, K)), np.empty(r.design.shape)
+    scratch = np.empty((width, WIDE)), np.empty(width), np.empty(n), np.empty((R, n + WIDE))
+    return Scan(*results, *scratch, np.zeros((ROWS, 2 * n + WIDE)))
 
 
 @in_place
-def add_signature(y: Floats, shapes: Shapes, date: int, shape: int, size: float) -> None:
-    value = size
-    for t in range(date, len(y)):
-        y[t] += value
-        value = value * shapes.decay[t, shape] + size * shapes.rise[t, shape]
+def set_signature(s: Floats, shapes: Shapes, date: int, shape: int) -> None:
+    ramp = shape - shapes.decay.shape[1]
+    value = 1.0 if ramp < 0 else 0.0
+    for t in range(len(s)):
+        if ramp >= 0 and date <= t < date + shapes.length[ramp]:
+            value += shapes.gap[t] * shapes.slope[date, ramp]
+        s[t] = value * (t >= date)
+        if ramp < 0 and t >= date:
+            value *= shapes.decay[t, shape]
 
 
 @in_place
-def _signature_information(information: Floats, gains: Gains, shapes: Shapes) -> None:
-    """s'L'L s, (n, K). A quadratic form in the signature s, its slope b and its estimate a."""
+def _jump_information(information: Floats, gains: Gains, shapes: Shapes) -> None:
+    """s'L'L s of the jumps. From any date on, it is a quadratic form in s and its estimate a."""
+    (n, J), K = shapes.decay.shape, information.shape[1]
+    for k in range(0, J, WIDE):
+        ss = sa = aa = 0.0
+        for t in range(n - 1, -1, -1):
+            decay, precision = load(shapes.decay, t * J + k), gains.root[t] ** 2
+            learns = gains.memory[t] * gains.gain[t]
+            keeps, cross = gains.memory[t] - learns, decay * sa + learns * aa
+            ss = precision + decay * (decay * ss + learns * sa) + learns * cross
+            sa, aa = keeps * cross - precision, precision + keeps * keeps * aa
+            store(information, t * K + k, ss)
+
+
+@in_place
+def _bend_information(rows: Floats, gains: Gains, gap: Floats) -> None:
+    """Set b_t'L'L b_t, and what gives b_τ'L'L b_t for any earlier τ.
+
+    That product is ALPHA b_τ(t) + BETA a + GAMMA, where a is the filter's estimate of b_τ at t.
+    """
     ss = sa = aa = sb = ab = bb = 0.0
-    for t in range(len(information) - 1, -1, -1):
-        decay, rise = load(shapes.decay, t * WIDE), load(shapes.rise, t * WIDE)
+    for t in range(len(gains.root) - 1, -1, -1):
         precision, learns = gains.root[t] ** 2, gains.memory[t] * gains.gain[t]
-        keeps = gains.memory[t] - learns
+        keeps, cross, rise = gains.memory[t] - learns, sa + learns * aa, gap[t + 1]
         bb += rise * (2.0 * sb + rise * ss)
         ab += rise * sa
         sb += rise * ss + learns * ab
         ab *= keeps
-        cross = decay * sa + learns * aa
-        ss = precision + decay * (decay * ss + learns * sa) + learns * cross
+        ss += precision + learns * (sa + cross)
         sa, aa = keeps * cross - precision, precision + keeps * keeps * aa
-        store(information, t * WIDE, ss + 2.0 * sb + bb)
+        rows[ALPHA, t], rows[BETA, t] = gap[t] * ss + sb, gap[t] * sa + ab
+        rows[GAMMA, t] = gap[t] * sb + bb
+        rows[BEND, t] = gap[t] * rows[ALPHA, t] + rows[GAMMA, t]
+    # The filter is linear, so its estimates of a constant and of the time give that of any bend.
+    level = slope = memory = start = 0.0
+    for t in range(len(gains.root)):
+        rows[LEVEL, t], rows[SLOPE, t], rows[MEMORY, t], rows[START, t] = (
+            level,
+            slope,
+            memory,
+            start,
+        )
+        learns = gains.memory[t] * gains.gain[t]
+        keeps, start = gains.memory[t] - learns, start + gap[t]
+        level, slope = keeps * level + learns, keeps * slope + learns * start
+        memory += math.log(keeps + 1e-20)
+        rows[GAMMA, t] += rows[ALPHA, t] * start + rows[BETA, t] * rows[SLOPE, t]
 
 
 @in_place
-def _orthonormalise(x: Scan, r: Regression, c: int, block: int) -> None:
+def _ramp_information(x: Scan, gains: Gains, shapes: Shapes) -> None:
+    """(b_τ - b_t)'L'L (b_τ - b_t), for the first date t after each ramp."""
+    rows = x.by_date
+    _bend_information(rows, gains, shapes.gap)
+    for k, length in enumerate(shapes.length):
+        for first in range(0, len(x.column), WIDE):
+            t, start = first + length, load(rows[START], first)
+            kept = exp_below_zero(min(load(rows[MEMORY], t) - load(rows[MEMORY], first), 0.0))
+            before = load(rows[SLOPE], first) - start * load(rows[LEVEL], first)
+            product = load(rows[GAMMA], t) - start * load(rows[ALPHA], t)
+            product -= load(rows[BETA], t) * (start * load(rows[LEVEL], t) + kept * before)
+            store(x.ramps[k], first, load(rows[BEND], first) + load(rows[BEND], t) - 2.0 * product)
+
+
+@in_place
+def _sum_bends(sums: Floats, u: Floats, gap: Floats) -> None:
+    """b_t'u for each date t."""
+    later = total = 0.0
+    for t in range(len(gap) - 2, -1, -1):
+        later += u[t]
+        total += gap[t] * later
+        sums[t] = total
+
+
+@in_place
+def _project(out: Floats, x: Scan, shapes: Shapes, first: int, stop: int) -> None:
+    """Set s'u, where u is the scan's column, for all shapes on some dates of out (n, K)."""
+    (n, J), K, sums = shapes.decay.shape, out.shape[1], x.by_date[SUMS]
+    for k in range(0, J, WIDE):
+        total = 0.0
+        for t in range(n - 1, first - 1, -1):
+            total = load(shapes.decay, t * J + k) * total + x.column[t]
+            store(out, t * K + k, total)
+    _sum_bends(sums, x.column, shapes.gap)
+    for t in range(first, stop):
+        ramps, later = out[t, J:], sums[t:]
+        for k in range(K - J):
+            ramps[k] = (later[0] - later[np.uint64(shapes.length[k])]) * shapes.slope[t, k]
+
+
+@in_place
+def _subtract_explained(x: Scan, shapes: Shapes, i: int, columns: int) -> None:
+    """Take from the information what the basis explains by its TOGETHER columns from i on."""
+    (n, J), K, sums = shapes.decay.shape, x.score.shape[1], x.by_date[SUMS]
+    U, j = x.basis[i // WIDE], i % WIDE
+    for k in range(0, J, WIDE):
+        a = b = c = d = 0.0
+        for t in range(n - 1, -1, -1):
+            decay = load(shapes.decay, t * J + k)
+            a, b = decay * a + U[t, j], decay * b + U[t, j + 1]
+            c, d = decay * c + U[t, j + 2], decay * d + U[t, j + 3]
+            left = load(x.information, t * K + k) - a * a - b * b - c * c - d * d
+            store(x.information, t * K + k, left)
+    for column in range(j, j + min(TOGETHER, columns - i)):
+        _sum_bends(sums, U[:, column], shapes.gap)
+        for k, length in enumerate(shapes.length):
+            ramps = x.ramps[k]
+            for t in range(0, n, WIDE):
+                overlap = load(sums, t) - load(sums, t + length)
+                store(ramps, t, load(ramps, t) - overlap * overlap)
+
+
+@in_place
+def _orthonormalise(x: Scan, r: LeastSquares, c: int, block: int) -> None:
     """Set a block of the basis to the whitened columns, combined as `rows` says."""
     for i in range((block + 1) * WIDE):
         for j in range(WIDE):
@@ -87,71 +193,60 @@ def _orthonormalise(x: Scan, r: Regression, c: int, block: int) -> None:
         store_together(x.basis[block, t:], np.int64(0), first, second, third, fourth)
 
 
-@inlined
-def _back(shapes: Shapes, t: int, total: float, later: float, u: float) -> tuple[float, float]:
-    """s'u for each shape from date t on, and the plain sum, given those from the next date on."""
-    rest = load(shapes.rise, t * WIDE) * later + u
-    return load(shapes.decay, t * WIDE) * total + rest, later + u
-
-
 @in_place
-def _subtract_explained(x: Scan, shapes: Shapes, i: int) -> None:
-    """Take from the information what the basis explains by its TOGETHER columns from i on."""
-    U, j = x.basis[i // WIDE], i % WIDE
-    a = b = c = d = sum_a = sum_b = sum_c = sum_d = 0.0
-    for t in range(len(x.score) - 1, -1, -1):
-        a, sum_a = _back(shapes, t, a, sum_a, U[t, j])
-        b, sum_b = _back(shapes, t, b, sum_b, U[t, j + 1])
-        c, sum_c = _back(shapes, t, c, sum_c, U[t, j + 2])
-        d, sum_d = _back(shapes, t, d, sum_d, U[t, j + 3])
-        left = load(x.information, t * WIDE) - a * a - b * b - c * c - d * d
-        store(x.information, t * WIDE, left)
-
-
-@in_place
-def scan(x: Scan, r: Regression, c: int, shapes: Shapes) -> None:
-    """For a fit on c columns. A signature keeps at least a billionth of its information."""
+def scan(x: Scan, r: LeastSquares, c: int, shapes: Shapes) -> None:
+    """For a fit on c columns. No information falls below the rounding error of its terms."""
     for block in range(c // WIDE + 1):
         _orthonormalise(x, r, c, block)
         whiten_adjoint(x.basis[block], r.gains)
-    last, n = x.basis[c // WIDE, :, c % WIDE], len(x.score)
+    (n, J), K, last = shapes.decay.shape, x.score.shape[1], x.basis[c // WIDE, :, c % WIDE]
     for t in range(n):
         x.column[t], last[t] = last[t], 0.0
-    _signature_information(x.information, r.gains, shapes)
+    _jump_information(x.information, r.gains, shapes)
+    _ramp_information(x, r.gains, shapes)
     for t in range(n):
-        store(x.score, t * WIDE, 1e-9 * load(x.information, t * WIDE))
+        for k in range(t * K, t * K + J, WIDE):
+            store(x.score, k, 1e-9 * load(x.information, k) + 1e-200)
     for i in range(0, c, TOGETHER):
-        _subtract_explained(x, shapes, i)
-    score = later = 0.0
-    for t in range(n - 1, -1, -1):
-        store(x.information, t * WIDE, max(load(x.information, t * WIDE), load(x.score, t * WIDE)))
-        score, later = _back(shapes, t, score, later, x.column[t])
-        store(x.score, t * WIDE, score)
+        _subtract_explained(x, shapes, i, c)
+    for t in range(n):
+        for k in range(t * K, t * K + J, WIDE):
+            store(x.information, k, max(load(x.information, k), load(x.score, k)))
+        ramps, least = x.information[t, J:], 1e-12 * x.by_date[BEND, t] + 1e-200
+        for k in range(K - J):
+            ramps[k] = max(x.ramps[k, t], least) * shapes.slope[t, k] ** 2
+    _project(x.score, x, shapes, np.int64(0), n)
 
 
 @in_place
 def scan_without(
-    out: Floats, x: Scan, r: Regression, c: int, i: int, shapes: Shapes, first: int, stop: int
+    out: Floats, x: Scan, r: LeastSquares, c: int, i: int, shapes: Shapes, first: int, stop: int
 ) -> None:
     """Set the score and the information, out (2, n, K), on some dates, were column i left out."""
-    amounts, variance = x.amounts, 0.0
+    amounts, variance, K = x.amounts, 0.0, x.score.shape[1]
     for j in range(len(r.rows)):
         amounts[j] = r.rows[j, i] if i <= j < c else 0.0
         variance += amounts[j] ** 2
     combine(x.column, x.basis, amounts, i, c)
-    overlap, later, size, precision = 0.0, 0.0, -r.rows[c, i], 1 / variance
-    for t in range(len(x.score) - 1, first - 1, -1):
-        overlap, later = _back(shapes, t, overlap, later, x.column[t])
-        if t < stop:
-            share = overlap * precision
-            store(out[0], t * WIDE, load(x.score, t * WIDE) + share * size)
-            store(out[1], t * WIDE, load(x.information, t * WIDE) + share * overlap)
+    _project(out[0], x, shapes, first, stop)
+    size, precision = -r.rows[c, i], 1 / variance
+    for at in range(first * K, stop * K, WIDE):
+        overlap = load(out[0], at)
+        store(out[0], at, load(x.score, at) + overlap * precision * size)
+        store(out[1], at, load(x.information, at) + overlap * precision * overlap)
 
 
 @kernel
-def add_changes(
-    total: Floats, shapes: Shapes, series: Ints, date: Ints, shape: Ints, size: Floats
-) -> None:
-    """Add each change to its row of total (p, n)."""
+def add_paths(total: Floats, position: Floats, series: Ints, date: Ints, forms: Floats) -> None:
+    """Add each change to its row of total (p, n).
+
+    forms (e, 4) are the size, the position where it starts to climb, the time that it climbs for,
+    and the half-life. A bend has a half-life of NaN, and climbs on after that time.
+    """
     for e in range(len(series)):
-        add_signature(total[series[e]], shapes, date[e], shape[e], size[e])
+        size, start, duration, half_life = forms[e, 0], forms[e, 1], forms[e, 2], forms[e, 3]
+        for t in range(date[e], len(position)):
+            share = (position[t] - start) / duration if duration > 0 else 1.0
+            if not math.isnan(half_life):
+                share = min(share, 1.0) * 0.5 ** ((position[t] - position[date[e]]) / half_life)
+            total[series[e], t] += size * share

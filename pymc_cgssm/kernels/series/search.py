@@ -1,88 +1,81 @@
 """Find a series' changes: add the likeliest while that pays, then price each given the others."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints, in_place, kernel
-from pymc_cgssm.kernels.linalg import largest_at, log_sum
+from pymc_cgssm.kernels.linalg import assign, largest_at, log_sum
 from pymc_cgssm.kernels.series.fit import (
     Model,
-    Series,
-    choose_noise,
+    Workspace,
     first_fit,
-    fit_under,
+    noise_posterior,
     place,
     refit,
-    share_free,
     start,
     update_noise,
+    use_noise,
 )
 from pymc_cgssm.kernels.series.odds import (
-    Evidence,
+    RULED_OUT,
+    ChangeLikelihood,
     Hints,
     Posterior,
-    best_guess,
     likeliest,
     probability,
+    set_bounds,
     total_odds,
 )
 from pymc_cgssm.kernels.series.price import (
     Pricing,
     evidence,
+    free_dates,
     log_correction,
     new_pricing,
     odds_of,
     odds_of_another,
     within_reach,
 )
+from pymc_cgssm.kernels.series.regression import regress
+from pymc_cgssm.kernels.series.summary import Found, record_change, record_fit
 
 LEAST = 0.02
 """Changes that are less probable are not looked into."""
 PATIENCE = 2
 """The search ends after so many additions that bring no better model."""
-LENIENCE = 0.25
-"""The weight of a series' likelihood in choosing the noise model under which a change is sought.
-
-A step that is not yet in the model looks like wandering, so the prior must count for more.
-"""
+DEFICIT = 10.0
+"""Or when they have lowered the log posterior by so much each."""
+BETTER = 1.5
+"""The least gain in the log posterior for which a change is moved."""
+MOVES = 6
+"""The most changes that are moved after each addition."""
 CLEAR = 12.0
 """A series' only change needs no second look if it has these log odds."""
-FIELDS = ("series", "date", "shape", "probability", "size", "sd")
-
-
-class Found(NamedTuple):
-    """The result for b series."""
-
-    coefficients: Floats  # (b, q)
-    coefficient_variance: Floats  # (b, q)
-    scale: Floats  # (b,)
-    noise: Floats  # (b, G): the probability of each noise model
-    residual: Floats  # (b, n)
-    score: Floats  # (b, n): each residual's distance from what the others predict, in sd
-    changes: Floats  # (b most, FIELDS)
-    cells: Floats  # (b most, 2 reach + 1, K): the probability of each date and shape
-    counts: Floats  # (b most, K, S): the probability of each shape and size, where no hint helps
 
 
 @in_place
-def _settle(s: Series, model: Model, p: Pricing, m: int, g: int) -> tuple[int, Evidence, Posterior]:
+def _settle(
+    s: Workspace, model: Model, p: Pricing, m: int, g: int, reach: int
+) -> tuple[int, ChangeLikelihood, Posterior]:
     """Fit m changes, and move each to its likeliest date and shape given the others.
 
-    Returns the noise model, the evidence, and the odds of the last change.
+    Only those within reach of the last are moved. Returns the noise model, the evidence, and the
+    odds of the last change.
     """
-    for turn in range(2 * m + 2):
+    for turn in range(MOVES + 1):
         g = refit(s, model, m, g)
-        x, best, move = evidence(s, model, p, m, g), 1.5, (-1, 0, 0)
+        x, best, move = evidence(s, model, p, m, g), math.exp(BETTER), (-1, 0, 0)
         for e in range(m):
+            if abs(s.changes[e, 0] - s.changes[m - 1, 0]) > reach:
+                continue
             post = odds_of(s, model, p, x, m, e)
             date, shape = likeliest(post)
             now = post.cells[s.changes[e, 0] - post.first, s.changes[e, 1]]
             gain = post.cells[date - post.first, shape] / (now + 1e-300)
             if gain > best:
                 best, move = gain, (e, date, shape)
-        if move[0] < 0 or turn == 2 * m + 1:
+        if move[0] < 0 or turn == MOVES:
             break
         place(s, model, *move)
     update_noise(s, model, m, g)
@@ -95,125 +88,164 @@ def _log_odds(post: Posterior, log_factor: float) -> float:
 
 
 @in_place
-def _record(post: Posterior, chance: float, out: Found, row: int) -> None:
-    date, total = best_guess(post), total_odds(post)
-    (S, K), reach = post.alone.shape, out.cells.shape[1] // 2
-    share, ramps, shape = chance / total, post.sizes[0, K - 1], 0
-    odds = sizes = squares = 0.0
-    for k in range(K):
-        if (k == K - 1) == (2 * ramps > total):  # ramps and jumps have sizes in different units
-            shape = k if odds == 0 or post.sizes[0, k] > post.sizes[0, shape] else shape
-            odds, sizes = odds + post.sizes[0, k], sizes + post.sizes[1, k]
-            squares += post.sizes[2, k]
-        for i in range(S):
-            out.counts[row, k, i] = share * post.alone[i, k]
-        for i in range(2 * reach + 1):
-            t = date - reach + i - post.first
-            out.cells[row, i, k] = share * post.cells[t, k] if 0 <= t < len(post.cells) else 0.0
-    size, fields = sizes / (odds + 1e-300), out.changes[row]
-    fields[1], fields[2], fields[3], fields[4] = date, shape, chance, size
-    fields[5] = math.sqrt(max(squares / (odds + 1e-300) - size * size, 0.0))
+def _propose_under_white_noise(s: Workspace, model: Model, p: Pricing, m: int, g: int) -> bool:
+    """Put that model's likeliest further change in place m, if the series then fits better.
+
+    A bend or a step that is not yet in the model looks like wander, which would hide it.
+    """
+    white, before = largest_at(model.noise.white), log_sum(s.log_posterior)
+    use_noise(s, model, white)
+    regress(s.fit, s.q + m, s.y, s.precision)
+    bounds, date = p.room.cells, 0
+    most = set_bounds(bounds, evidence(s, model, p, m, white), model.prior, np.int64(0))
+    while most > 0 and bounds[date, largest_at(bounds[date])] < most:
+        date += 1
+    if most > 0:
+        place(s, model, m, date, largest_at(bounds[date]))
+        regress(s.fit, s.q + m + 1, s.y, s.precision)
+        assign(p.noise[1], s.scales)
+        noise_posterior(p.noise[0], p.noise[1], s, model, s.fit.residual, white, m + 1, m + 1)
+        if log_sum(p.noise[0]) > before + BETTER:
+            return True
+    use_noise(s, model, g)
+    regress(s.fit, s.q + m, s.y, s.precision)
+    return False
 
 
 @in_place
-def _record_fit(s: Series, m: int, g: int, out: Found, j: int) -> None:
-    rows, c, total = s.fit.rows, s.q + m, log_sum(s.log_posterior)
-    out.scale[j] = s.scales[g] / math.sqrt(share_free(s))
-    for i in range(s.q):
-        variance = 0.0
-        for later in range(i, c):
-            variance += (out.scale[j] * rows[later, i]) ** 2
-        out.coefficients[j, i], out.coefficient_variance[j, i] = -rows[c, i], variance
-    for i, value in enumerate(s.log_posterior):
-        out.noise[j, i] = math.exp(value - total)
-    for t in range(len(s.y)):
-        out.residual[j, t] = s.fit.residual[t] if s.weight[t] > 0 else np.nan
-        out.score[j, t] = s.score[t]
+def _usual_square(x: ChangeLikelihood, shape: int) -> float:
+    """The noise's variance, or less if that is what most dates' scores of a shape show."""
+    variance = x.variance
+    for _ in range(3):
+        total, count = 0.0, 1e-9
+        for t in range(len(x.exposure)):
+            is_seen = x.exposure[t] > 0
+            total += is_seen * min(x.score[t, shape] ** 2 / x.information[t, shape], variance)
+            count += is_seen
+        variance = max(total / count / 0.516, 0.4 * x.variance)  # E min(z², 1) for a normal z
+    return min(variance, x.variance)
 
 
 @in_place
-def _propose(s: Series, model: Model, p: Pricing, x: Evidence, m: int) -> bool:
-    """Put the likeliest further change in place m, if it is worth a closer look."""
-    post = odds_of_another(s, model, p, x, m)
-    (date, shape), near = likeliest(post), 0.0
-    first, stop = within_reach(model, date)
-    for t in range(first, stop):
-        near += post.by_date[t - post.first]
-    is_worth = near > 0 and math.log(near) + post.log_unit > math.log(LEAST)
-    if is_worth:
-        place(s, model, m, date, shape)
-    return is_worth
+def _propose(
+    s: Workspace, model: Model, p: Pricing, x: ChangeLikelihood, m: int, is_patient: bool
+) -> bool:
+    """Put the likeliest further change in place m, if it is worth a closer look.
+
+    A step beyond chance always is: many steps look like a random walk until most are in the model.
+    """
+    if is_patient:
+        post = odds_of_another(s, model, p, x, m)
+        (date, shape), near = likeliest(post), 1e-300
+        first, stop = within_reach(model, date)
+        for t in range(first, stop):
+            near += post.by_date[t - post.first]
+        if math.log(near) + post.log_unit > math.log(LEAST):
+            place(s, model, m, date, shape)
+            return True
+    free_dates(s, p, m, m)
+    step, date, most = model.shapes.decay.shape[1] - 1, 0, 2 * math.log(len(s.y)) - 1
+    usual = _usual_square(x, step) if m else 1.0
+    for t in range(len(s.y) if m else 0):
+        square = x.score[t, step] ** 2 / (x.information[t, step] * usual)
+        if square > most and p.exposure[t] > 0 and model.prior.log_hazard[t, step] > RULED_OUT:
+            date, most = t, square
+    if date:
+        place(s, model, m, date, step)
+    return date > 0
 
 
 @in_place
 def _grow(
-    s: Series, model: Model, p: Pricing, path: Floats, out: Found, j: int, row: int
+    s: Workspace, model: Model, p: Pricing, paths: Floats, out: Found, j: int, row: int
 ) -> tuple[int, int]:
     """Add changes. Returns how many, and the noise model in use.
 
-    path[m] gets the log odds of the first m against none. The first fit that can be final is
+    paths[0, m] gets the log odds of the first m against none, and paths[1, e] those of the best
+    model in which a later change stands in for change e. The first fit that can be final is
     recorded.
     """
     m: int = np.int64(0)  # type: ignore[assignment]  # or Numba would compile for the literal too
-    best, g = m, first_fit(s, model, np.float64(LENIENCE))
-    _record_fit(s, m, g, out, j)
-    x = evidence(s, model, p, m, g)
-    while m < model.most and m - best < PATIENCE and _propose(s, model, p, x, m):
-        g, x, post = _settle(s, model, p, m + 1, g)
+    best, g, white = m, first_fit(s, model), largest_at(model.noise.white)
+    record_fit(s, m, g, out, j, row)
+    x, path, rivals = evidence(s, model, p, m, g), paths[0], paths[1]
+    while m < model.most and path[m] > path[best] - DEFICIT * (m - best + 1):
+        if not _propose(s, model, p, x, m, m - best < PATIENCE):
+            if g == white or m > best + 1 or not _propose_under_white_noise(s, model, p, m, g):
+                break
+            g = white
+        g, x, post = _settle(s, model, p, m + 1, g, 2 * model.reach)
         log_factor = log_correction(s, model, p, x, m + 1, g, m)
         path[m + 1] = path[m] + _log_odds(post, log_factor)
-        _record(post, probability(post, p.hints, log_factor + path[m] - path[best]), out, row + m)
+        record_change(
+            s,
+            model,
+            p,
+            post,
+            probability(post, p.hints, log_factor + path[m] - path[best]),
+            out,
+            row + m,
+        )
         m += 1
+        if math.log(LEAST) < path[m] - path[best] < 0:
+            for e in range(best):
+                if abs(s.changes[e, 0] - s.changes[m - 1, 0]) <= model.reach:
+                    continue  # that would be the same change in another form
+                post = odds_of(s, model, p, x, m, e)
+                lead = _log_odds(post, log_correction(s, model, p, x, m, g, e))
+                rivals[e] = max(
+                    rivals[e], path[m] - lead - math.log1p(math.exp(path[m] - path[best]))
+                )
         best = m if path[m] > path[best] else best
         if m == 1:
-            _record_fit(s, m, g, out, j)
-        old, g = g, choose_noise(s, model, np.float64(LENIENCE))
-        if g != old:
-            fit_under(s, model, m, old, g)
-            x = evidence(s, model, p, m, g)
+            record_fit(s, m, g, out, j, row)
     return m, g
 
 
 @in_place
 def _prune(
-    s: Series, model: Model, p: Pricing, bounds: Floats, g: int, out: Found, j: int, row: int
+    s: Workspace, model: Model, p: Pricing, bounds: Floats, g: int, out: Found, j: int, row: int
 ) -> None:
     """Price the first changes given each other, and drop those that later ones made doubtful.
 
     Their log odds are at most their `bounds`.
     """
-    kept = len(bounds)
+    kept, out.changes[row].fit_size = len(bounds), 0.0
     while kept:
-        g, x, _ = _settle(s, model, p, kept, g)
-        weakest, least, its_factor = kept, np.inf, 0.0
+        g, x, _ = _settle(s, model, p, kept, g, len(s.y))
+        weakest, least = kept, np.inf
         for e in range(kept):
             post = odds_of(s, model, p, x, kept, e)
             log_factor = log_correction(s, model, p, x, kept, g, e)
             log_odds = _log_odds(post, log_factor)
             chance = probability(post, p.hints, log_factor + min(bounds[e] - log_odds, 0.0))
-            _record(post, chance, out, row + e)
+            record_change(s, model, p, post, chance, out, row + e)
             if log_odds < least:
-                weakest, least, its_factor = e, log_odds, log_factor
+                weakest, least = e, log_odds
         if least >= 0:
             break
         post = odds_of(s, model, p, x, kept, weakest)
+        log_factor = log_correction(s, model, p, x, kept, g, weakest)
         kept -= 1
-        _record(post, probability(post, p.hints, its_factor), out, row + kept)
+        record_change(s, model, p, post, probability(post, p.hints, log_factor), out, row + kept)
         place(s, model, weakest, s.changes[kept, 0], s.changes[kept, 1])
         bounds[weakest] = bounds[kept]
-    _record_fit(s, kept, g if kept else refit(s, model, kept, g), out, j)
+    record_fit(s, kept, g if kept else refit(s, model, kept, g), out, j, row)
 
 
 @in_place
-def _search(s: Series, model: Model, p: Pricing, path: Floats, out: Found, j: int, row: int) -> int:
+def _search(
+    s: Workspace, model: Model, p: Pricing, paths: Floats, out: Found, j: int, row: int
+) -> int:
     """Write the fit of series j, and its changes from `row` on. Returns their number."""
-    m, g = _grow(s, model, p, path, out, j, row)
+    m, g = _grow(s, model, p, paths, out, j, row)
+    path, rivals = paths[0], paths[1]
     best, earlier = largest_at(path[: m + 1]), 0.0
-    if m and not (best == 1 and path[1] > CLEAR):
+    if m and not (best == 1 and path[1] - rivals[0] > CLEAR):
         # A change is no likelier than the best model with it, against the best model without it.
         for e in range(best):
             earlier = max(earlier, path[e])
-            path[e] = path[best] - earlier
+            path[e] = path[best] - max(earlier, rivals[e])
         _prune(s, model, p, path[:best], g, out, j, row)
     return m
 
@@ -239,8 +271,8 @@ def search(
             hints.probability[part],
         )
         s = start(values[j], weights[j], X[j % len(X)], model)
-        p, path = new_pricing(s, model, own), np.zeros(model.most + 1)
+        p, path = new_pricing(s, model, own), np.zeros((2, model.most + 1))
         for _ in range(_search(s, model, p, path, out, j, row)):
-            out.changes[row, 0] = j
+            out.changes[row].series = j
             row += 1
     return row

@@ -20,7 +20,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import Constant, Variable
 
-from pymc_cgssm.data.regressors import align_regressors
+from pymc_cgssm.data.regressors import align_regressors, split_lag
 from pymc_cgssm.kernels.factor.system import (
     COSINE,
     FRESH,
@@ -315,15 +315,11 @@ class Regression(Component):
             raise ValueError(f"`SpikeSlab` needs the shape ({builder.axis}, regressor) = {shape}")
         broadcast(given, shape, "coefficients", f"({builder.axis}, regressor)")
         labels = labels or [str(column) for column in range(found[1])]
-        term = Term("regression", X, given, labels, normal, included, lags=list(map(_lag, labels)))
+        term = Term(
+            "regression", X, given, labels, normal, included, lags=list(map(split_lag, labels))
+        )
         if self.centre:
             values = X.data if isinstance(X, Constant) else X
             term.centre = pt.as_tensor(values.mean(axis=0))
             term.regressors = pt.as_tensor(values - values.mean(axis=0))
         builder.terms.append(term)
-
-
-def _lag(label: str) -> tuple[str, int]:
-    """The regressor and the lag behind a column of `align_regressors`."""
-    source, _, lag = label.rpartition("_lag")
-    return (source, int(lag)) if source and lag.isdecimal() else (label, 0)

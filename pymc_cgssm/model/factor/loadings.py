@@ -25,7 +25,7 @@ from pymc_cgssm._backend.random_variables import Draw, JointRV
 from pymc_cgssm.model import graphs
 from pymc_cgssm.model.graphs import Numeric, as_float, broadcast, require, unwrap
 from pymc_cgssm.model.record import add_dim
-from pymc_cgssm.observation.anchors import anchor_strengths, choose_anchors, signal_to_noise
+from pymc_cgssm.patterns.anchors import anchor_strengths, choose_anchors, signal_to_noise
 
 FIRM = 10.0
 """An anchor is firm if its factor shows in it with this many standard errors."""

@@ -16,7 +16,7 @@ from pymc_cgssm._backend.jit import Floats, Ints, kernel
 from pymc_cgssm._backend.kernel_op import KernelOp, is_connected
 from pymc_cgssm._backend.likelihood_op import LikelihoodOp
 from pymc_cgssm._backend.random_variables import Draw
-from pymc_cgssm.kernels.factor import abreast, factors
+from pymc_cgssm.kernels.factor import factors, vectorised
 from pymc_cgssm.kernels.factor.evidence import Evidence, group_size
 from pymc_cgssm.kernels.factor.projection import Series, project
 from pymc_cgssm.kernels.factor.system import Structure, simulate_states
@@ -120,7 +120,7 @@ class Likelihood(LikelihoodOp):
         if depth == factors.EVERYTHING or not fits or group_size(A) > 1:
             return super().perform(node, inputs, outputs)
         arguments = table, Structure(*structure), regime, Evidence(A, b, centre)
-        value, gradient = abreast.log_likelihood(*arguments, bool(depth))
+        value, gradient = vectorised.log_likelihood(*arguments, bool(depth))
         for slot, result in zip(outputs, (value, gradient, A[:0], b[:0], b[:0]), strict=True):
             slot[0] = np.array(result)
 

@@ -10,9 +10,9 @@ from pymc_cgssm.results.diagnosis import (
     hyperparameter_table,
     sampling_problems,
 )
-from pymc_cgssm.results.saved import InferenceData
 from pymc_cgssm.results.statespace.fitted import StateSpaceFit
 from pymc_cgssm.sampling.convergence import split
+from pymc_cgssm.saved.record import InferenceData
 
 
 def diagnose(idata: InferenceData, *, name: str | None = None) -> Diagnosis:

@@ -15,8 +15,8 @@ from pymc_cgssm.data.layout import Selection
 from pymc_cgssm.kernels.statespace.joint import Joint
 from pymc_cgssm.kernels.statespace.mixture import mixture_filter
 from pymc_cgssm.kernels.statespace.reduction import reduce_all
-from pymc_cgssm.results.saved import InferenceData
 from pymc_cgssm.results.statespace.fitted import StateSpaceFit
+from pymc_cgssm.saved.record import InferenceData
 
 MOST_DRAWS = 400
 HISTORIES = 16

@@ -15,7 +15,7 @@ from pymc_cgssm.data.layout import Layout, Selection
 from pymc_cgssm.kernels.statespace.joint import System
 from pymc_cgssm.kernels.statespace.system import Dynamics, Measurement
 from pymc_cgssm.model.statespace.formulas import evaluate
-from pymc_cgssm.results.saved import InferenceData, read_group, read_record
+from pymc_cgssm.saved.record import InferenceData, read_group, read_record
 
 BATCH = 50
 """Draws whose matrices are worked out together."""

@@ -10,11 +10,11 @@ from pymc_cgssm.kernels.statespace.joint import Joint, System, plain
 from pymc_cgssm.kernels.statespace.kalman import run_filter
 from pymc_cgssm.kernels.statespace.mixture import forecast_moments
 from pymc_cgssm.kernels.statespace.reduction import reduce_all
-from pymc_cgssm.results.saved import InferenceData
-from pymc_cgssm.results.series import tails
 from pymc_cgssm.results.statespace.fitted import StateSpaceFit
 from pymc_cgssm.results.statespace.future import Future, Regressors
 from pymc_cgssm.results.statespace.smoothed import SUMMARIES, normal_mixture
+from pymc_cgssm.saved.moments import tails
+from pymc_cgssm.saved.record import InferenceData
 
 
 def forecast(

@@ -8,8 +8,8 @@ from pymc_cgssm.kernels.statespace.deletion import leave_one_out
 from pymc_cgssm.kernels.statespace.future import look_back
 from pymc_cgssm.kernels.statespace.joint import MOST_MERGED, Joint
 from pymc_cgssm.kernels.statespace.reduction import reduce_all
-from pymc_cgssm.results.saved import InferenceData
 from pymc_cgssm.results.statespace.fitted import StateSpaceFit
+from pymc_cgssm.saved.record import InferenceData
 
 
 def log_likelihood(idata: InferenceData, *, name: str | None = None) -> InferenceData:

@@ -7,9 +7,9 @@ from scipy import special
 from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm.data.layout import Selection
 from pymc_cgssm.kernels.statespace.joint import Joint
-from pymc_cgssm.results.saved import InferenceData
-from pymc_cgssm.results.series import tails
 from pymc_cgssm.results.statespace.fitted import StateSpaceFit
+from pymc_cgssm.saved.moments import tails
+from pymc_cgssm.saved.record import InferenceData
 
 MOST_DRAWS = 2000
 MOST_VALUES = 2**23

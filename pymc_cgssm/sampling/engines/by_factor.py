@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_cgssm._backend.jit import Ints
 from pymc_cgssm._backend.tape.program import Tape
-from pymc_cgssm.kernels.factor.posterior import Priors
+from pymc_cgssm.kernels.factor.posterior import PriorArrays
 
 
 def _ravel(arrays: Sequence[Ints]) -> list[int]:
@@ -19,7 +19,7 @@ def padded(rows: Sequence[Sequence[int]]) -> Ints:
     return np.array([[*row, *[0] * (width - len(row))] for row in rows], dtype=np.int64)
 
 
-def sort_by_factor(tape: Tape, entries: list[int]) -> tuple[Priors, list[list[int]]]:
+def sort_by_factor(tape: Tape, entries: list[int]) -> tuple[PriorArrays, list[list[int]]]:
     """Find the entries that are each factor's own. Returns the priors, and the blocks of entries.
 
     Own entries reach no other factor, whether by the table, a rate or a term of the prior.
@@ -53,4 +53,4 @@ def sort_by_factor(tape: Tape, entries: list[int]) -> tuple[Priors, list[list[in
     flags = np.array([not in_table.isdisjoint(block) for block in blocks], dtype=np.int64)
     rates_of = [probability[:, i].tolist() for i in range(len(table))]
     cells = table, probability, padded(by_factor), np.array(list(map(rates_of.index, rates_of)))
-    return Priors(tape.registers, tape.instructions, own, shared, *cells, flags), blocks
+    return PriorArrays(tape.registers, tape.instructions, own, shared, *cells, flags), blocks

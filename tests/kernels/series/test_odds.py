@@ -7,9 +7,9 @@ from scipy import stats
 
 from pymc_cgssm._backend.jit import in_place
 from pymc_cgssm.kernels.series import odds
-from pymc_cgssm.observation.own import priors
+from pymc_cgssm.search import priors, shapes
 
-N, K, SCALE, VARIANCE = 12, 8, 0.7, 0.6
+N, K, SCALE, VARIANCE = 12, shapes.SHAPES, 0.7, 0.6
 
 
 @in_place
@@ -26,28 +26,31 @@ def posterior(x, prior, hints, first, stop):
 @pytest.mark.parametrize("z", [3.0, 12.0, 300.0])
 def test_the_odds_are_the_priors_times_the_bayes_factors(z):
     rng = np.random.default_rng(0)
-    dates = priors.Dates(np.arange(N * 1.0), N, np.ones((N, K)))
-    dates.allowed[4, 2] = 0
-    prior = priors.Priors.default(N, 2).model(dates, np.eye(N)[:, :2], 2).prior
+    model = priors.SearchPriors.default(shapes.Dates(np.arange(N * 1.0)), 2).model(np.eye(N)[:, :2])
+    hazard, allowed = rng.uniform(0.02, 0.2, (N, K)), np.ones((N, K))
+    allowed[[4, 7], 2] = 0
+    sizes = rng.dirichlet(np.ones(len(model.prior.mean)), K).T.copy()
+    prior = model.prior._replace(log_hazard=np.log(hazard * allowed + 1e-305), sizes=sizes)
     information, exposure = rng.uniform(1, 20, (N, K)), np.ones(N)
     exposure[[0, 6, 7]] = 0, 0, 2  # date 6 is missing
     error = VARIANCE / information
     estimate = (z + rng.normal(size=(N, K)) / z) * np.sqrt(error)
     mean, sd = np.array([estimate[7, 3] / SCALE]), np.array([z / 5])
     hints = odds.Hints(np.array([[6, 5, 8]]), np.array([3]), mean, sd, *np.array([[2.0], [0.5]]))
-    x = odds.Evidence(estimate * information, information, VARIANCE, SCALE, exposure)
+    x = odds.ChangeLikelihood(estimate * information, information, VARIANCE, SCALE, exposure)
     found, log_unit = posterior(x, prior, hints, 1, N)
 
     def factor(mean, sd):
         log = stats.norm.logpdf(estimate, SCALE * mean, np.sqrt(error + (SCALE * sd) ** 2))
         log -= stats.norm.logpdf(estimate, 0, np.sqrt(error))
-        return dates.allowed * (exposure > 0)[:, None] * np.exp((log - log_unit).clip(max=9))
+        return allowed * (exposure > 0)[:, None] * np.exp((log - log_unit).clip(max=9))
 
     seen_for = np.minimum(exposure[:, None], prior.lifetime)
-    alone = prior.rate[:, None] * seen_for * factor(prior.mean[:, None], prior.sd[:, None])
+    by_size = factor(prior.mean[:, None, None], prior.sd[:, None, None])
+    alone = sizes[:, None] * hazard * seen_for * by_size
     by_date = np.bincount([5, 7, 8], [1 / 8, 1 / 2 + 2 / 8, 1 / 8], N)
-    hinted = 2.0 * np.outer(by_date, [0, 0, 0.25, 0.5, 0.25, 0, 0, 0]) * factor(mean, sd)
+    hinted = 2.0 * np.outer(by_date, prior.alike[3]) * factor(mean, sd)
     cells = alone.sum(axis=0) + 0.5 * hinted
-    np.testing.assert_allclose(found.cells[:-1], cells[1:], rtol=1e-6)
+    np.testing.assert_allclose(found.cells[:-1], cells[1:], rtol=1e-6, atol=1e-250)
     np.testing.assert_allclose(found.alone, alone.sum(axis=1), rtol=1e-6, atol=1e-12 * cells.sum())
     np.testing.assert_allclose(found.hinted, hinted.sum(), rtol=1e-6)

@@ -9,7 +9,7 @@ from numba.core.dispatcher import Dispatcher
 from numpy.testing import assert_allclose
 
 from pymc_cgssm.kernels.series import noise, regression, scan
-from pymc_cgssm.observation.own import priors
+from pymc_cgssm.search import priors, shapes
 
 N = 61
 MODELS = [1, 10, 16, 19]
@@ -38,8 +38,11 @@ class Case:
         self.seen, self.span = self.weight > 0, self.position[-1] + 1
         self.y = rng.normal(size=N) * self.seen
         self.X = np.column_stack([np.ones(N), self.position / self.span, rng.normal(size=N)])
-        self.shapes = priors.shapes(self.position, self.span)
-        self.grid = priors.noise_grid(self.shapes.gap, np.ones(len(priors.GAIN)), 1e7)
+        self.shapes = shapes.Dates(self.position).shapes
+        date_weight = np.ones(N) if is_regular else np.where(np.arange(N) < 35, 1.0, 0.3)
+        self.grid = priors.noise_grid(
+            self.shapes.gap[1:], np.ones(len(priors.GAIN)), 1e7, date_weight
+        )
 
     def with_outliers(self):
         self.extra[[4, 20]] = 5.0, 40.0
@@ -64,8 +67,11 @@ class Case:
 
     @property
     def wander(self):
-        lags = abs(np.subtract.outer(self.position, self.position))
-        return priors.STATIONARY[self.g] * priors.MEMORY[self.g] ** lags
+        """Its covariance, from the independent innovations that make it up."""
+        lags = np.subtract.outer(self.position, self.position)
+        effect = np.tril(priors.MEMORY[self.g] ** lags.clip(min=0))
+        shares = self.grid.roughness[:-1] * (1 - effect.diagonal(-1) ** 2)
+        return priors.STATIONARY[self.g] * (effect * np.append(1, shares)) @ effect.T
 
     @property
     def precision(self):
@@ -78,8 +84,15 @@ class Case:
     def signatures(self):
         """(date, shape, n)."""
         since = self.position - self.position[:, None]
-        jumps = [0.5 ** (since.clip(min=0) / life) for life in priors.half_lives(self.span)[:-1]]
-        return np.stack([*jumps, 1 + since], axis=1) * (since >= 0)[:, None]
+        jumps = [0.5 ** (since.clip(min=0) / life) for life in shapes.HALF_LIVES]
+        # A ramp sets out on the date before its first, and arrives on its last or at the end.
+        before, ramps = np.append(self.position[0] - 1, self.position[:-1])[:, None], []
+        for length in shapes.LENGTHS:
+            last = np.minimum(np.arange(N) + length - 1, N - 1).astype(int)
+            ramps.append(
+                np.minimum((self.position - before) / (self.position[last, None] - before), 1)
+            )
+        return np.stack([*jumps, *ramps], axis=1) * (since >= 0)[:, None]
 
 
 @pytest.mark.parametrize("g", MODELS)
@@ -132,7 +145,9 @@ def test_a_fit_that_reuses_its_products_equals_a_new_one():
 
 @pytest.mark.parametrize("g", MODELS)
 @pytest.mark.parametrize("is_regular", [True, False])
-@pytest.mark.parametrize("others", [[], [(12, 2), (25, priors.STEP), (40, priors.RAMP)]])
+@pytest.mark.parametrize(
+    "others", [[], [(12, 2), (18, shapes.JUMPS + 3), (25, shapes.STEP), (40, shapes.BEND)]]
+)
 @pytest.mark.parametrize("q", [3, 14])
 def test_the_scan_prices_every_date_and_shape(g, is_regular, others, q):
     case = Case(g, is_regular).with_outliers()
@@ -140,14 +155,14 @@ def test_the_scan_prices_every_date_and_shape(g, is_regular, others, q):
     X = np.column_stack([X, *(S[change] for change in others)])
     prior, c = np.append(prior, np.full(len(others), 1e-10)), X.shape[1]
     fit, whole = case.regress(X, prior), ((S @ case.precision) * S).sum(axis=2)
-    found, without = scan.new_scan(fit), np.empty((2, N, 8))
+    found, without = scan.new_scan(fit, case.shapes), np.empty((2, N, shapes.SHAPES))
     scan.scan(found, fit, c, case.shapes)
 
     def check(score, information, kept):
         P = case.projection(X[:, kept], prior[kept])
         assert_allclose(score, S @ P @ case.y, atol=1e-6)
-        # The scan leaves each signature a billionth of its information.
-        assert (abs(information - ((S @ P) * S).sum(axis=2)) <= 2e-9 * whole).all()
+        # The scan leaves each signature a billionth of its information, and never quite 0.
+        assert (abs(information - ((S @ P) * S).sum(axis=2)) <= 2e-9 * whole + 1e-190).all()
 
     check(found.score, found.information, np.arange(c))
     for i in range(q, c):
@@ -155,12 +170,23 @@ def test_the_scan_prices_every_date_and_shape(g, is_regular, others, q):
         check(*without, np.delete(np.arange(c), i))
 
 
-def test_add_changes_sums_the_signatures():
-    case, total = Case(1), np.zeros((2, N))
-    series, date, shape = np.array([[1, 0, 1], [5, 30, 44], [0, priors.STEP, priors.RAMP]])
-    scan.add_changes(total, case.shapes, series, date, shape, np.array([2.0, -1.0, 0.1]))
-    first, second, third = case.signatures()[date, shape]
-    assert_allclose(total, [-second, 2 * first + 0.1 * third], atol=1e-12)
+@pytest.mark.parametrize("date", [1, 8, 30, N - 2])
+def test_the_paths_and_the_columns_of_all_shapes_are_their_signatures(date):
+    case, every = Case(1), np.arange(shapes.SHAPES)
+    dates, sizes, expected = np.full(len(every), date), 1.0 - every / 7, case.signatures()[date]
+    forms = shapes.Dates(case.position).forms(dates, every, sizes)
+    scan.add_paths(total := np.ones((len(every), N)), case.position, every, dates, forms)
+    assert_allclose(total, 1 + sizes[:, None] * expected, atol=1e-12)
+    for shape in every:
+        scan.set_signature(column := np.empty(N), case.shapes, date, shape)
+        assert_allclose(column, expected[shape], atol=1e-12)
+
+
+def test_paths_add_up_and_only_a_bend_climbs_on():
+    total, position = np.zeros((2, 6)), np.array([0.0, 1, 2, 4, 6, 10])
+    forms = np.array([[3, 1, 3, np.inf], [8, 1, 0, 2], [3, 1, 3, np.nan]])
+    scan.add_paths(total, position, np.array([1, 1, 0]), np.full(3, 2), forms)
+    assert_allclose(total, [[0, 0, 1, 3, 5, 9], [0, 0, 1 + 8, 3 + 4, 3 + 2, 3 + 0.5]])
 
 
 @pytest.mark.parametrize("g", MODELS)
@@ -188,17 +214,31 @@ def test_smooth_is_the_conditional_law_of_the_wandering_part(g):
     case, scale = Case(g), 2.0
     grid = case.grid._replace(freedom=1e14)
     arrays = np.array([g]), case.y[None], case.weight[None], np.array([scale])
-    (mean,), (variance,) = noise.smooth(grid, *arrays)
+    (mean,), (variance,) = noise.smooth(grid, *arrays, False)
     pull = case.wander @ case.precision
     assert_allclose(mean, pull @ case.y, atol=1e-9)
     assert_allclose(variance, scale**2 * np.diag(case.wander - pull @ case.wander), atol=1e-9)
+
+
+@pytest.mark.parametrize("g", MODELS)
+def test_smooth_ahead_is_the_law_given_the_earlier_dates(g):
+    case, scale = Case(g), 2.0
+    grid, wander = case.grid._replace(freedom=1e14), case.wander
+    arrays = np.array([g]), case.y[None], case.weight[None], np.array([scale])
+    (mean,), (variance,) = noise.smooth(grid, *arrays, True)
+    for t in range(N):
+        past = np.flatnonzero(case.seen[:t])
+        covariance = wander[np.ix_(past, past)] + np.diag(grid.white[g] / case.weight[past])
+        pull = np.linalg.solve(covariance, wander[past, t])
+        assert_allclose(mean[t], pull @ case.y[past], atol=1e-9)
+        assert_allclose(variance[t], scale**2 * (wander[t, t] - pull @ wander[past, t]), atol=1e-9)
 
 
 def test_smooth_does_not_follow_an_outlier():
     case, y = Case(10), np.zeros((1, N))
     y[0, 20] = 50
     arrays = np.array([10]), y, case.weight[None], np.ones(1)
-    robust = noise.smooth(case.grid._replace(freedom=4.0), *arrays)[0]
+    robust = noise.smooth(case.grid._replace(freedom=4.0), *arrays, False)[0]
     assert abs(robust).max() < 0.05 * (case.wander @ case.precision @ y[0]).max()
 
 
@@ -220,7 +260,10 @@ def test_with_normal_errors_the_grid_gives_each_profile_likelihood(guess):
 def test_heavy_tailed_filters_on_a_long_record_match_the_plain_recursion(unit):
     rng, nu, G = np.random.default_rng(0), 4.0, len(priors.GAIN)
     y, weight = rng.standard_t(2, 1500), unit * rng.integers(3, size=1500)
-    grid, scale = priors.noise_grid(np.ones(len(y)), np.ones(G), nu), rng.uniform(0.5, 2, G)
+    grid, scale = (
+        priors.noise_grid(np.ones(len(y)), np.ones(G), nu, np.ones(len(y))),
+        rng.uniform(0.5, 2, G),
+    )
     state, P, deviance, squares = 0.0, grid.stationary, 0.0, 0.0
     for value, w, memory in zip(y, weight, grid.memory, strict=True):
         if w:

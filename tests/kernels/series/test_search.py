@@ -8,29 +8,32 @@ import numpy as np
 import pytest
 
 from pymc_cgssm.kernels.series.fit import occam_factors
-from pymc_cgssm.observation.own import priors
-from pymc_cgssm.observation.own.changes import SeriesHints, search_series
+from pymc_cgssm.search import priors, shapes
+from pymc_cgssm.search.changes import search_series
 
 N, SERIES, SIZE_SD = 50, 60, 4.0
 POSITION = np.arange(N * 1.0)
 X = np.column_stack([np.ones(N), POSITION / N - 0.5])
-SHAPES = [1, priors.STEP]
+SHAPES = [1, shapes.STEP]
+REACH = 5
+"""Short enough for two changes in so few dates to be told apart."""
 RATE = 0.1 / N
 """Of each of those shapes, per step."""
 
 
 def one_noise_model(g):
     """Near-normal noise, and one normal prior of the size."""
-    dates = priors.Dates(POSITION, N, np.ones((N, 8)))
-    model = priors.Priors.default(N, 2).model(dates, X, 2)
+    model = priors.SearchPriors.default(shapes.Dates(POSITION), 2).model(X)
     memory, stationary, white = (x[..., [g] * 8].copy() for x in model.noise[:3])
-    grid = type(model.noise)(memory, stationary, white, np.zeros(8), 1e6)
-    rate, variance = np.zeros((1, 8)), np.full(2, 1e8)
+    grid = type(model.noise)(memory, stationary, white, np.zeros(8), 1e6, np.ones(N))
+    rate, variance = np.full((N, shapes.SHAPES), 1e-305), np.full(2, 1e8)
     rate[:, SHAPES] = RATE
+    size = {"sizes": np.ones((1, shapes.SHAPES)), "mean": np.zeros(1), "sd": np.full(1, SIZE_SD)}
     information, volume = occam_factors(grid, model.shapes, X, 1 / variance)
     return model._replace(
+        reach=REACH,
         noise=grid,
-        prior=model.prior._replace(rate=rate, mean=0 * rate, sd=np.full((1, 8), SIZE_SD)),
+        prior=model.prior._replace(log_hazard=np.log(rate), **size),
         variance=variance,
         log_information=information,
         log_volume=volume,
@@ -39,7 +42,7 @@ def one_noise_model(g):
 
 def signatures():
     """The date of each candidate change, and its signature (candidate, n)."""
-    since, lives = POSITION - POSITION[1:-1, None], priors.half_lives(N)[SHAPES]
+    since, lives = POSITION - POSITION[1:-1, None], shapes.HALF_LIVES[SHAPES]
     S = [0.5 ** (since.clip(min=0) / life) * (since >= 0) for life in lives]
     return np.tile(np.arange(1, N - 1), len(S)), np.vstack(S)
 
@@ -73,11 +76,13 @@ def compare(g, count):
     for low, high in [(8, 18), (32, 42)][:count]:
         chosen = rng.choice(np.flatnonzero((date >= low) & (date < high)), SERIES)
         Y += (rng.choice([-1, 1], SERIES) * rng.uniform(2, 6, SERIES))[:, None] * S[chosen]
-    found = search_series(Y, np.ones(Y.shape), X[None], model, SeriesHints.join()).changes
+    found = search_series(Y, np.ones(Y.shape), lambda _: X[None], model).changes.view(np.recarray)
     rows, missed = [], []
     for j, y in enumerate(Y):
         (dates, chance, sizes), own = enumerate_models(y, covariance), found[found.series == j]
-        for at, reported, size, sd in zip(own.date, own.probability, own.size, own.sd, strict=True):
+        for at, reported, size, sd in zip(
+            own.date, own.probability, own["size"], own.sd, strict=True
+        ):
             if reported < own.probability[abs(own.date - at) <= 2 * model.reach].max():
                 continue  # the enumeration would count the other change too
             is_near = abs(dates - at) <= model.reach
@@ -99,7 +104,7 @@ def compare(g, count):
 def test_probabilities_are_near_those_of_the_enumeration(g, count):
     reported, exact, size_error, missed = compare(g, count)
     assert len(reported) > 0.8 * count * SERIES
-    assert abs(reported - exact).mean() < 0.06 and abs((reported - exact).mean()) < 0.02
+    assert abs(reported - exact).mean() < 0.05 and abs((reported - exact).mean()) < 0.02
     assert exact[reported > 0.99].min() > 0.95
     assert np.quantile(abs(size_error[exact > 0.5]), 0.9) < 0.5
     assert (missed > 0.5).mean() < 0.02

@@ -1,1 +1,0 @@
-"""How series relate to factors: offsets, loadings, noise, and the data reduced by them."""

@@ -1,1 +1,0 @@
-"""Each series' own changes: a second stage, given what the series share (docs/own-breaks.md)."""

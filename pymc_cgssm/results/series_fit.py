@@ -1,0 +1,182 @@
+"""Each series as the search fitted it: its regression, weather, changes, wander and noise."""
+
+import numpy as np
+from scipy import special
+
+from pymc_cgssm._backend.jit import Floats, Ints
+from pymc_cgssm.kernels.series.fit import WANDERS
+from pymc_cgssm.saved.equation import Equation, Summary
+from pymc_cgssm.saved.estimates import INDEX
+from pymc_cgssm.saved.fitted import Fitted
+from pymc_cgssm.saved.moments import tails
+from pymc_cgssm.saved.search import SavedSearch
+from pymc_cgssm.search import variance
+from pymc_cgssm.search.design import Design
+from pymc_cgssm.search.errors import Wander
+from pymc_cgssm.search.priors import MEMORY
+from pymc_cgssm.search.shapes import paths
+
+NEEDED = "coefficients", "scale", "model", "residual", "step_sd", "noise"
+FIELDS = INDEX, *(f"search_{key}" for key in NEEDED)
+"""Those that a `SeriesFit` needs in an equation."""
+RECENT = 24
+"""A date to come is as noisy as the median of so many last dates."""
+
+
+class SeriesFit:
+    """On the fit's dates, and on any that follow. Arrays are (series, date)."""
+
+    def __init__(
+        self,
+        fit: Fitted,
+        search: SavedSearch,
+        future: Floats | None = None,
+        regressors: Floats | None = None,
+    ) -> None:
+        self.search, self.n, record = search, len(fit.calendar), search.record
+        self.position = np.append(fit.calendar.position, [] if future is None else future)
+        design = Design(record["span"], record["frequencies"], fit.user_regressors)
+        self.fixed, self.waves = (
+            design.at(self.position, regressors),
+            design.noise_waves(self.position),
+        )
+        # Where a date has no data, the patterns follow their own AR(1) parts.
+        self.patterns = self._padded(search.patterns.T, np.nan)
+        model, scale = (np.array(record[f"pattern_{key}"]) for key in ("model", "scale"))
+        self.weather = Wander(self.position, record["freedom"], model.astype(int), scale)
+        self.slow, doubt = self.weather.smooth(self.patterns, np.ones(self.patterns.shape))
+        self.doubt = np.isnan(self.patterns) * (doubt + self.weather.white[:, None])
+        self.design = np.vstack(
+            [self.fixed.T, np.where(np.isnan(self.patterns), self.slow, self.patterns)]
+        )
+        seen = np.flatnonzero(search.date_weight)
+        weight, self.is_old = search.date_weight[seen], fit.record["version"] < 3
+        # The patterns were estimated from the series, so a value has this leverage through them.
+        self.leverage = 0.0 if self.is_old else len(self.patterns) / fit.series_count
+        self.date_weight = np.interp(np.arange(len(self.position)), seen, weight)
+        self.date_weight[self.n :] = np.median(weight[-RECENT:])
+        self._data, self._weights = fit.group("observed_data").get(fit.name), None
+        self._kept = None if self._data is None else fit.layout.kept
+        if self._data is not None and fit.record["weights"]:
+            self._weights = fit.shaped(fit.record["weights"], *self._data.shape)[0]
+
+    @classmethod
+    def of(
+        cls, fit: Fitted, future: Floats | None = None, regressors: Floats | None = None
+    ) -> "SeriesFit | None":
+        """None without a search, and where each series is a factor that says it all."""
+        return (
+            cls(fit, fit.search, future, regressors) if fit.search and fit.has_more_series else None
+        )
+
+    def trend(self, equation: Equation) -> Floats:
+        """The line, the changes, and what is slow in the weather and in the series' own wander."""
+        wander, coefficients = self._wander(equation), equation.fields["search_coefficients"].T
+        trend = coefficients[:, :2] @ self.design[:2] + self._changes(equation)
+        is_slow = (MEMORY[self.weather.model] > WANDERS)[:, None]
+        trend += coefficients[:, self.fixed.shape[1] :] @ (is_slow * self.slow)
+        if self._data is None:
+            return trend
+        values, weights, _ = self._observed(equation)
+        own = wander.smooth(values - self._mean(equation), weights)[0]
+        return trend + (MEMORY[wander.model] > WANDERS)[:, None] * own
+
+    def summary(
+        self, equation: Equation, shared: Summary | None, dates: int, noise: bool, interval: float
+    ) -> Summary:
+        """That of the last so many dates. Format 2 adds the uncertainty of the `shared` factors."""
+        fields, wander, mean = equation.fields, self._wander(equation), self._mean(equation)
+        scale, inflation = wander.scale, wander.freedom / (wander.freedom - 2)
+        terms = np.bincount(self.search.terms_of(fields[INDEX])[0], minlength=len(scale))
+        leverage = (len(self.design) + terms) / np.count_nonzero(self.search.date_weight)
+        spread = np.zeros(mean.shape) + ((leverage + self.leverage) * scale**2)[:, None]
+        if self._data is None:  # the AR(1) part then counts as noise
+            spread += fields["search_step_sd"][:, None] ** 2 / 2
+            errors = fields["search_residual"] ** 2
+        else:
+            values, weights, typical = self._observed(equation)
+            own, doubt = wander.smooth(values - mean, weights)
+            mean, spread, errors = (
+                mean + own,
+                spread + doubt * inflation,
+                wander.white * typical * inflation,
+            )
+        spread += noise * errors[:, None] / (1.0 if self.is_old else self._precision(equation))
+        if shared is None:
+            spread += fields["search_coefficients"][self.fixed.shape[1] :].T ** 2 @ self.doubt
+            shared = dict.fromkeys(("mean", "sd", "lower", "upper"), np.zeros(()))
+        mean, spread, tail = mean.T[-dates:], spread.T[-dates:], tails(interval)[0]
+        # Changes to come add to the sd. They widen an interval only once it can hold them.
+        ahead = (self.position[-dates:, None] - self.position[self.n - 1]).clip(min=0)
+        expected = self.search.record["lasting_rate"] * ahead
+        jumps = expected * self.search.record["lasting_square"] * scale**2
+        reach = special.ndtri(tail) ** 2 * (spread + jumps * (expected / (2 * tail)).clip(max=1))
+        return {
+            "mean": mean,
+            "sd": np.sqrt(shared["sd"] ** 2 + spread + jumps),
+            "lower": mean - np.sqrt((shared["mean"] - shared["lower"]) ** 2 + reach),
+            "upper": mean + np.sqrt((shared["upper"] - shared["mean"]) ** 2 + reach),
+        }
+
+    def one_step(self, equation: Equation) -> Summary:
+        """The mean and sd of each value, given the earlier values and changes of all series."""
+        wander, mean, (values, weights, _) = (
+            self._wander(equation),
+            self._mean(equation),
+            self._observed(equation),
+        )
+        own, spread = wander.smooth(values - mean, weights, is_ahead=True)
+        spread += wander.white[:, None] / np.where(weights > 0, weights, self._precision(equation))
+        place, date, forms = self.search.terms_of(equation.fields[INDEX])
+        zero = np.zeros(1, int)
+        for series, t, form in zip(place, date, forms, strict=True):
+            mean[series, t] -= paths(1, self.position[t : t + 1], zero, zero, form[None]).item()
+        loadings = equation.fields["search_coefficients"][self.fixed.shape[1] :].T
+        expected, doubt = self.weather.smooth(
+            self.patterns, np.ones(self.patterns.shape), is_ahead=True
+        )
+        surprise, sd = (
+            self.design[self.fixed.shape[1] :] - expected,
+            np.sqrt(doubt + self.weather.white[:, None]),
+        )
+        z = (surprise / sd)[:, self.search.date_weight > 0]
+        shared = np.einsum(
+            "jk,kt,kl,lt,jl->jt", loadings, sd, z @ z.T / z.shape[1], sd, loadings, optimize=True
+        )
+        spread = spread * wander.freedom / (wander.freedom - 2) + shared
+        return {"mean": (mean + own - loadings @ surprise).T, "sd": np.sqrt(spread).T}
+
+    def _changes(self, equation: Equation) -> Floats:
+        return self.search.path(equation.fields[INDEX], self.position)
+
+    def _mean(self, equation: Equation) -> Floats:
+        """All but the wander."""
+        return equation.fields["search_coefficients"].T @ self.design + self._changes(equation)
+
+    def _wander(self, equation: Equation) -> Wander:
+        model, scale = (equation.fields[f"search_{key}"] for key in ("model", "scale"))
+        weight = 1.0 if self.is_old else self.date_weight
+        return Wander(self.position, self.weather.freedom, model.astype(int), scale, weight)
+
+    def _precision(self, equation: Equation) -> Floats:
+        """That of a value of the series' usual weight."""
+        noise = equation.fields["search_noise"].T
+        return self.date_weight * variance.precision(
+            noise, self.position, self.waves[:, : noise.shape[1] - 2]
+        )
+
+    def _observed(self, equation: Equation) -> tuple[Floats, Floats, Floats]:
+        """The values, their precision, and each series' usual weight."""
+        assert self._data is not None and self._kept is not None
+        columns: Ints = np.searchsorted(self._kept, equation.fields[INDEX])
+        values = self._data.values[:, columns].T
+        weights = ~np.isnan(values) * (
+            1.0 if self._weights is None else self._weights[:, columns].T
+        )
+        typical = weights.sum(axis=1) / np.count_nonzero(weights, axis=1)
+        weights = self._padded(weights / typical[:, None], 0.0) * self._precision(equation)
+        return self._padded(values, np.nan), weights, typical
+
+    def _padded(self, values: Floats, fill: float) -> Floats:
+        more = len(self.position) - self.n
+        return np.pad(values.astype(float), ((0, 0), (0, more)), constant_values=fill)

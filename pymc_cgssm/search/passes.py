@@ -1,0 +1,110 @@
+"""What the search does to one block of the scene: tile by tile, each with a halo."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_cgssm._backend.jit import Floats, Ints
+from pymc_cgssm.data.blocks import Block, Fields, within
+from pymc_cgssm.search.errors import autocorrelation
+from pymc_cgssm.search.group import Group, Searched, SearchModel, search_group
+from pymc_cgssm.search.neighbours import HALO
+from pymc_cgssm.search.shapes import STEP
+from pymc_cgssm.search.table import Tables, tabulate
+from pymc_cgssm.search.trend import wander_of
+
+TILE_VALUES = 2**20
+"""About the most values that are searched together."""
+SCALARS = "mean", "sd", "scale", "model", "residual", "step_sd"
+MISFIT = 0.2
+"""A series is fitted badly if its errors have so much more autocorrelation than chance gives."""
+
+
+class Done(NamedTuple):
+    """A search that need not be repeated, since its group is the whole scene."""
+
+    group: Group
+    found: Searched
+
+
+def field_shapes(learned: SearchModel) -> dict[str, tuple[int, ...]]:
+    """The per-series fields of `search_block`, each with its shape without the series."""
+    shapes = {"coefficients": learned.design.shape[1:], "noise": (2 + learned.waves.shape[1],)}
+    return {f"search_{key}": x for key, x in (shapes | dict.fromkeys(SCALARS, ())).items()}
+
+
+def search_block(
+    block: Block, learned: SearchModel, observed: Ints, threads: int, done: Done | None = None
+) -> tuple[tuple[list[Tables], list[Ints]], Fields]:
+    """The changes of the block's inner series, those that are fitted badly, and their fields.
+
+    `observed` are the dates with data. Constant series have their value as mean, and an sd of 0.
+    """
+    batch, core = block.read(), within(block.place, block.inner or block.place)
+    columns, numbers = np.full(block.size, -1), np.full(block.shape, -1)
+    columns[batch.kept] = np.arange(len(batch.kept))
+    numbers[core] = np.arange(size := numbers[core].size).reshape(numbers[core].shape)
+    shapes = field_shapes(learned).items()
+    fields = {key: np.full((*shape, size), np.nan, block.dtype) for key, shape in shapes}
+    is_inside = (constant := numbers.ravel()[batch.constant]) >= 0
+    fields["search_mean"][constant[is_inside]] = batch.constant_values[is_inside]
+    fields["search_sd"][constant[is_inside]] = 0
+    tables, misfits = [], []
+    side = max(16, math.isqrt(TILE_VALUES // len(observed)))
+    for tile, around in [(core, core)] if done else _tiles(core, side):
+        chosen, wanted = (
+            x[x >= 0] for x in map(columns.reshape(block.shape).__getitem__, (around, tile))
+        )
+        if not len(wanted):
+            continue
+        if done:
+            group, searched = done
+        else:
+            cells = np.ix_(observed, chosen)
+            weights = None if batch.weights is None else batch.weights[cells]
+            group = Group.of(batch.values[cells], weights, batch.index[chosen], block.scene)
+            searched = search_group(group, learned, threads)
+        found, is_wanted = searched.series, np.isin(chosen, wanted)
+        errors = wander_of(found, learned.series).errors(found.residual, searched.weights)
+        misfits.append(group.places[is_wanted & (autocorrelation(errors) > MISFIT)])
+        tables.append(tabulate(group, searched, learned, observed, is_wanted))
+        for key, x in _fields(group, searched, learned).items():
+            fields[f"search_{key}"][..., numbers.ravel()[batch.kept[wanted]]] = x[..., is_wanted]
+    return (tables, misfits), fields
+
+
+def _fields(group: Group, searched: Searched, learned: SearchModel) -> dict[str, Floats]:
+    found, nu, seen = searched.series, learned.series.freedom, group.weights > 0
+    model, coefficients = found.noise.argmax(axis=1), found.coefficients.T.copy()
+    coefficients[0] += group.mean
+    precision = np.exp((seen * np.log(searched.weights + ~seen)).sum(axis=1) / seen.sum(axis=1))
+    information = np.exp(learned.models[0].log_information[STEP, model]) * seen.mean(axis=1)
+    squares = np.nanmean(found.residual**2 * searched.weights, axis=1) * group.mean_weight
+    return {
+        "coefficients": coefficients,
+        "noise": searched.noise.T,
+        "mean": group.mean,
+        "sd": group.sd,
+        "scale": found.scale,
+        "model": model,
+        "residual": np.sqrt(squares),
+        "step_sd": found.scale * np.sqrt((nu + 3) / (nu + 1) / information / precision),
+    }
+
+
+def _tiles(core: tuple[slice, ...], side: int) -> Iterator[tuple[tuple[slice, ...], ...]]:
+    """Cut a box into tiles. Yields each, and the same with the pixels that have a say in it."""
+    sizes = [side * side] if len(core) < 2 else [1] * (len(core) - 2) + [side, side]
+    halos = [0] if len(core) < 2 else [0] * (len(core) - 2) + [HALO, HALO]
+    axes = []
+    for part, size, halo in zip(core, sizes, halos, strict=True):
+        count = -(-(part.stop - part.start) // size)
+        ends = np.linspace(part.start, part.stop, count + 1).round().astype(int).tolist()
+        axes.append(
+            [(slice(a, b), slice(max(a - halo, 0), b + halo)) for a, b in itertools.pairwise(ends)]
+        )
+    for pairs in itertools.product(*axes):
+        yield tuple(zip(*pairs, strict=True))
