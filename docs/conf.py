@@ -19,6 +19,7 @@ exclude_patterns = ["_build"]
 templates_path = ["_templates"]
 default_role = "literal"
 highlight_language = "text"
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3  # so that links to sections are those of a code host
 
 nb_execution_mode = "cache"  # a tutorial runs again when its own code has changed
