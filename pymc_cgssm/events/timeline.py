@@ -17,10 +17,11 @@ from pymc_cgssm.events.groups import (
     typical_interval,
 )
 from pymc_cgssm.events.intervals import LIKELY, NEAR
-from pymc_cgssm.events.rows import KINDS, Rows, Z, as_kind, is_kind, lies_within, new_rows
+from pymc_cgssm.events.rows import KINDS, Rows, Z, as_kind, is_kind, is_near, lies_within, new_rows
 from pymc_cgssm.events.shared_change import event_row, load_events
 from pymc_cgssm.events.table import change_table, covers
 from pymc_cgssm.saved.fitted import Fitted
+from pymc_cgssm.search.priors import REACH
 
 HANDFUL, SURE = 4, 0.99
 """In an image, a group is an event if so many of its pixels are this probable."""
@@ -132,6 +133,7 @@ class Timeline:
         for group in self._groups(rows, []) if self._joins and shared else ():
             pieces = self._pieces(group, shared)
             shared = [x for x in shared if not any(x is piece for piece in pieces)]
+            shared = [self._stretched(x, group, rows) for x in shared]
         return shared + self._groups(rows, shared)
 
     @property
@@ -174,6 +176,27 @@ class Timeline:
             for x, is_held in zip(found, each, strict=True)
             if is_held or (every and x.kind == "level")
         ]
+
+    def _stretched(self, entry: Entry, group: Entry, rows: Rows) -> Entry:
+        """An event of the factors, over the dates of a group that is the same step.
+
+        The search and the sampler can date a faint step some dates apart. The group's series then
+        hold most of the event's sum of squares, and have no other change near it.
+        """
+        is_alike = entry.kind == group.kind == "level" and group.duration <= NEAR
+        is_apart = NEAR < abs(self.place[entry.date] - self.place[group.date]) <= REACH
+        if entry.event is None or not (is_alike and is_apart and self.is_notable(group)):
+            return entry
+        series, fit = group.members["series"], self.fit
+        squares = (fit.loadings.mean(axis=0) @ entry.event.jump.mean(axis=0)[:, 0]) ** 2
+        own = rows["series"][is_near(rows, entry.anchor, self.place)]
+        is_held = 2 * squares @ np.isin(fit.layout.kept, series) > squares.sum()
+        if not is_held or np.isin(series, own).mean() > 0.5:
+            return entry
+        anchor = entry.anchor.copy()
+        anchor["earliest"] = min(entry.interval[0], group.date)
+        anchor["latest"] = max(entry.interval[1], group.date)
+        return entry._replace(anchor=anchor)
 
     def is_notable(self, entry: Entry) -> bool:
         """Among the many pixels of an image, a few always seem to change."""

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pymc_cgssm as cg
+from pymc_cgssm.data.simulate import simulate_scene
 from tests.fits import unshared
 from tests.scenes import weathered
 from tests.search.made import SEEDS, rows_of, sampled
@@ -32,3 +33,16 @@ def test_a_date_after_a_gap_is_uncertain_over_the_gap(p, hidden, seed):
     y[60:80, :hidden] = np.nan
     (row,) = rows_of(y).query("series == 0").itertuples()
     assert row.earliest <= 62 and 79 <= row.latest <= 82
+
+
+def test_a_cloud_on_the_first_date_is_no_step():
+    y = np.random.default_rng(0).normal(size=(120, 12, 12))
+    y[0, 2:9, 2:9] -= 12
+    assert cg.find_breaks(unshared(y), by="series").empty
+
+
+def test_a_faint_step_that_the_search_dates_early_is_one_event():
+    scene = simulate_scene(seed=2075, spikes=True)
+    (event,) = cg.find_breaks(sampled(scene["ndvi"])).itertuples()
+    assert event.earliest <= scene.indexes["time"][scene.attrs["change_index"]] <= event.latest
+    assert event.series_moved > 150

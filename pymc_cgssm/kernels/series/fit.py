@@ -77,11 +77,11 @@ def start(values: Floats, weights: Floats, X: Floats, model: Model) -> Workspace
         if weights[t] > 0 and not math.isnan(values[t]):
             y[t], weight[t] = values[t], weights[t]
             if last >= 0:
-                exposure[t], change = waited, abs(y[t] - y[last])
+                exposure[t], change = waited * (count > 0), abs(y[t] - y[last])
                 count, moves, total = count + 1, moves + (change > 0), total + change
                 least = min(least, change) if change > 0 else least
             last, waited = t, 0.0
-    exposure[last] = 0.0  # one value cannot tell a change from an outlier
+    exposure[last] = 0.0  # one value, at either end, cannot tell a change from an outlier
     # The values cannot be less noisy than if each of their moves were the smallest.
     floor = max(least * math.sqrt(moves / count / 12), 1e-7 * total / count) if total > 0 else 1.0
     precision = np.full(q + model.most, FLAT)
