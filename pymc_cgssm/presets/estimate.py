@@ -104,11 +104,14 @@ def default_estimate(
 
 
 def _evening(date_weight: Floats) -> Floats | None:
-    """Weights under which no date is noisier than most; None unless a whole spell of them is."""
+    """Weights under which no date is noisier than most; None unless a whole spell of them is.
+
+    They are squared, since too much weight on such a spell makes EOFs, and too little does not.
+    """
     seen = date_weight[date_weight > 0]
     if ndimage.median_filter(seen, SPELL, mode="mirror").min() * LOUD > np.median(seen):
         return None
-    return np.where(date_weight > 0, date_weight / np.quantile(seen, 0.75), 1).clip(max=1)
+    return np.where(date_weight > 0, date_weight / np.quantile(seen, 0.75), 1).clip(max=1) ** 2
 
 
 def _is_eof(basis: str | ArrayLike) -> bool:
