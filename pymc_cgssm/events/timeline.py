@@ -133,6 +133,7 @@ class Timeline:
         for group in self._groups(rows, []) if self._joins and shared else ():
             pieces = self._pieces(group, shared)
             shared = [x for x in shared if not any(x is piece for piece in pieces)]
+        for group in self._groups(rows, shared) if self._joins and shared else ():
             shared = [self._stretched(x, group, rows) for x in shared]
         return shared + self._groups(rows, shared)
 
@@ -178,20 +179,24 @@ class Timeline:
         ]
 
     def _stretched(self, entry: Entry, group: Entry, rows: Rows) -> Entry:
-        """An event of the factors, over the dates of a group that is the same step.
+        """An event of the factors, over the dates of a group that is the same change.
 
-        The search and the sampler can date a faint step some dates apart. The group's series then
-        hold most of the event's sum of squares, and have no other change near it.
+        The search and the sampler can date a faint step, or a change of variance, some dates apart.
         """
-        is_alike = entry.kind == group.kind == "level" and group.duration <= NEAR
+        is_alike = entry.kind == group.kind and group.duration <= NEAR
         is_apart = NEAR < abs(self.place[entry.date] - self.place[group.date]) <= REACH
         if entry.event is None or not (is_alike and is_apart and self.is_notable(group)):
             return entry
-        series, fit = group.members["series"], self.fit
-        squares = (fit.loadings.mean(axis=0) @ entry.event.jump.mean(axis=0)[:, 0]) ** 2
-        own = rows["series"][is_near(rows, entry.anchor, self.place)]
-        is_held = 2 * squares @ np.isin(fit.layout.kept, series) > squares.sum()
-        if not is_held or np.isin(series, own).mean() > 0.5:
+        if entry.kind == "level":
+            # The group's series must hold most of the step, and have no other change near it.
+            series, fit = group.members["series"], self.fit
+            squares = (fit.loadings.mean(axis=0) @ entry.event.jump.mean(axis=0)[:, 0]) ** 2
+            own = rows["series"][is_near(rows, entry.anchor, self.place)]
+            is_held = 2 * squares @ np.isin(fit.layout.kept, series) > squares.sum()
+            is_same = is_held and np.isin(series, own).mean() <= 0.5
+        else:  # many series share one path of the noise
+            is_same = entry.kind == "variance" and self.fit.has_more_series
+        if not is_same:
             return entry
         anchor = entry.anchor.copy()
         anchor["earliest"] = min(entry.interval[0], group.date)
