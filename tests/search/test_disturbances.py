@@ -7,10 +7,8 @@ import pymc_cgssm as cg
 from tests.fits import unshared
 from tests.search.made import SEEDS, fading, woodland
 
-ONE_TOO_MANY = pytest.mark.xfail(strict=True, reason="four pixels get a row, one for its noise")
 
-
-@pytest.mark.parametrize("seed", [pytest.param(SEEDS[0], marks=ONE_TOO_MANY), *SEEDS[1:]])
+@pytest.mark.parametrize("seed", SEEDS)
 def test_blooms_neither_last_nor_are_on_the_default_map(seed):
     rng, (like, t) = np.random.default_rng(seed), woodland(18, (7, 10), seed)
     y, lushness = rng.normal(0.09, 0.008, like.shape), rng.uniform(0.08, 0.35, (7, 10))
