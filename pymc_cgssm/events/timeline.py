@@ -130,12 +130,17 @@ class Timeline:
         if self.table is None:
             return shared
         rows = self.table.of_kinds(kinds, threshold)
-        for group in self._groups(rows, []) if self._joins and shared else ():
+        if not (self._joins and shared):
+            return shared + self._groups(rows, shared)
+        for group in self._groups(rows, []):
             pieces = self._pieces(group, shared)
             shared = [x for x in shared if not any(x is piece for piece in pieces)]
-        for group in self._groups(rows, shared) if self._joins and shared else ():
+        groups, anchors = self._groups(rows, shared), anchors_of(shared)
+        for group in groups:
             shared = [self._stretched(x, group, rows) for x in shared]
-        return shared + self._groups(rows, shared)
+        dates = ["earliest", "latest"]
+        is_same = np.array_equal(anchors[dates], anchors_of(shared)[dates])
+        return shared + (groups if is_same else self._groups(rows, shared))
 
     @property
     def _joins(self) -> bool:
@@ -168,15 +173,18 @@ class Timeline:
         jumps = np.array([x.event.jump.mean(axis=0)[:, 0] for x in found if x.event is not None])
         # Steps that cancel outside the group may each seem to lie outside it.
         together = jumps[[x.kind == "level" for x in found]].sum(axis=0)
-        squares = (np.vstack([jumps, together]) @ fit.loadings.mean(axis=0).T) ** 2
-        *each, every = 2 * squares @ np.isin(
-            fit.layout.kept, group.members["series"]
-        ) > squares.sum(axis=1)
+        *each, every = self._holds(group, np.vstack([jumps, together]))
         return [
             x
             for x, is_held in zip(found, each, strict=True)
             if is_held or (every and x.kind == "level")
         ]
+
+    def _holds(self, group: Entry, jumps: Floats) -> np.ndarray:
+        """Whether a group's series hold most of the sum of squares of each jump (..., k)."""
+        squares = (jumps @ self.fit.loadings.mean(axis=0).T) ** 2
+        is_member = np.isin(self.fit.layout.kept, group.members["series"])
+        return 2 * squares @ is_member > squares.sum(axis=-1)
 
     def _stretched(self, entry: Entry, group: Entry, rows: Rows) -> Entry:
         """An event of the factors, over the dates of a group that is the same change.
@@ -189,11 +197,9 @@ class Timeline:
             return entry
         if entry.kind == "level":
             # The group's series must hold most of the step, and have no other change near it.
-            series, fit = group.members["series"], self.fit
-            squares = (fit.loadings.mean(axis=0) @ entry.event.jump.mean(axis=0)[:, 0]) ** 2
             own = rows["series"][is_near(rows, entry.anchor, self.place)]
-            is_held = 2 * squares @ np.isin(fit.layout.kept, series) > squares.sum()
-            is_same = is_held and np.isin(series, own).mean() <= 0.5
+            is_held = self._holds(group, entry.event.jump.mean(axis=0)[:, 0])
+            is_same = bool(is_held and np.isin(group.members["series"], own).mean() <= 0.5)
         else:  # many series share one path of the noise
             is_same = entry.kind == "variance" and self.fit.has_more_series
         if not is_same:
