@@ -1,7 +1,8 @@
-"""Whether the factors may wander."""
+"""Whether the factors may wander, and their noise change."""
 
 import numpy as np
 import pytest
+from scipy import signal
 
 from pymc_cgssm.data.panel import as_panel
 from tests.presets.steps import estimated
@@ -27,3 +28,16 @@ def test_a_walk_is_seen_under_noise_and_a_few_steps_are_not_taken_for_one():
 def test_a_smooth_curve_is_left_to_the_drift():
     y = np.sin(np.arange(200) / 30) + np.random.default_rng(0).normal(0, 0.002, 200)
     assert not estimated(as_panel(y), period=None).scales.wanders
+
+
+def test_changes_in_the_noise_are_offered_only_on_evidence():
+    def offered(y):
+        return estimated(as_panel(y), period=12).scales.noise_changes[0]
+
+    t, z = np.arange(400), np.random.default_rng(0).normal(size=400)
+    assert offered(z * np.where(t < 200, 1, 2)).periods == ()
+    assert offered(z * np.exp(0.6 * np.sin(2 * np.pi * t / 12))).periods == (12,)
+    heavy = np.random.default_rng(0).standard_t(3, len(t))
+    for y in z + 5 * (t > 100), heavy, signal.lfilter([1], [1, -0.4], z):
+        assert offered(y) is None
+    assert offered(z.cumsum()) is None
