@@ -3,7 +3,7 @@
 FORMAT_VERSION = 3
 LASTING = ("level", "slope", "seasonal")
 PASSING = ("outlier", "shock")
-KINDS = ("none", *LASTING, *PASSING, "variance")
+KINDS = ("none", *LASTING, *PASSING, "variance", "coefficient")
 """What the codes of a kind stand for, in rows and in maps."""
 PER_SERIES = "per_series"
 """The group in which formats 1 and 2 keep long per-series variables: summaries, and a few draws."""

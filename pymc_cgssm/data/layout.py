@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pymc_cgssm.data.axes import Axes
 from pymc_cgssm.data.grid import keeps_resolution, to_centres
 
 Choice = Hashable | Mapping[str, object]
@@ -37,6 +38,8 @@ class Layout:
         Flat indices of the p usable series, increasing.
     constant, constant_values
         Flat indices of the series that never vary, and their values.
+    band
+        The dimension whose entries are the bands of one pixel, if there is one.
     """
 
     dims: tuple[str, ...]
@@ -47,6 +50,7 @@ class Layout:
     kept: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=np.intp))
     constant: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=np.intp))
     constant_values: np.ndarray = field(default_factory=lambda: np.empty(0))
+    band: str | None = None
 
     @classmethod
     def from_cube(cls, cube: xr.DataArray) -> "Layout":
@@ -77,6 +81,12 @@ class Layout:
     def size(self) -> int:
         """The number of series in the input, usable or not."""
         return math.prod(self.shape)
+
+    @property
+    def axes(self) -> Axes:
+        band = None if self.band is None else self.dims.index(self.band)
+        rest = tuple(i for i in range(len(self.dims)) if i != band)
+        return Axes(self.shape, band, rest[-2:] if len(rest) > 1 else ())
 
     @property
     def place(self) -> tuple[slice, ...]:
