@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from pymc_cgssm._backend.compat import get_group, group_names, new_fit, set_group
 from pymc_cgssm._backend.interrupts import CtrlC
 from pymc_cgssm._format import CHANGES, SCENE
+from pymc_cgssm.data.bands import Bands
 from pymc_cgssm.data.blocks import Blocks
 from pymc_cgssm.data.lazy import Store, is_lazy, require
 from pymc_cgssm.data.panel import Data, Panel, TimeDim, as_panel
@@ -34,6 +35,7 @@ if TYPE_CHECKING:  # they need Dask
 def build_model(
     data: Data,
     *,
+    bands: Bands = None,
     factors: Factors = "auto",
     period: Period = "auto",
     basis: str | ArrayLike = "eof",
@@ -51,8 +53,13 @@ def build_model(
     Parameters
     ----------
     data : DataArray, Dataset, DataFrame, Series or array_like
-        A Dataset has one variable, and an array has time first. Data that Dask holds are reduced
-        chunk by chunk, and never loaded (docs/dask.md).
+        A Dataset has one variable, unless `bands` names several. An array has time first. Data
+        that Dask holds are reduced chunk by chunk, and never loaded (docs/dask.md).
+    bands : list, hashable or False, optional
+        The measures of one pixel or station, which share the dates of their changes: a list of a
+        Dataset's variables, of a table's columns or of labels along `band`; or the name of a
+        dimension or of a level of the columns; or the number of an array's axis. A dimension
+        called `band` is taken by default. With False its entries are searched one by one.
     factors : int or "auto"
         How many; "auto" takes those above the noise floor.
     period : "auto", None, float, str or list
@@ -62,7 +69,7 @@ def build_model(
     regressors : DataFrame or array_like, optional
         A table over the same dates. Each enters each factor with a spike-and-slab prior.
     weights : like `data`, optional
-        The relative precision of each value; 0 means missing.
+        The relative precision of each value; 0 means missing. Without bands, they serve each band.
     priors : mapping, optional
         From a name to an unnamed PyMC distribution, or to a number that fixes the value. A rate
         may also be a Series over the dates. See docs/priors.md.
@@ -86,7 +93,7 @@ def build_model(
     """
     request = Request(factors, period, basis, regressors, priors, preset, lags, noise, own)
     request.check()
-    with _open_blocks(data, time_dim, weights, request, keep=False) as (blocks, _):
+    with _open_blocks(data, time_dim, weights, bands, request, keep=False) as (blocks, _):
         request = request._replace(own=own and isinstance(blocks, Panel))
         model, groups, _ = Pipeline.search(blocks, request, usable_cores()).build()
     if request.own and groups:
@@ -98,6 +105,7 @@ def build_model(
 def fit(
     data: Data,
     *,
+    bands: Bands = None,
     factors: Factors = "auto",
     period: Period = "auto",
     basis: str | ArrayLike = "eof",
@@ -119,7 +127,9 @@ def fit(
 
     Parameters
     ----------
-    data, factors, period, basis, regressors, weights, priors, preset, time_dim, lags, noise, own
+    data, bands, factors, period, basis, regressors, weights, priors, preset, time_dim, lags
+        As in `build_model`.
+    noise, own
         As in `build_model`.
     shared : bool
         Whether to sample what the series share. With False the fit is the search of each series
@@ -145,7 +155,7 @@ def fit(
     show = bool(sampling.get("progressbar", True)) and not is_quiet
     with (
         ExitStack() as until_stored,
-        _open_blocks(data, time_dim, weights, request, store, show) as (blocks, claimed),
+        _open_blocks(data, time_dim, weights, bands, request, store, show) as (blocks, claimed),
     ):
         pipeline = Pipeline.search(blocks, request, sampling.get("cores") or usable_cores())
         idata = _sample(pipeline, sampling) if shared else _unshared(pipeline, is_quiet)
@@ -197,20 +207,21 @@ def _open_blocks(
     data: Data,
     time_dim: TimeDim,
     weights: Data | None,
+    bands: Bands,
     request: Request,
     store: "Store | None" = None,
     show: bool = True,
     keep: bool = True,
 ) -> Iterator[tuple[Blocks, "ClaimedStore | None"]]:
     """The data as blocks, and the store. Both serve until the context ends."""
-    if (source := _lazy_source(data, time_dim, weights)) is None:
+    if (source := _lazy_source(data, time_dim, weights, bands)) is None:
         if store is not None:
             raise ValueError(
                 f"`store` is for data that Dask holds, with more than {FEW_SERIES} series. Save "
                 "any other fit with its own `to_netcdf` or `to_zarr`"
             )
         data = data.compute() if is_lazy(data) else data  # type: ignore[union-attr]
-        yield as_panel(data, time_dim=time_dim, weights=weights), None
+        yield as_panel(data, time_dim=time_dim, weights=weights, bands=bands), None
         return
     from pymc_cgssm.data.lazy.blocks import DaskBlocks
 
@@ -225,12 +236,14 @@ def _open_blocks(
         yield blocks, claimed
 
 
-def _lazy_source(data: Data, time_dim: TimeDim, weights: Data | None) -> "Source | None":
+def _lazy_source(
+    data: Data, time_dim: TimeDim, weights: Data | None, bands: Bands
+) -> "Source | None":
     """None if the data are in memory, or so few that they may as well be."""
     if not is_lazy(data):
         return None
     require("dask", "Fitting chunked data")
     from pymc_cgssm.data.lazy.source import open_source
 
-    source = open_source(data, time_dim, weights)
+    source = open_source(data, time_dim, weights, bands)
     return source if source.layout.size > FEW_SERIES else None

@@ -1,10 +1,25 @@
 """What the dimensions of a scene stand for: bands, a map, or neither."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from pymc_cgssm._backend.jit import Ints
+
+_ROWS = (
+    "y lat latitude northing row rows rlat lats nlat south_north yc ny nj line lines j height",
+    "Y latitude grid_latitude projection_y_coordinate degrees_north",
+)
+_COLUMNS = (
+    "x lon longitude easting col column cols columns long lng rlon lons nlon west_east xc nx ni "
+    "sample samples pixel i width",
+    "X longitude grid_longitude projection_x_coordinate degrees_east",
+)
+"""The usual names, and the values of the CF attributes `axis`, `standard_name` and `units`."""
+_PARTS = 5
+"""So many of the first names also count as part of a name, as in "y_20m" or "lat_rho"."""
 
 
 class Axes(NamedTuple):
@@ -35,3 +50,33 @@ class Axes(NamedTuple):
         place = [at[i] for i in (*self.others, *self.map)] or [none]
         pixel = np.asarray(np.ravel_multi_index(place, self.pixel_shape), np.int64)
         return pixel, none if self.band is None else at[self.band]
+
+
+def map_dims(cube: xr.DataArray, band: str | None) -> tuple[str, ...]:
+    """The dimensions of a time-first array that are the rows and the columns of a map, or none."""
+    dims = [str(dim) for dim in cube.dims[1:] if dim != band]
+    rows, columns = (_side(cube, dims, *map(str.split, signs)) for signs in (_ROWS, _COLUMNS))
+    if rows and columns and rows != columns:
+        return rows, columns
+    for name, coord in cube.coords.items():  # a curvilinear grid
+        if (
+            str(name).lower() in _ROWS[0].split()
+            and coord.ndim == 2
+            and set(coord.dims) <= set(dims)
+        ):
+            return tuple(map(str, coord.dims))
+    unnamed = [dim for dim in dims if re.fullmatch(r"(phony_)?dim_\d+", dim)]
+    return tuple(unnamed[-2:]) if len(unnamed) > 1 else ()
+
+
+def _side(cube: xr.DataArray, dims: list[str], names: list[str], marks: list[str]) -> str | None:
+    """The dimension that CF attributes mark, or else that with the likeliest name."""
+    for dim in (dim for dim in dims if dim in cube.coords):
+        if any(
+            str(cube[dim].attrs.get(key)) in marks for key in ("axis", "standard_name", "units")
+        ):
+            return dim
+    words = {dim: re.split(r"[\W_\d]+", dim.lower()) for dim in dims}
+    whole = (dim for name in names for dim in dims if dim.lower() == name)
+    in_part = (dim for name in names[:_PARTS] for dim in dims if name in words[dim])
+    return next(whole, None) or next(in_part, None)

@@ -1,6 +1,6 @@
 """Bring any accepted input to one form: a time-first DataArray and its calendar.
 
-Nothing here reads the values of an xarray object, so lazy arrays stay lazy.
+Nothing here reads more than a sample of an xarray object, so lazy arrays stay lazy.
 """
 
 from collections.abc import Hashable, Iterator
@@ -11,7 +11,18 @@ import pandas as pd
 import xarray as xr
 
 from pymc_cgssm.data import plausibility
+from pymc_cgssm.data.attributes import read_packing
 from pymc_cgssm.data.band_names import band_dates
+from pymc_cgssm.data.bands import (
+    BAND,
+    Bands,
+    along_dimension,
+    column_bands,
+    is_list,
+    listed,
+    names_bands,
+    stacked,
+)
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.date_numbers import SPREADSHEET, find_format
 from pymc_cgssm.data.grid import grid_doubts
@@ -43,6 +54,10 @@ class Cube:
         What was assumed.
     doubts
         What to warn of.
+    band
+        The dimension whose entries are the bands of one pixel, if there is one.
+    fills
+        What undeclared fill values would have become, in values that are decoded already.
     """
 
     array: xr.DataArray
@@ -51,12 +66,16 @@ class Cube:
     mask: np.ndarray | None = None
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+    band: str | None = None
+    fills: tuple[float, ...] = ()
 
 
-def as_cube(data: Data, time_dim: Hashable = None) -> Cube:
-    """Find the time axis of a DataArray, one-variable Dataset, DataFrame, Series or array."""
-    cube = _read(as_pandas(data), time_dim)
+def as_cube(data: Data, time_dim: Hashable = None, bands: Bands = None) -> Cube:
+    """Find the time axis and the bands of a DataArray, Dataset, DataFrame, Series or array."""
+    cube = _read(as_pandas(data), time_dim, bands)
     notes, doubts = _explain(cube.calendar)
+    if cube.band is not None and (count := cube.array.sizes[cube.band]) > 1:
+        notes.append(f"The {count} bands along {cube.band!r} share the dates of their changes.")
     return replace(cube, notes=(*cube.notes, *notes), doubts=(*cube.doubts, *doubts))
 
 
@@ -94,17 +113,19 @@ def _explain(calendar: Calendar) -> tuple[list[str], list[str]]:
     return notes, doubts
 
 
-def _read(data: Data, time_dim: Hashable) -> Cube:
+def _read(data: Data, time_dim: Hashable, bands: Bands) -> Cube:
     if isinstance(data, xr.Dataset):
+        if names_bands(bands) and not _is_within_variable(data, bands):
+            return _from_variables(data, time_dim, bands)
         data = only_variable(data, "data")
     if isinstance(data, xr.DataArray):
-        return _from_xarray(data, time_dim)
+        return _from_xarray(data, time_dim, bands)
     if isinstance(data, pd.Series):
-        return _from_table(data.to_frame(), time_dim, data.name)
+        return _from_table(data.to_frame(), time_dim, data.name, bands)
     if isinstance(data, pd.DataFrame):
-        return _from_table(data, time_dim, None)
+        return _from_table(data, time_dim, None, bands)
     if isinstance(data, np.ndarray | list | tuple):
-        return _from_array(data, time_dim)
+        return _from_array(data, time_dim, bands)
     raise TypeError(
         f"`data` must be a DataArray, DataFrame, Series or array, not {type(data).__name__}. Open "
         "files with `xr.open_dataarray` or `pd.read_csv` first."
@@ -148,18 +169,60 @@ def _restarts(calendar: Calendar) -> bool:
 
 def only_variable(dataset: xr.Dataset, argument: str) -> xr.DataArray:
     """The one variable of a Dataset, with the georeferencing that the Dataset holds for it."""
-    bounds = {coord.attrs.get("bounds") for coord in dataset.coords.values()}
-    names = [name for name, item in dataset.data_vars.items() if item.ndim and name not in bounds]
-    if len(names) != 1:
+    if len(names := variable_names(dataset)) != 1:
+        offer = f" Or fit several as the bands of each pixel, as with `bands={names[:2]}`."
         raise ValueError(
             f"`{argument}` is a Dataset with the variables {names}. Choose one, as in "
             f"`dataset[{(names or ['name'])[0]!r}]`."
+            + offer
+            * (argument == "data" and len(names) > 1)
         )
-    scalars = [name for name, item in dataset.data_vars.items() if not item.ndim]
-    array = dataset.set_coords(scalars)[names[0]]
+    return _variable(dataset, names[0])
+
+
+def variable_names(dataset: xr.Dataset) -> list[Hashable]:
+    """Those of the variables that may hold data."""
+    bounds = {coord.attrs.get("bounds") for coord in dataset.coords.values()}
+    return [name for name, item in dataset.data_vars.items() if item.ndim and name not in bounds]
+
+
+def _variable(dataset: xr.Dataset, name: Hashable) -> xr.DataArray:
+    scalars = [key for key, item in dataset.data_vars.items() if not item.ndim]
+    array = dataset.set_coords(scalars)[name]
     if "crs" in dataset.attrs and "crs" not in array.attrs:
         array = array.assign_attrs(crs=dataset.attrs["crs"])
     return array
+
+
+def _is_within_variable(dataset: xr.Dataset, bands: Bands) -> bool:
+    """Whether `bands` names a dimension or its labels, and not variables."""
+    if not is_list(bands) and bands in dataset.dims:
+        return True
+    names, given = variable_names(dataset), bands if is_list(bands) else [bands]
+    return len(names) == 1 and BAND in dataset.dims and names[0] not in given  # type: ignore[operator]
+
+
+def _from_variables(dataset: xr.Dataset, time_dim: Hashable, bands: Bands) -> Cube:
+    """Each variable is decoded here, as each has its own attributes."""
+    variables, notes, doubts, fills = {}, list[str](), list[str](), list[float]()
+    for name in listed(bands, variable_names(dataset), "the Dataset's variables"):
+        array = _variable(dataset, name)
+        if array.dtype.kind not in "biuf":
+            raise ValueError(f"The band {name!r} holds {array.dtype} values, not real numbers.")
+        packing = read_packing(array, f"data[{name!r}]")
+        stored = plausibility.fill_candidates(array)
+        fills += (
+            stored * np.reshape(packing.scale, (-1, 1)) + np.reshape(packing.offset, (-1, 1))
+        ).flat
+        array = array.copy(deep=False, data=packing.decode(array.variable).data)
+        variables[name] = array.squeeze(BAND) if array.sizes.get(BAND) == 1 else array
+        notes += packing.notes
+        doubts += packing.doubts
+    first = next(iter(variables.values()))
+    is_time_first = first.dims[0] == find_time(first, time_dim)[0]
+    cube = _from_xarray(stacked(variables, int(is_time_first)), time_dim, BAND)
+    notes, doubts = list(dict.fromkeys(notes)), [*cube.doubts, *doubts]
+    return replace(cube, notes=tuple(notes), doubts=tuple(doubts), fills=tuple(fills))
 
 
 def find_time(array: xr.DataArray, time_dim: Hashable = None) -> tuple[Hashable, pd.Index | None]:
@@ -206,16 +269,17 @@ def _is_epoch(coord: xr.DataArray) -> bool:
     return counts_time(labels) and find_format(labels.to_numpy(dtype=float), coord.name) is not None
 
 
-def _from_xarray(array: xr.DataArray, time_dim: Hashable) -> Cube:
+def _from_xarray(array: xr.DataArray, time_dim: Hashable, bands: Bands) -> Cube:
     dim, labels = find_time(array, time_dim)
+    array, band = along_dimension(array, bands, dim)
     labels = pd.RangeIndex(array.sizes[dim]) if labels is None else labels
     calendar = Calendar.from_labels(labels).by_visit()
     encoding, time_axis = array.encoding, _long_axes(array.shape[: array.dims.index(dim)])
     array = array.transpose(dim, ...)
-    stacked = [d for d in array.dims[1:] if isinstance(array.indexes.get(d), pd.MultiIndex)]
-    if stacked:
-        array = array.reset_index(stacked)
-    leftover = [d for d in array.dims[1:] if array.sizes[d] == 1 and d not in _MAP_DIMS]
+    joined = [d for d in array.dims[1:] if isinstance(array.indexes.get(d), pd.MultiIndex)]
+    if joined:
+        array = array.reset_index(joined)
+    leftover = [d for d in array.dims[1:] if array.sizes[d] == 1 and d not in (*_MAP_DIMS, band)]
     if len(leftover) == array.ndim - 1:
         leftover = leftover[:-1]
     array = array.squeeze(leftover)
@@ -224,19 +288,22 @@ def _from_xarray(array: xr.DataArray, time_dim: Hashable) -> Cube:
         if "series" not in array.coords and array.name is not None:
             array = array.assign_coords(series=[str(array.name)])
     array.encoding = encoding
-    return Cube(array, calendar, time_axis, doubts=tuple(grid_doubts(array)))
+    return Cube(array, calendar, time_axis, doubts=tuple(grid_doubts(array)), band=band)
 
 
 def _long_axes(shape: tuple[int, ...]) -> int:
     return sum(size != 1 for size in shape)
 
 
-def _from_table(table: pd.DataFrame, time_dim: Hashable, name: Hashable) -> Cube:
+def _from_table(table: pd.DataFrame, time_dim: Hashable, name: Hashable, bands: Bands) -> Cube:
     check_dates(len(table))
     check_series(table.shape[1], in_memory=True)
     table, notes = index_by_time(table, time_dim)
     calendar = Calendar.from_labels(table.index).by_visit()
     check_wide(table, calendar.rows)
+    if names_bands(bands):
+        array = table_by_band(table, bands, "data").assign_attrs(table.attrs)
+        return Cube(array, calendar, notes=tuple(notes), band=BAND)
     array = xr.DataArray(
         table_values(table, "data"),
         dims=("time", "series"),
@@ -245,6 +312,25 @@ def _from_table(table: pd.DataFrame, time_dim: Hashable, name: Hashable) -> Cube
         attrs=table.attrs,
     )
     return Cube(array, calendar, notes=tuple(notes), doubts=tuple(_clock_doubts(table, calendar)))
+
+
+def table_by_band(table: pd.DataFrame, bands: Bands, argument: str) -> xr.DataArray:
+    """(time, band), or for columns with several levels (time, series, band)."""
+    level, chosen = column_bands(table.columns, bands)
+    coords = {BAND: column_names(pd.Index(chosen))}
+    if table.columns.nlevels == 1:
+        return xr.DataArray(table_values(table[chosen], argument), coords, ("time", BAND))
+    table = table.loc[:, table.columns.get_level_values(level).isin(chosen)]
+    if table.columns.has_duplicates:
+        repeated = table.columns[table.columns.duplicated()][0]
+        raise ValueError(
+            f"`{argument}` has the column {repeated} more than once. Drop or rename it."
+        )
+    series, names = table.columns.droplevel(level).factorize()
+    given = table_values(table, argument)
+    values = np.full((len(table), len(names), len(chosen)), np.nan, np.result_type(given, "f4"))
+    values[:, series, pd.Index(chosen).get_indexer(table.columns.get_level_values(level))] = given
+    return xr.DataArray(values, {"series": column_names(names)} | coords, ("time", "series", BAND))
 
 
 def _clock_doubts(table: pd.DataFrame, calendar: Calendar) -> Iterator[str]:
@@ -264,7 +350,7 @@ def column_names(columns: pd.Index) -> np.ndarray:
     return np.array(["/".join(map(str, name)) for name in parts], dtype=str)
 
 
-def _from_array(data: Data, time_dim: Hashable) -> Cube:
+def _from_array(data: Data, time_dim: Hashable, bands: Bands) -> Cube:
     if isinstance(data, list | tuple) and time_dim in (None, 0):
         check_dates(len(data))
     try:
@@ -285,15 +371,32 @@ def _from_array(data: Data, time_dim: Hashable) -> Cube:
             )
         time_axis = _long_axes(values.shape[:time_dim])
         values = np.moveaxis(values, time_dim, 0)
+    band = _band_axis(bands, time_dim or 0, values.ndim)
     calendar = Calendar.from_length(len(values))
-    leftover = tuple(axis for axis in range(1, values.ndim) if values.shape[axis] == 1)
-    values = values.squeeze(leftover)
+    kept = [axis for axis in range(1, values.ndim) if values.shape[axis] != 1 or axis == band]
+    values = values.squeeze(tuple(set(range(1, values.ndim)) - set(kept)))
     values = values[:, None] if values.ndim == 1 else values
     mask = np.ma.getmaskarray(values) if np.ma.is_masked(values) else None
-    dims = {2: ("series",), 3: ("y", "x")}.get(
-        values.ndim, tuple(f"dim_{axis}" for axis in range(1, values.ndim))
-    )
+    count = values.ndim - 1 - (band is not None)
+    dims = {1: ["series"], 2: ["y", "x"]}.get(count, [f"dim_{i + 1}" for i in range(count)])
+    if band is not None:
+        dims.insert(kept.index(band), BAND)
     array = xr.DataArray(np.asarray(values), dims=("time", *dims))
     # A file that was read as an array has its time in the first column.
     doubts = _clock_doubts(pd.DataFrame(values[:, :2]), calendar) if values.ndim == 2 else ()
-    return Cube(array, calendar, time_axis, mask, doubts=tuple(doubts))
+    return Cube(array, calendar, time_axis, mask, doubts=tuple(doubts), band=BAND if band else None)
+
+
+def _band_axis(bands: Bands, time_axis: int, ndim: int) -> int | None:
+    """Where the bands of an unlabelled array are, once time is first."""
+    if not names_bands(bands):
+        return None
+    if not isinstance(bands, int | np.integer) or not -ndim <= bands < ndim:
+        raise ValueError(
+            f"bands={bands!r} is not an axis of an array with {ndim} dimension(s). An array has no "
+            "labels, so give the number of the axis that holds the bands."
+        )
+    band, time_axis = int(bands) % ndim, time_axis % ndim
+    if band == time_axis:
+        raise ValueError(f"bands={bands} is the time axis. Give another, or set `time_dim`.")
+    return band + (band < time_axis)

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_cgssm.data.axes import Axes
+from pymc_cgssm.data.axes import Axes, map_dims
 from pymc_cgssm.data.grid import keeps_resolution, to_centres
 
 Choice = Hashable | Mapping[str, object]
@@ -19,7 +19,7 @@ Selection = Choice | Iterable[Choice] | ArrayLike
 """What a user may give as `series`."""
 Fill = float | Literal["value"]
 """What constant series get in a result: a number, or their own value."""
-_MAP_ATTRS = ("grid_mapping", "crs", "transform", "AREA_OR_POINT")
+MAP_ATTRS = ("grid_mapping", "crs", "transform", "AREA_OR_POINT")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +40,10 @@ class Layout:
         Flat indices of the series that never vary, and their values.
     band
         The dimension whose entries are the bands of one pixel, if there is one.
+    map
+        The dimensions of the rows and of the columns, or none if the series have no neighbours.
+    band_units
+        The units of each band, if they differ; "" where they are unknown.
     """
 
     dims: tuple[str, ...]
@@ -51,9 +55,11 @@ class Layout:
     constant: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=np.intp))
     constant_values: np.ndarray = field(default_factory=lambda: np.empty(0))
     band: str | None = None
+    map: tuple[str, ...] = ()
+    band_units: tuple[str, ...] = ()
 
     @classmethod
-    def from_cube(cls, cube: xr.DataArray) -> "Layout":
+    def from_cube(cls, cube: xr.DataArray, band: str | None = None) -> "Layout":
         """The layout of a time-first array, with no series kept yet. Reads no values."""
         coords = {
             str(name): xr.Variable(coord.dims, _storable(coord.values), _plain(coord.attrs))
@@ -66,16 +72,21 @@ class Layout:
         known = {**cube.encoding, **cube.attrs}
         if not keeps_resolution(cube):
             del known["transform"]
-        if isinstance(units := known.get("units"), tuple | list):  # rioxarray's, one for each band
+        band_units: tuple[str, ...] = ()
+        if isinstance(units := known.get("units"), tuple | list):  # one for each band
             del known["units"]
-            known |= {"units": units[0]} if len(set(units)) == 1 else {}
-        attrs = _plain({key: known[key] for key in ("units", *_MAP_ATTRS) if key in known})
+            if len(set(units)) == 1:
+                known |= {"units": units[0]} if units[0] else {}
+            elif band is not None:
+                band_units = _units_of_bands(units, cube[band].to_numpy())
+        attrs = _plain({key: known[key] for key in ("units", *MAP_ATTRS) if key in known})
         if attrs.get("grid_mapping") not in coords:
             attrs.pop("grid_mapping", None)
             mappings = [name for name, coord in coords.items() if "crs_wkt" in coord.attrs]
             attrs.update({"grid_mapping": mappings[0]} if mappings else {})
         name = None if cube.name is None else str(cube.name)
-        return cls(tuple(map(str, cube.dims[1:])), cube.shape[1:], coords, name, attrs)
+        layout = cls(tuple(map(str, cube.dims[1:])), cube.shape[1:], coords, name, attrs)
+        return replace(layout, band=band, map=map_dims(cube, band), band_units=band_units)
 
     @property
     def size(self) -> int:
@@ -85,8 +96,7 @@ class Layout:
     @property
     def axes(self) -> Axes:
         band = None if self.band is None else self.dims.index(self.band)
-        rest = tuple(i for i in range(len(self.dims)) if i != band)
-        return Axes(self.shape, band, rest[-2:] if len(rest) > 1 else ())
+        return Axes(self.shape, band, tuple(map(self.dims.index, self.map)))
 
     @property
     def place(self) -> tuple[slice, ...]:
@@ -130,7 +140,9 @@ class Layout:
             for key, x in self.coords.items()
         }
         attrs = {key: new(x) if key == "grid_mapping" else x for key, x in self.attrs.items()}
-        return replace(self, dims=tuple(map(new, self.dims)), coords=coords, attrs=attrs)
+        dims, sides = tuple(map(new, self.dims)), tuple(map(new, self.map))
+        band = None if self.band is None else new(self.band)
+        return replace(self, dims=dims, coords=coords, attrs=attrs, band=band, map=sides)
 
     def beside(self, *taken: str) -> "Layout":
         """The same, with "_" after each name that a result needs for itself."""
@@ -290,12 +302,15 @@ class Layout:
             "name": self.name,
             "attrs": self.attrs,
             "coords": coords,
+            "band": self.band,
+            "map": list(self.map),
+            "band_units": list(self.band_units),
         }
         return record, {name: array for name, array in arrays.items() if array.size}
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any], arrays: Mapping[str, ArrayLike]) -> "Layout":
-        """Invert `to_record`."""
+        """Invert `to_record`. Before format 4, the last two dimensions were the map."""
         sizes = dict(zip(record["dims"], record["shape"], strict=True))
         coords = {}
         for name, coord in record["coords"].items():
@@ -311,7 +326,17 @@ class Layout:
             kept=_from_runs(arrays.get("kept", ())),
             constant=_from_runs(arrays.get("constant", ())),
             constant_values=np.asarray(arrays.get("constant_values", ()), dtype=float),
+            band=record.get("band"),
+            map=tuple(record.get("map", record["dims"][-2:] if len(sizes) > 1 else ())),
+            band_units=tuple(record.get("band_units", ())),
         )
+
+
+def _units_of_bands(units: Sequence[object], labels: np.ndarray) -> tuple[str, ...]:
+    """rioxarray's units stay as they were when bands are chosen. The bands' numbers go along."""
+    if labels.dtype.kind in "iu" and np.isin(labels, range(1, len(units) + 1)).all():
+        units = [units[number - 1] for number in labels]
+    return tuple(str(x or "") for x in units) if len(units) == len(labels) else ()
 
 
 def _nearest(axis: np.ndarray, value: Any, dim: str) -> int:

@@ -15,6 +15,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pymc_cgssm.data.bands import Bands
 from pymc_cgssm.data.blocks import Batch, Block, Fields, T
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.cleaning import CellError
@@ -44,7 +45,7 @@ class Panel:
     layout : Layout
         Where the p series sit in the input.
     is_table : bool
-        True for columns that may be in different units, False for an image stack.
+        True for series that lie on no map, and may each have their own units.
     notes : tuple of str
         Short sentences on what was done to the data.
     """
@@ -64,7 +65,7 @@ class Panel:
         found = replace(
             layout, kept=batch.kept, constant=batch.constant, constant_values=batch.constant_values
         )
-        return cls(batch.values, batch.weights, calendar, found, len(layout.dims) < 2, notes)
+        return cls(batch.values, batch.weights, calendar, found, not layout.map, notes)
 
     @cached_property
     def batch(self) -> Batch:
@@ -94,18 +95,23 @@ class Panel:
 Data: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series | Panel | ArrayLike
 
 
-def as_panel(data: Data, *, time_dim: TimeDim = None, weights: Data | None = None) -> Panel:
+def as_panel(
+    data: Data, *, time_dim: TimeDim = None, weights: Data | None = None, bands: Bands = None
+) -> Panel:
     """Check, decode and sort a user's data, which are left untouched.
 
     Parameters
     ----------
     data : DataArray, Dataset, DataFrame, Series or array_like
-        A Dataset has one variable. An array has time first, and may be masked.
+        A Dataset has one variable, unless `bands` names several. An array has time first, and may
+        be masked.
     time_dim : hashable, optional
         The dimension, column or axis that is time, if that is not plain from the labels.
     weights : like `data`, optional
         Relative precision of each value; 0 means missing. Labelled weights are aligned by label
         and may leave out dimensions. An array has the data's shape, or one weight per date.
+    bands : list, hashable or False, optional
+        As in `build_model`.
 
     Returns
     -------
@@ -118,10 +124,12 @@ def as_panel(data: Data, *, time_dim: TimeDim = None, weights: Data | None = Non
         may be those of other values, or if the weights look like class codes.
     """
     if isinstance(data, Panel) and weights is None:
+        if bands is not None:
+            raise ValueError("A Panel has its bands already. Give `bands` to `as_panel` instead.")
         return data
-    cube = as_cube(data, time_dim)
+    cube = as_cube(data, time_dim, bands)
     check_size(cube, in_memory=True)
-    layout = Layout.from_cube(cube.array)
+    layout = Layout.from_cube(cube.array, cube.band)
     if cube.array.dtype.kind in "OUST":
         cube = _read_objects(cube)
     reader = Reader.of(cube)

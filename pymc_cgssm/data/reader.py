@@ -56,7 +56,8 @@ class Reader:
     @classmethod
     def of(cls, cube: Cube) -> "Reader":
         array, packing = cube.array, read_packing(cube.array)
-        return cls(packing, cube.calendar.rows, array.shape[1:], fill_candidates(array))
+        fills = np.union1d(fill_candidates(array), cube.fills)
+        return cls(packing, cube.calendar.rows, array.shape[1:], fills)
 
     def block(
         self,

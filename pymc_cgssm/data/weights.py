@@ -1,15 +1,24 @@
 """Line weights up with the data, by label wherever they have labels."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pymc_cgssm.data.attributes import read_packing
+from pymc_cgssm.data.bands import BAND, stacked
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.class_codes import class_code_doubts
-from pymc_cgssm.data.cube import Cube, column_names, find_time, only_variable
+from pymc_cgssm.data.cube import (
+    Cube,
+    column_names,
+    find_time,
+    only_variable,
+    table_by_band,
+    variable_names,
+)
 from pymc_cgssm.data.declared import FILL_KEYS
 from pymc_cgssm.data.plausibility import warn_of
 from pymc_cgssm.data.tables import Data, as_dated, index_by_time, table_values
@@ -24,7 +33,7 @@ def align_weights(
     """
     array, weights = cube.array, as_dated(weights, cube.calendar)
     if isinstance(weights, xr.Dataset):
-        weights = only_variable(weights, "weights")
+        weights = from_dataset(weights, cube)
     if isinstance(weights, pd.Series | pd.DataFrame):
         variable = _from_pandas(weights, cube, time_dim)
     elif isinstance(weights, xr.DataArray):
@@ -36,6 +45,21 @@ def align_weights(
     if variable.chunks is None or sample_lazy:
         warn_of(class_code_doubts(variable, weights), stacklevel=3)
     return variable.set_dims(dict(array.sizes)).transpose(*array.dims)
+
+
+def from_dataset(weights: xr.Dataset, cube: Cube) -> xr.DataArray:
+    """Its one variable, or one for each band, under the band's name."""
+    names = variable_names(weights)
+    if cube.band is None or len(names) == 1:
+        return only_variable(weights, "weights")
+    bands = cube.array[cube.band].to_numpy().tolist()
+    if lacking := [band for band in bands if band not in names]:
+        raise ValueError(
+            f"`weights` has the variables {names}, and none for the band {lacking[0]!r}. Give one "
+            "for each band, or a single one for all."
+        )
+    array = stacked({band: _decoded(weights[band]) for band in bands}, 0)
+    return array if cube.band == BAND else array.rename({BAND: cube.band})
 
 
 def _decoded(weights: xr.DataArray) -> xr.DataArray:
@@ -53,35 +77,58 @@ def _decoded(weights: xr.DataArray) -> xr.DataArray:
     return weights if decoded is weights.variable else weights.copy(deep=False, data=decoded.data)
 
 
+def _long_dims(cube: Cube) -> list[Hashable]:
+    """The dimensions in the order of the input, without those of length 1."""
+    time, *others = cube.array.dims
+    dims = [dim for dim in others if cube.array.sizes[dim] != 1]
+    dims.insert(cube.time_axis, time)
+    return dims
+
+
+def by_shape(values: Any, cube: Cube) -> xr.Variable | None:
+    """A NumPy or Dask array with its dimensions named, if it is like the data or like one band."""
+    dims, values = _long_dims(cube), values.squeeze()
+    for names in dims, [dim for dim in dims if dim != cube.band]:
+        if values.shape == tuple(cube.array.sizes[dim] for dim in names):
+            return xr.Variable(names, values)
+    return None
+
+
 def _from_array(weights: Data, cube: Cube) -> xr.Variable:
     array = cube.array
     values = np.ma.filled(weights, 0) if np.ma.isMaskedArray(weights) else np.asarray(weights)
-    shape = [size for size in array.shape[1:] if size != 1]
-    shape.insert(cube.time_axis, len(array))
-    if values.squeeze().shape == tuple(shape):
-        values = np.moveaxis(values.squeeze(), cube.time_axis, 0)
-        return xr.Variable(array.dims, values.reshape(array.shape))
+    if (variable := by_shape(values, cube)) is not None:
+        return variable
     if values.shape == array.shape[:1]:
         return xr.Variable(array.dims[:1], values)
+    shape = tuple(array.sizes[dim] for dim in _long_dims(cube))
     raise ValueError(
-        f"`weights` has shape {values.shape}, but the data have {tuple(shape)}. Give that shape, "
+        f"`weights` has shape {values.shape}, but the data have {shape}. Give that shape, "
         "one weight per date, or a DataArray with named dimensions."
     )
 
 
 def _from_pandas(weights: pd.Series | pd.DataFrame, cube: Cube, time_dim: Hashable) -> xr.Variable:
-    time, series, *further = cube.array.dims
+    time, *dims = cube.array.dims
+    series, *further = [dim for dim in dims if dim != cube.band] or dims
     if isinstance(weights, pd.Series):
         values = table_values(weights.to_frame(), "weights")[:, 0]
         names = column_names(weights.index)
         by_name = names.dtype.kind == "U" or len(weights) < len(cube.calendar)
-        if by_name and not further and np.isin(names, cube.array[series]).any():
-            return _align(xr.DataArray(values, coords={series: names}), cube.array)
+        for dim in [series] * (not further) + [cube.band] * (cube.band is not None):
+            if by_name and np.isin(names, cube.array[dim]).any():
+                return _align(xr.DataArray(values, coords={dim: names}), cube.array)
         return xr.Variable((time,), values[_date_rows(weights.index, cube.calendar)])
     if further:
         raise ValueError("`weights` for an image stack must be a DataArray, not a DataFrame.")
     table, _ = index_by_time(weights, time_dim if time_dim in weights.columns else None)
-    values = table_values(table, "weights")[_date_rows(table.index, cube.calendar)]
+    rows = _date_rows(table.index, cube.calendar)
+    may_have_bands = cube.band not in (None, series) and table.columns.nlevels > 1
+    if may_have_bands and not np.isin(column_names(table.columns), cube.array[series]).any():
+        array = table_by_band(table, cube.array[cube.band].to_numpy().tolist(), "weights")
+        own = dict(zip(array.dims, (time, series, cube.band), strict=True))
+        return _align(array[rows].rename(own).fillna(0), cube.array)
+    values = table_values(table, "weights")[rows]
     coords = {series: column_names(table.columns)}
     return _align(xr.DataArray(values, dims=(time, series), coords=coords), cube.array)
 

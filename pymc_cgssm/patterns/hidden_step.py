@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from pymc_cgssm._backend.jit import Floats, Ints
+from pymc_cgssm.data.axes import Axes
 from pymc_cgssm.data.blocks import Batch
 from pymc_cgssm.patterns.noise import offsets_and_scales
 from pymc_cgssm.patterns.rank import Eofs
@@ -24,13 +25,14 @@ PLAIN = 100.0
 """A step with this χ² in the EOFs needs no factor of its own."""
 
 
-def cosines(index: Ints, scene: tuple[int, ...]) -> Floats:
+def cosines(index: Ints, scene: Axes) -> Floats:
     """The longest cosine waves (series, K) at these flat indices. A table has none."""
-    if len(scene) < 2:
+    if not scene.map:
         return np.empty((len(index), 0))
+    place = np.unravel_index(index, scene.shape)
     down, across = (
         np.cos(np.pi * np.outer(at + 0.5, np.arange(min(WAVES, size // 3))) / size)
-        for at, size in zip(np.unravel_index(index, scene)[-2:], scene[-2:], strict=True)
+        for at, size in ((place[axis], scene.shape[axis]) for axis in scene.map)
     )
     return (down[:, :, None] * across[:, None]).reshape(len(index), down.shape[1] * across.shape[1])
 
@@ -49,11 +51,11 @@ class WithStep:
     """The EOFs' design, with one more factor whose loadings are a mixture of waves."""
 
     eofs: Eofs
-    scene: tuple[int, ...]
+    scene: Axes
     mixture: Floats
 
     @classmethod
-    def find(cls, eofs: Eofs, scores: Floats, scene: tuple[int, ...]) -> "WithStep | None":
+    def find(cls, eofs: Eofs, scores: Floats, scene: Axes) -> "WithStep | None":
         """None unless the waves' scores (n, K) hold a clear step that the EOFs do not."""
         is_seen = eofs.patterns.any(axis=1)
         factors = eofs.scores[is_seen] - eofs.scores[is_seen].mean(axis=0)

@@ -87,7 +87,7 @@ def default_estimate(
                 f"Spikes in single series, {spikes.share:.2%} of the values, are weighted down.",
             )
         eofs = Eofs.of(values, weights, factors, _evening(search.date_weight))
-        scene, step = blocks.layout.shape, None
+        scene, step = blocks.layout.axes, None
         if factors == "auto":
             waves = cosines(search.sample.places, scene)
             step = WithStep.find(eofs, wave_scores(search.sample.values, weights, waves), scene)

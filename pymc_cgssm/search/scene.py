@@ -61,7 +61,7 @@ class Search:
         dates = Dates(calendar.position[observed], passing_time(calendar))
         given = {key: x[observed] if np.ndim(x) else x for key, x in priors.items()}
         alone = Alone(dates, design.at(calendar.position)[observed], given, threads)
-        waves = cosines(sample.places, blocks.layout.shape)
+        waves = cosines(sample.places, blocks.layout.axes)
         step = clear_step(
             wave_scores(sample.values[observed], weights, waves), np.ones(len(observed))
         )

@@ -113,7 +113,7 @@ class Job:
             given,
             threshold,
             int(seed),
-            fingerprint(source.layout.shape, *settings),
+            fingerprint(tuple(source.layout.axes), *settings),
             None if store is None else TileStore.open(store),
         )
 
@@ -155,7 +155,7 @@ def fit_tile(
 def _read(job: Job, place: Place, stored: np.ndarray, weights: np.ndarray | None) -> Panel:
     """The tile as a panel, whose notes are the warnings about its values."""
     batch = job.reader.block(place, stored, weights).read()
-    layout = Layout(job.layout.dims, stored.shape[1:], {}, None, {})
+    layout = replace(job.layout, shape=stored.shape[1:], coords={}, name=None, attrs={})
     return Panel.of(batch, job.calendar, layout, tuple(Counts.of(batch).warnings(job.layout)))
 
 

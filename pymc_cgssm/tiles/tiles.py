@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 import xarray as xr
 
+from pymc_cgssm.data.bands import Bands
 from pymc_cgssm.data.lazy import Store, require
 from pymc_cgssm.data.panel import Data, TimeDim
 
@@ -38,6 +39,7 @@ def fit_tiles(
     data: Data,
     tile: int | Mapping[str, int] = 64,
     *,
+    bands: Bands = None,
     store: "Store | None" = None,
     threshold: float = 0.5,
     random_seed: int = 0,
@@ -53,8 +55,8 @@ def fit_tiles(
 
     Parameters
     ----------
-    data, weights, time_dim
-        As in `fit`, lazy or in memory.
+    data, bands, weights, time_dim
+        As in `fit`, lazy or in memory. A tile holds all bands of its pixels.
     tile : int or mapping
         The number of pixels along each side, or a mapping from dimension to that number.
     store : path or URL, optional
@@ -78,7 +80,7 @@ def fit_tiles(
     from pymc_cgssm.tiles import mosaic, tiling
     from pymc_cgssm.tiles.tile import Job
 
-    source = open_source(data, time_dim, weights)
+    source = open_source(data, time_dim, weights, bands)
     shape = tiling.tile_shape(tile, source.layout)
     job = Job.of(source, arguments, threshold, random_seed, store)
     outcomes = tiling.fit_all(source, job, shape, progressbar)

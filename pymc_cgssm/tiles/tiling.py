@@ -24,7 +24,13 @@ Outcomes = Generator[Outcome, None, None]
 
 def tile_shape(tile: int | Mapping[str, int], layout: Layout) -> tuple[int, ...]:
     """The user's choice as a size for each dimension. One that a mapping lacks is not cut."""
-    sizes = dict(tile) if isinstance(tile, Mapping) else dict.fromkeys(layout.dims, tile)
+    dims = [dim for dim in layout.dims if dim != layout.band]
+    sizes = dict(tile) if isinstance(tile, Mapping) else dict.fromkeys(dims, tile)
+    if layout.band in sizes:
+        raise ValueError(
+            f"`tile` names {layout.band!r}, but a tile holds all bands of its pixels. Leave it "
+            "out, or pass `bands=False`"
+        )
     if unknown := set(sizes) - set(layout.dims):
         raise ValueError(f"`tile` names {sorted(unknown)}, but the scene has {list(layout.dims)}")
     if not all(isinstance(size, int | np.integer) and size >= 1 for size in sizes.values()):

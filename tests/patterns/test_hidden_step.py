@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, signal
 
+from pymc_cgssm.data.axes import Axes
 from pymc_cgssm.data.panel import as_panel
 from pymc_cgssm.patterns.hidden_step import clear_step, cosines, wave_scores
 from tests.presets.steps import reduced
@@ -31,7 +32,7 @@ def test_a_river_under_local_weather_gets_a_factor_and_a_calm_scene_none(seed):
     without, whole = (np.linalg.lstsq(scores[:, :k], step - step.mean())[1] for k in (-1, None))
     assert whole < 0.8 * without
     values = as_panel(scene(0.05, seed)).values
-    waves = wave_scores(values, None, cosines(np.arange(1024), (32, 32)))
+    waves = wave_scores(values, None, cosines(np.arange(1024), Axes((32, 32), map=(0, 1))))
     assert abs(clear_step(waves, np.ones(268))[0] - 150) <= 4
 
 

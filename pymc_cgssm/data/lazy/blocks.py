@@ -79,7 +79,8 @@ class DaskBlocks(ExitStack):
         return self.enter_context(self.source.pieces(self.source.chunks(), self.show))
 
     def _tasks(self, function: Callable[[Block], object], halo: int = 0) -> list[Any]:
-        reader, wide = self.source.reader, with_halos(self._pieces, self.source.chunks(), halo)
+        reader, chunks = self.source.reader, self.source.chunks()
+        wide = with_halos(self._pieces, chunks, halo, self.layout.axes.map)
         return [
             task(_run, function, reader, piece.place, place)(*arrays)
             for piece, (place, *arrays) in zip(self._pieces, wide, strict=True)

@@ -37,8 +37,10 @@ def needs_shuffle(array: da.Array) -> bool:
     return array.numblocks[0] > 1 and column > _limit()
 
 
-def block_chunks(array: da.Array, unit: Sequence[int] | None = None) -> Chunks:
-    """How to cut the axes after time. With `unit`, blocks are multiples of that shape."""
+def block_chunks(
+    array: da.Array, unit: Sequence[int] | None = None, band: int | None = None
+) -> Chunks:
+    """How to cut the axes after time, all but `band`. Blocks are multiples of the shape `unit`."""
     room = max(1, _limit() // BLOCK_SHARE // (len(array) * max(array.dtype.itemsize, 4)))
     shape, own = array.shape[1:], array.chunks[1:]
     if needs_shuffle(array):
@@ -46,6 +48,7 @@ def block_chunks(array: da.Array, unit: Sequence[int] | None = None) -> Chunks:
     elif unit is not None:
         sizes = [u * max(1, size // u) for u, size in zip(unit, array.chunksize[1:], strict=True)]
         own = da.core.normalize_chunks(tuple(sizes), shape)
+    own = tuple((shape[axis],) if axis == band else sizes for axis, sizes in enumerate(own))
     room //= math.prod(map(max, own))
     chunks = []
     for sizes in reversed(own):  # join neighbours while there is room, along the last axis first

@@ -12,11 +12,12 @@ from pymc_cgssm.data.lazy.run import task
 from pymc_cgssm.data.lazy.source import Piece
 
 
-def with_halos(pieces: list[Piece], chunks: Chunks, halo: int) -> list[Piece]:
-    """The pieces, in C order, with `halo` more pixels along an image's last two axes."""
-    if not halo or len(chunks) < 2:
+def with_halos(pieces: list[Piece], chunks: Chunks, halo: int, axes: Sequence[int]) -> list[Piece]:
+    """The pieces, in C order, with `halo` more pixels along the axes of the map."""
+    if not halo or not axes:
         return pieces
-    halos, ends, wide = [0] * (len(chunks) - 2) + [halo, halo], list(map(np.cumsum, chunks)), []
+    halos = [halo * (axis in axes) for axis in range(len(chunks))]
+    ends, wide = list(map(np.cumsum, chunks)), []
     for piece in pieces:
         place: Place = tuple(
             slice(max(part.start - more, 0), min(part.stop + more, int(end[-1])))

@@ -10,15 +10,16 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
+from pymc_cgssm.data.bands import Bands
 from pymc_cgssm.data.blocks import Place
 from pymc_cgssm.data.calendar import Calendar
-from pymc_cgssm.data.cube import Cube, as_cube, only_variable, shape_doubts
+from pymc_cgssm.data.cube import Cube, as_cube, shape_doubts
 from pymc_cgssm.data.layout import Layout
 from pymc_cgssm.data.lazy.chunks import Chunks, block_chunks, in_blocks
 from pymc_cgssm.data.panel import Data, TimeDim
 from pymc_cgssm.data.plausibility import warn_of
 from pymc_cgssm.data.reader import Reader, check_size
-from pymc_cgssm.data.weights import align_weights
+from pymc_cgssm.data.weights import align_weights, by_shape, from_dataset
 
 
 class Piece(NamedTuple):
@@ -44,8 +45,8 @@ class Source:
         return self.cube.calendar
 
     def chunks(self, unit: Sequence[int] | None = None) -> Chunks:
-        """How `pieces` cuts the axes after time."""
-        return block_chunks(self.values, unit)
+        """How `pieces` cuts the axes after time. Each holds all bands."""
+        return block_chunks(self.values, unit, self.layout.axes.band)
 
     @contextmanager
     def pieces(self, chunks: Chunks, show: bool) -> Iterator[list[Piece]]:
@@ -60,18 +61,26 @@ class Source:
             yield list(map(Piece, places, values.flat, weights.flat))
 
 
-def open_source(data: Data, time_dim: TimeDim = None, weights: Data | None = None) -> Source:
+def open_source(
+    data: Data, time_dim: TimeDim = None, weights: Data | None = None, bands: Bands = None
+) -> Source:
     """Find the time axis and line up the weights. Reads at most a sample of each."""
-    cube = _from_bare(data, time_dim) if isinstance(data, da.Array) else as_cube(data, time_dim)
+    cube = (
+        _from_bare(data, time_dim, bands)
+        if isinstance(data, da.Array)
+        else as_cube(data, time_dim, bands)
+    )
     check_size(cube, in_memory=False)
     array, reader = cube.array, Reader.of(cube)
     warn_of([*reader.packing.doubts, *shape_doubts(data, cube, time_dim)], stacklevel=3)
     if cube.mask is not None:
         array = array.where(~cube.mask)
     values = _as_dask(array.variable, np.nan)
+    if cube.band is not None:
+        values = values.rechunk({array.dims.index(cube.band): -1}, method="tasks")
     if weights is not None:
         weights = _as_dask(_compact_weights(weights, cube, time_dim), 0)
-    return Source(cube, Layout.from_cube(cube.array), reader, values, weights)
+    return Source(cube, Layout.from_cube(cube.array, cube.band), reader, values, weights)
 
 
 def _as_dask(variable: xr.Variable, masked: float) -> da.Array:
@@ -83,30 +92,24 @@ def _as_dask(variable: xr.Variable, masked: float) -> da.Array:
     return array
 
 
-def _from_bare(data: da.Array, time_dim: TimeDim) -> Cube:
+def _from_bare(data: da.Array, time_dim: TimeDim, bands: Bands) -> Cube:
     """The cube of an unlabelled Dask array: that of a NumPy array of its shape."""
     if np.isnan(data.shape).any():
         raise ValueError("The array's shape is unknown. Call its `compute_chunk_sizes()` first.")
-    cube = as_cube(np.broadcast_to(np.zeros((), data.dtype), data.shape), time_dim)
-    return replace(cube, array=_like(cube, data, time_dim))
-
-
-def _like(cube: Cube, array: da.Array, time_dim: TimeDim) -> xr.DataArray:
-    moved = da.moveaxis(array, time_dim or 0, 0)
-    return xr.DataArray(moved.reshape(cube.array.shape), dims=cube.array.dims)
+    cube = as_cube(np.broadcast_to(np.zeros((), data.dtype), data.shape), time_dim, bands)
+    moved = da.moveaxis(data, time_dim or 0, 0).reshape(cube.array.shape)
+    return replace(cube, array=xr.DataArray(moved, dims=cube.array.dims))
 
 
 def _compact_weights(weights: Any, cube: Cube, time_dim: TimeDim) -> xr.Variable:
     """`align_weights`, with length 1 along the dimensions that they were broadcast to."""
     time, *space = cube.array.dims
     if isinstance(weights, da.Array):
-        if weights.size < cube.array.size:
-            weights = weights.compute()
-        else:  # the same checks and the same moves as for a NumPy array
+        if (named := by_shape(weights, cube)) is None:  # refuse a wrong shape before it is read
             align_weights(np.broadcast_to(False, weights.shape), cube, time_dim)
-            weights = _like(cube, weights.squeeze(), cube.time_axis)
+        weights = weights.compute() if named is None else xr.DataArray(named)
     if isinstance(weights, xr.Dataset):
-        weights = only_variable(weights, "weights")
+        weights = from_dataset(weights, cube)
     aligned = align_weights(weights, cube, time_dim, sample_lazy=True)
     if aligned.chunks is None:
         steps = zip(aligned.dims, aligned.values.strides, strict=True)

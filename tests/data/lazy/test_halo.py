@@ -35,7 +35,7 @@ def test_a_block_gets_the_edges_of_its_neighbours(chunks, varying):
     if varying is not None:
         weights = rng.random((3, *[1] * (len(shape) - varying), *shape[len(shape) - varying :]))
     pieces = pieces_of(values, weights, chunks)
-    wide = with_halos(pieces, chunks, HALO)
+    wide = with_halos(pieces, chunks, HALO, range(len(shape))[-2:])
     arrays = dask.compute(*[list(x[1:]) for x in wide], scheduler="synchronous")
     for piece, (place, *_), (found, weight) in zip(pieces, wide, arrays, strict=True):
         edges = zip(piece.place[-2:], shape[-2:], strict=True)
@@ -49,7 +49,9 @@ def test_a_block_gets_the_edges_of_its_neighbours(chunks, varying):
             assert_array_equal(np.broadcast_to(weight, found.shape), expected)
 
 
-@pytest.mark.parametrize(("chunks", "halo"), [(((4, 4),), HALO), (((4, 4), (3, 3)), 0)])
-def test_a_table_and_a_pass_without_a_halo_keep_their_blocks(chunks, halo):
+@pytest.mark.parametrize(
+    ("chunks", "halo", "axes"), [(((4, 4), (3, 3)), HALO, ()), (((4, 4), (3, 3)), 0, (0, 1))]
+)
+def test_a_table_and_a_pass_without_a_halo_keep_their_blocks(chunks, halo, axes):
     pieces = pieces_of(np.zeros((3, *map(sum, chunks))), None, chunks)
-    assert with_halos(pieces, chunks, halo) is pieces
+    assert with_halos(pieces, chunks, halo, axes) is pieces
