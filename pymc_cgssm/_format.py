@@ -1,9 +1,11 @@
 """What a fit says about itself. docs/format.md describes the layout."""
 
 FORMAT_VERSION = 3
-LASTING = ("level", "slope", "seasonal")
+LASTING = ("level", "slope", "seasonal", "coefficient")
+OF_PATTERN = ("seasonal", "coefficient")
+"""The lasting kinds whose effect varies by date, and whose size is its root mean square."""
 PASSING = ("outlier", "shock")
-KINDS = ("none", *LASTING, *PASSING, "variance", "coefficient")
+KINDS = ("none", "level", "slope", "seasonal", *PASSING, "variance", "coefficient")
 """What the codes of a kind stand for, in rows and in maps."""
 PER_SERIES = "per_series"
 """The group in which formats 1 and 2 keep long per-series variables: summaries, and a few draws."""

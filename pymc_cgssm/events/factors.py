@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_cgssm._format import LASTING, PASSING
+from pymc_cgssm._format import LASTING, OF_PATTERN, PASSING
 from pymc_cgssm.events.intervals import ALIGNED, LIKELY, Gathered, Jumps, gather
 from pymc_cgssm.events.variance_breaks import change_in_moves, turn_jumps
-from pymc_cgssm.kernels.factor.system import DAMPING, discretise
+from pymc_cgssm.kernels.factor.system import DAMPING, FREQUENCY, LEVEL, ROLE, SEEN, discretise
 from pymc_cgssm.saved.fitted import Fitted
 from pymc_cgssm.saved.volatility import VARIANCE, change_in_sd, variance_jumps
 
@@ -31,7 +31,8 @@ class Event:
     draws: np.ndarray
     """The draws that have a break of this kind on these dates."""
     jump: np.ndarray
-    """(draws, k, parts): the sum of those breaks. Only a season has several parts."""
+    """(draws, k, parts): the sum of those breaks. The first part is the change in the mean. A
+    season and a regression have more, and the squares of all add up to the change's mean square."""
     half_life: float = np.nan
     """The steps in which a shock fades to half its size."""
     sd_change: np.ndarray | None = None
@@ -145,7 +146,8 @@ def _mean_jumps(fit: Fitted, has_break: np.ndarray, chosen: np.ndarray) -> Jumps
     dates = np.flatnonzero(has_break[draws].any(axis=(0, 2)))
     mean = np.zeros(fit.regime.shape[1:])
     for kind in set(LASTING) & set(fit.kinds):
-        mean[dates] += _jumps(fit, draws, dates, kind).mean(axis=0).sum(axis=-1) * chosen
+        parts = _parts(fit, draws, dates, kind).mean(axis=0)
+        mean[dates] += parts[..., int(kind in OF_PATTERN) :].sum(axis=-1) * chosen
     values, vectors = np.linalg.eigh(fit.loading_products.mean(axis=0))
     levels = fit.happened("level")[..., chosen].sum(axis=(0, 2))
     is_level = 2 * levels > has_break.sum(axis=(0, 2))
@@ -166,12 +168,15 @@ def _describe(
     if kind is None:
         likeliest = max(happened, key=lambda kind: happened[kind].sum())
         is_level = "level" in family and happened["level"].mean() >= probability / 2
-        kind = "level" if is_level else likeliest
-    draws = np.flatnonzero(happened[kind])
-    jumps = _jumps(fit, draws, dates, kind) * where.cells[dates][..., None]
-    half_life = _half_life(fit, draws, jumps.sum(axis=1)) if kind == "shock" else np.nan
-    if kind != "seasonal":
-        jumps = jumps.sum(axis=-1, keepdims=True)
+        rivals = [x for x in OF_PATTERN if x in family and happened[x].mean() >= probability / 2]
+        rivals = ["level"] * bool(is_level) + rivals or [likeliest]
+        kind = rivals[0]
+        if len(rivals) > 1:
+            kind = max(rivals, key=lambda x: _own_squares(fit, happened[x], where.cells, x))
+    draws, cells = np.flatnonzero(happened[kind]), where.cells[dates][..., None]
+    jumps, half_life = _parts(fit, draws, dates, kind) * cells, np.nan
+    if kind == "shock":
+        half_life = _half_life(fit, draws, (_jumps(fit, draws, dates, kind) * cells).sum(axis=1))
     # Each date weighs in by the change it carries.
     weight = np.sqrt(_mean_squares(fit, draws, jumps.transpose(1, 0, 2, 3))).sum(axis=1)
     date = _likeliest(fit, dates[is_inside], weight[is_inside])
@@ -179,13 +184,48 @@ def _describe(
     return Event(where.dates, date, before, kind, probability, draws, jumps.sum(axis=1), half_life)
 
 
+def _own_squares(fit: Fitted, happened: np.ndarray, cells: np.ndarray, kind: str) -> float:
+    """The mean square of what one kind changes in the cells, apart from a pattern's mean."""
+    draws, dates = np.flatnonzero(happened), np.flatnonzero(cells.any(axis=1))
+    jump = (_parts(fit, draws, dates, kind) * cells[dates][..., None]).sum(axis=1)
+    return _mean_squares(fit, draws, jump[..., int(kind in OF_PATTERN) :]).sum() / len(happened)
+
+
 def _regimes(fit: Fitted, kind: str) -> list[int]:
-    return [1 + index for index, other in enumerate(fit.kinds) if other == kind]
+    """Those of this kind. One of another kind that moves the level too is also a level break."""
+    states, events, *_ = fit.structure
+    is_level = events[:, states[:, ROLE] == LEVEL].any(axis=1) & (kind == "level")
+    return [r for r, other in enumerate(fit.kinds, start=1) if other == kind or is_level[r]]
 
 
 def _moved(fit: Fitted, kind: str) -> np.ndarray:
-    """The states that events of this kind move."""
-    return np.flatnonzero(fit.structure.events[_regimes(fit, kind)].any(axis=0))
+    """The states that events of this kind move, with the level counted for its own kind alone."""
+    states, events, *_ = fit.structure
+    is_moved = events[1:][np.array(fit.kinds) == kind].any(axis=0)
+    return np.flatnonzero(is_moved & ((states[:, ROLE] != LEVEL) | (kind not in OF_PATTERN)))
+
+
+def _parts(fit: Fitted, draws: np.ndarray, dates: np.ndarray, kind: str) -> np.ndarray:
+    """The jumps of one kind as the parts of `Event.jump`: (draws, dates, k, parts)."""
+    jumps = _jumps(fit, draws, dates, kind)
+    if kind not in OF_PATTERN:
+        return jumps.sum(axis=-1, keepdims=True)
+    mean, moved = _parts(fit, draws, dates, "level"), _moved(fit, kind)
+    if kind == "coefficient":
+        X = fit.structure.Z[:, moved]
+        mean += jumps @ X.mean(axis=0)[:, None]
+        waves = jumps @ np.linalg.qr((X - X.mean(axis=0)) / np.sqrt(len(X)), "r").T
+    else:
+        # Turned back to position 0, jumps on different dates add up.
+        states, position = fit.structure.states[moved], fit.calendar.position
+        frequency = fit.table[0, 0, states[states[:, SEEN] == 1, FREQUENCY]]
+        turn = np.exp(1j * np.outer(position[dates], frequency))[:, None]
+        wave = (jumps[..., ::2] + 1j * jumps[..., 1::2]) * turn
+        # At two dates per cycle the sine is never seen, and the cosine is always at its peak.
+        has_sine = np.abs(np.sin(np.outer(position, frequency))).max(axis=0) > 1e-6
+        cosine, sine = wave.real / np.sqrt(1 + has_sine), wave.imag * has_sine / np.sqrt(2)
+        waves = np.concatenate([cosine, sine], axis=-1)
+    return np.concatenate([mean, waves], axis=-1)
 
 
 def _jumps(fit: Fitted, draws: np.ndarray, dates: np.ndarray, kind: str) -> np.ndarray:
@@ -222,13 +262,19 @@ def _mean_squares(fit: Fitted, draws: np.ndarray, jump: np.ndarray) -> np.ndarra
     return ((products[draws % len(products)] @ jump) * jump).sum(axis=(-2, -1)).clip(min=0)
 
 
+def sign_of_mean(fit: Fitted, event: Event) -> float:
+    """-1 if a change of season or of coefficients lowers the mean, else 1."""
+    is_drop = event.kind in OF_PATTERN and fit.mean_cube(event.jump[..., 0].mean(axis=0)) < 0
+    return -1.0 if is_drop else 1.0
+
+
 def event_sizes(fit: Fitted, event: Event) -> np.ndarray:
     """The root mean square change over the series in each of the event's draws."""
     if event.sd_change is not None:
         return event.sd_change
     squares = _mean_squares(fit, event.draws, event.jump)
-    if event.kind == "seasonal":  # averaged over the season too, which leaves it no sign
-        return np.sqrt(squares / 2)
+    if event.kind in OF_PATTERN:  # averaged over the dates too, which leaves it no sign
+        return np.sqrt(squares)
     # The event has the sign of its mean cube: the plain mean of a local change is lost in the noise
     # of the other series. A draw has the other sign only if its whole pattern is reversed.
     products = fit.loading_products[event.draws % len(fit.loading_products)]

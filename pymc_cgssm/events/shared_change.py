@@ -27,7 +27,7 @@ FIELDS = (INDEX, SPREAD, "coverage")
 class Change(NamedTuple):
     """A change in the factors."""
 
-    draws: np.ndarray  # (S, k, moved states)
+    draws: np.ndarray  # (S, k, parts), as in `Event.jump`
     leverage: float
     """The variance that estimated loadings add to a complete series with noise of sd 1."""
 
@@ -74,6 +74,10 @@ class SharedChange:
         summary = self.summary(equation)
         keys = ["size", "sd"] if self.is_direct else ["size", "sd", "probability"]
         rows = for_each(self.row, equation, {key: summary[key] for key in keys})
+        if self.jump.draws.shape[2] > 1:  # its size has no sign
+            loadings = equation.of_draws(self.draws).loadings.mean(axis=0)
+            for key in "magnitude", "relative":
+                rows[key][loadings @ self.jump.draws[..., 0].mean(axis=0) < 0] *= -1
         return rows[self.is_moved(summary)]
 
 
@@ -141,8 +145,8 @@ def _mean_and_sd(
     parts = change.draws.transpose(2, 0, 1)
     if len(parts) == 1:
         (mean,), (variance,) = moments(loadings, parts)
-    else:  # the cosines and sines of a season
-        sizes = np.sqrt(sum(load(loadings, part) ** 2 for part in parts) / 2)
+    else:  # those of a season or of a regression
+        sizes = np.sqrt(sum(load(loadings, part) ** 2 for part in parts))
         mean, variance = sizes.mean(axis=1), sizes.var(axis=1)
     return mean, np.sqrt(variance + change.leverage * error)
 
@@ -156,4 +160,4 @@ def _loading_covariance(fit: Fitted) -> np.ndarray:
 
 def _with_leverage(draws: np.ndarray, covariance: np.ndarray) -> Change:
     squares = float(np.einsum("sic,ij,sjc->", draws, covariance, draws)) / len(draws)
-    return Change(draws, squares if draws.shape[2] == 1 else squares / 2)
+    return Change(draws, squares)

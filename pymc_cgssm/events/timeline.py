@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm.events.by_series import batches
-from pymc_cgssm.events.factors import Event, event_sizes, find_events
+from pymc_cgssm.events.factors import Event, event_sizes, find_events, sign_of_mean
 from pymc_cgssm.events.groups import (
     OF_GROUP,
     ByDate,
@@ -94,7 +94,7 @@ class Entry(NamedTuple):
             whole, relative = (np.linalg.norm(self.members[x]) for x in ("magnitude", "relative"))
             unit = np.sign(size) / np.sqrt(fit.series_count)
             return unit * whole, unit * relative
-        whole = size * (self.duration if self.kind == "slope" else 1.0)
+        whole = size * (self.duration if self.kind == "slope" else sign_of_mean(fit, self.event))
         return whole, whole / fit.series.spread_under(self.event.jump.mean(axis=0))
 
 

@@ -40,6 +40,13 @@ def _frequencies(season: Season) -> dict[float, float]:
     return {round(h / P, 10): h / P for P, H in season.items() for h in range(1, H + 1)}
 
 
+def lowest_harmonics(season: Season, most: int) -> Season:
+    """The season cut to so many waves, by one limit on the harmonics of all its periods."""
+    limits = range(min(max(season.values()), most), 0, -1)
+    cuts = ({period: min(count, limit) for period, count in season.items()} for limit in limits)
+    return next((cut for cut in cuts if len(_frequencies(cut)) <= most), dict.fromkeys(season, 1))
+
+
 def describe_season(season: Season) -> str:
     return " and ".join(f"{P:.4g} steps, {H} harmonics" for P, H in season.items()) or "none"
 

@@ -27,6 +27,7 @@ KIND_COLOURS = {
     "level": VERMILION,
     "slope": GREEN,
     "seasonal": PURPLE,
+    "coefficient": "#56B4E9",
     "variance": BLUE,
     "shock": ORANGE,
     "outlier": GREY,

@@ -1,11 +1,14 @@
 """The default model. docs/priors.md gives the reasons for each choice."""
 
+from collections.abc import Container
+
 import numpy as np
 import pymc as pm
 from numpy.typing import ArrayLike
 from pymc.pytensorf import floatX
 from pytensor.graph import Variable
 
+from pymc_cgssm._format import OF_PATTERN
 from pymc_cgssm.data.blocks import Blocks
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.panel import Panel
@@ -13,6 +16,7 @@ from pymc_cgssm.model.factor.components import (
     Component,
     Cycle,
     Irregular,
+    LevelFollows,
     Regression,
     Seasonal,
     Trend,
@@ -21,12 +25,15 @@ from pymc_cgssm.model.factor.dynamic_factor import DynamicFactor
 from pymc_cgssm.model.factor.reduced import ReducedFactor
 from pymc_cgssm.model.priors import SpikeSlab
 from pymc_cgssm.patterns.reduction import Reduction
-from pymc_cgssm.patterns.season import describe_season
+from pymc_cgssm.patterns.season import describe_season, lowest_harmonics
 from pymc_cgssm.presets.estimate import Estimate
 from pymc_cgssm.presets.noise import Noise, default_noise, is_zero
 from pymc_cgssm.presets.options import FACTOR, Options, Prior, Priors
 from pymc_cgssm.presets.scales import Scales
 from pymc_cgssm.search.shapes import passing_time
+
+MOVING_WAVES = 12
+"""The most harmonics that a break of the season moves. Each costs two states per factor."""
 
 
 def default_dynamics(
@@ -94,29 +101,42 @@ def default_dynamics(
         "slope": priors.rate("slope_rate", pm.Beta.dist(1, bends)),
     }
     rates |= {kind: passing_rate(f"{kind}_rate") for kind in ("shock", "outlier")}
+    changing = scales.changing | {x for x in OF_PATTERN if f"{x}_rate" in priors.given}
     if scales.season:
         dynamics += Seasonal(list(scales.season), list(scales.season.values()), scales.spread)
-    if scales.season_changes:
+    if scales.season and "seasonal" in changing:
+        moving = lowest_harmonics(scales.season, MOVING_WAVES)
         # It starts free, so that a break can come or go without the fixed pattern having to move.
-        dynamics += Seasonal(max(scales.season), 1, scales.spread, size("seasonal", 1.0))
+        dynamics += Seasonal(
+            list(moving),
+            list(moving.values()),
+            scales.spread,
+            size("seasonal", 1.0),
+            drift=scale("seasonal_drift", 0.1 / span**0.5, 2.0),
+        )
         rates["seasonal"] = priors.rate("seasonal_rate", pm.Beta.dist(1, span * k))
     if options.regressors is not None:
         table = options.regressors
         pm.modelcontext(None).add_coord("regressor", [str(label) for label in table.columns])
         sd = table.std().to_numpy()
         coefficients = SpikeSlab("beta", 0.5, 1 / sd, dims=("factor", "regressor"))
-        dynamics += Regression(table, coefficients, centre=True)
-    return dynamics, rates
+        breaks = None
+        if "coefficient" in changing:
+            breaks = size("coefficient", 2.0)
+            rates["coefficient"] = priors.rate("coefficient_rate", pm.Beta.dist(1, span * k))
+        dynamics += Regression(table, coefficients, breaks=breaks, centre=True)
+    return dynamics + LevelFollows(), rates
 
 
-def describe(reduction: Reduction, scales: Scales, options: Options) -> str:
+def describe(reduction: Reduction, scales: Scales, options: Options, kinds: Container[str]) -> str:
     """What was chosen, in a sentence or two."""
     p, (n, k) = reduction.counts.series, reduction.evidence.b.shape
-    changes = ", with breaks" if scales.season_changes else ""
+    changes = ", with breaks" if "seasonal" in kinds else ""
+    moving = " The regressors' coefficients may break." * ("coefficient" in kinds)
     held = " Each series' noise is held at its estimate." * (not options.samples_noise)
     return (
         f"{p} series, {n} dates. Factors: {k} ({reduction.description}). "
-        f"Season: {describe_season(scales.season)}{changes}.{held}"
+        f"Season: {describe_season(scales.season)}{changes}.{moving}{held}"
     )
 
 
@@ -156,4 +176,4 @@ def default_model(blocks: Blocks, estimate: Estimate, options: Options, priors: 
             volatility=noise.volatility,
             residuals=reduction.residuals,
         )
-    return " ".join([describe(reduction, scales, options), *noise.notes])
+    return " ".join([describe(reduction, scales, options, rates), *noise.notes])

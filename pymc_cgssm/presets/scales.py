@@ -38,7 +38,8 @@ class Scales:
     spike: Floats
     """The largest spike."""
     season: Season
-    season_changes: bool
+    changing: set[str]
+    """Which of the kinds "seasonal" and "coefficient" the scores show."""
     wanders: bool
     """Whether the factors may wander."""
     are_walks: bool
@@ -95,7 +96,8 @@ def standardise(
         move_changes(y, level) if is_meant else MoveChanges()
         for y, level, is_meant in zip(anomalies.T, levels, are_moves & ~is_curve, strict=True)
     ]
-    sizes, changes = (step / sd, spread / sd, spike / sd), pattern_changes(scores, position, season)
+    sizes = step / sd, spread / sd, spike / sd
+    changes = {"seasonal"} if pattern_changes(scores, position, season) else set()
     scales = Scales(
         *sizes,
         season,

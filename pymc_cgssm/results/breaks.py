@@ -89,8 +89,8 @@ def find_breaks(
         least four sure pixels). "factor" lists each factor's breaks. "series" lists every change
         of every series, shared or its own.
     kinds : str or list of str, optional
-        Which of "level", "slope", "seasonal", "variance", "shock" and "outlier" to list. By default
-        the first four, which last.
+        Which of "level", "slope", "seasonal", "coefficient", "variance", "shock" and "outlier" to
+        list. By default the first five, which last.
     min_size, min_relative : float, default 0
         Leave out the changes whose `magnitude`, or whose `relative` one, is smaller, up or down.
     name : str, optional

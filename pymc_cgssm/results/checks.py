@@ -3,11 +3,14 @@
 A finding must be both far beyond chance and large enough to matter, and must show in two draws.
 """
 
+from itertools import combinations
+
 import numpy as np
 from scipy import signal, stats
 
 from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm._format import LASTING, PASSING, SCENE
+from pymc_cgssm.events.shared_change import series_of_factors
 from pymc_cgssm.patterns.ties import least_noise
 from pymc_cgssm.results.errors import factor_errors
 from pymc_cgssm.saved.fitted import Fitted
@@ -18,6 +21,8 @@ FEWEST = 40
 CHANCE = 1e-4
 """About how often a check fails a right model."""
 CORRELATION = 0.25
+SWING = 0.5
+"""The least change in the correlation of two series that is named."""
 QUIET = 0.3
 """Errors with so small a share of the sd that the model allows cannot pass for breaks."""
 SHARE = 0.1
@@ -95,7 +100,45 @@ def _error_problems(fit: Fitted, draw: int) -> dict[str, str]:
                 + "the series wanders, fit its differences; else let "
                 'the noise change, with priors={"variance_rate": ...} or a Volatility.'
             )
+    if are_series and (text := _changing_correlation(fit, errors)):
+        found["correlation"] = text
     return found
+
+
+def _changing_correlation(fit: Fitted, errors: Floats) -> str:
+    """The clearest change in the correlation of two series' errors (n, k), if there is one."""
+    pairs, series = list(combinations(range(errors.shape[1]), 2)), series_of_factors(fit)
+    if series is None:
+        return ""
+    clearest, text = stats.norm.isf(CHANCE / (20 * max(len(pairs), 1))), ""
+    for pair in pairs:
+        dates = np.flatnonzero(np.isfinite(errors[:, pair]).all(axis=1))[2:]
+        if len(dates) < 2 * FEWEST or errors[dates][:, pair].std(axis=0).min() < QUIET:
+            continue
+        z, place, before, after = _split_correlation(errors[dates][:, pair])
+        if z > clearest and abs(after - before) > SWING:
+            clearest, names = z, " and ".join(fit.series.grid.describe(series[i]) for i in pair)
+            text = (
+                f"The correlation between the one-step errors of {names} changes from "
+                f"{before:.2f} to {after:.2f} at about {fit.calendar.describe(dates[place])}. No "
+                "kind of event stands for that. To date it, fit one with the other as `regressors`."
+            )
+    return text
+
+
+def _split_correlation(pair: Floats) -> tuple[float, int, float, float]:
+    """Fisher's z for the best split of two columns, its place, and the correlations on each side.
+
+    Normal scores keep heavy tails from passing for a change.
+    """
+    n = len(pair)
+    u, v = stats.norm.ppf(stats.rankdata(pair, axis=0) / (n + 1)).T
+    places, sums = np.arange(FEWEST, n - FEWEST + 1), np.cumsum([u * v, u * u, v * v], axis=1)
+    sides = sums[:, places - 1], sums[:, -1:] - sums[:, places - 1]
+    before, after = ((uv / np.sqrt(uu * vv + 1e-300)).clip(-0.99, 0.99) for uv, uu, vv in sides)
+    z = np.abs(np.arctanh(after) - np.arctanh(before))
+    z /= np.sqrt(1 / (places - 3) + 1 / (n - places - 3))
+    return z.max(), places[z.argmax()], before[z.argmax()], after[z.argmax()]
 
 
 def _is_discrete(fit: Fitted, series: int) -> bool:

@@ -7,7 +7,7 @@ from pymc_cgssm.data.saving import savable
 from pymc_cgssm.results.statespace import smoothed
 from pymc_cgssm.saved.fitted import Fitted
 from pymc_cgssm.saved.moments import tails
-from pymc_cgssm.saved.record import InferenceData, is_state_space
+from pymc_cgssm.saved.record import InferenceData, Record, is_state_space
 
 COMPONENTS = ("trend", "cycle", "seasonal", "regression", "irregular")
 
@@ -32,27 +32,39 @@ def components(
     Dataset
         The posterior means `trend`, `cycle`, `seasonal`, `regression` and `irregular`, as far as
         the model has them, and their sum `total`. Each has an interval, as `trend_lower` and
-        `trend_upper`. A `StateSpace` gives `mean`, `sd`, `lower` and `upper` as (time, state).
+        `trend_upper`. Coefficients that change are there as `coefficient`, (time, factor,
+        regressor). A `StateSpace` gives `mean`, `sd`, `lower` and `upper` as (time, state).
     """
     if is_state_space(idata, name):
         return smoothed.components(idata, interval=interval, name=name)
     fit, levels = Fitted(idata, name), tails(interval)
     fit.require_draws()
     present = {*fit.record["state_components"], *(t["component"] for t in fit.record["terms"])}
+    moving = [term for term in fit.record["terms"] if "states" in term]
+    coords = {"time": fit.time, "factor": fit.factor_labels}
+    coords |= {"regressor": [x for term in moving for x in term["labels"]]} if moving else {}
     variables: dict[str, np.ndarray] = {}
-    for key in [*(key for key in COMPONENTS if key in present), "total"]:
-        draws = fit.path(None if key == "total" else key)
+    for key in [*(x for x in COMPONENTS if x in present), "total", *["coefficient"] * bool(moving)]:
+        if key == "coefficient":
+            draws = np.concatenate([_coefficients(fit, term) for term in moving], axis=3)
+        else:
+            draws = fit.path(None if key == "total" else key)
         lower, upper = np.quantile(draws, levels, axis=0)
         variables |= {key: draws.mean(axis=0), f"{key}_lower": lower, f"{key}_upper": upper}
     return xr.Dataset(
-        {key: (("time", "factor"), values) for key, values in variables.items()},
-        {"time": fit.time, "factor": fit.factor_labels},
+        {key: (tuple(coords)[: values.ndim], values) for key, values in variables.items()},
+        coords,
         {"interval": interval},
     )
 
 
+def _coefficients(fit: Fitted, term: Record) -> np.ndarray:
+    """(S, n, k, q): those of the first date, and their changes since."""
+    return fit.coefficients(term)[:, None] + fit.state[..., term["states"]] / term["units"]
+
+
 def inclusion_probability(idata: InferenceData, *, name: str | None = None) -> xr.DataArray:
-    """The posterior probability that each coefficient is not 0.
+    """The posterior probability that each coefficient is not 0; at the first date, if it changes.
 
     Parameters
     ----------

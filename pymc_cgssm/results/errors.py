@@ -9,7 +9,7 @@ from pymc_cgssm.data.saving import savable
 from pymc_cgssm.kernels.factor.evidence import Evidence
 from pymc_cgssm.kernels.factor.projection import Series, project
 from pymc_cgssm.kernels.factor.rates import over_spans
-from pymc_cgssm.kernels.factor.system import SEEN, discretise
+from pymc_cgssm.kernels.factor.system import discretise, factors_of
 from pymc_cgssm.results.own_paths import drawn_paths
 from pymc_cgssm.results.series_fit import FIELDS, SeriesFit
 from pymc_cgssm.results.statespace import filtered
@@ -123,7 +123,7 @@ def factor_errors(fit: Fitted, draw: int) -> Floats:
         equation = fit.series.read(exact_noise=True).of_draws(row)
         evidence = _evidence(fit, equation, _weights(fit, draw))
     else:
-        f = fit.state[draw] @ fit.structure.states[:, SEEN] + _shift(fit, draw)
+        f = factors_of(fit.state[draw], fit.structure.Z) + _shift(fit, draw)
         A = fit.is_observed[:, None, None] * np.diag(SHARP / (f.var(axis=0) + 1e-12))
         evidence = Evidence(A, np.zeros_like(f), f)
     mean, covariance = predict_factors(fit, draw, evidence)
@@ -138,12 +138,12 @@ def predict_factors(fit: Fitted, draw: int, evidence: Evidence) -> tuple[Floats,
     table, shift, (A, b, centre) = np.array(fit.table[draw], order="C"), _shift(fit, draw), evidence
     (n, k), (T, Q) = b.shape, discretise(table, fit.structure)
     events = _jump_variance(fit, table, fit.regime[draw]).reshape(n, -1)
-    Z = np.kron(np.eye(k), fit.structure.states[:, SEEN])
-    identity, small = np.eye(Z.shape[1]), np.eye(k)
+    identity, small = np.eye(Q.shape[1]), np.eye(k)
+    designs = np.broadcast_to(np.kron(small, fit.structure.Z[:, None]), (n, k, len(identity)))
     moves = T.own[:, :, None] * identity + T.cross[:, :, None] * identity[T.partner]
     a, P = np.zeros(len(identity)), 0 * identity
     mean, covariance = np.empty((n, k)), np.empty((n, k, k))
-    for t, u in enumerate(T.gap):
+    for t, (u, Z) in enumerate(zip(T.gap, designs, strict=True)):
         a, P = moves[u] @ a, moves[u] @ P @ moves[u].T + Q[t] * identity
         mean[t], covariance[t] = Z @ a + shift[t], Z @ P @ Z.T
         P += events[t] * identity
@@ -168,7 +168,7 @@ def _event_variance(fit: Fitted, draw: int) -> Floats:
     spans = structure.spans[structure.gap]
     chances = over_spans(np, rates, spans, fit.kinds, fit.record["simultaneous"])
     each = np.arange(1, len(structure.events))[:, None].repeat(k, axis=1)
-    sizes = _jump_variance(fit, fit.table[draw], each) @ structure.states[:, SEEN]
+    sizes = _jump_variance(fit, fit.table[draw], each) @ structure.Z.T**2
     return (chances * sizes.T).sum(axis=2) * (np.arange(n) > 0)[:, None]
 
 

@@ -12,7 +12,7 @@ from pymc_cgssm.data.layout import Selection
 from pymc_cgssm.data.panel import Data
 from pymc_cgssm.data.saving import savable
 from pymc_cgssm.kernels.factor.rates import pick_events
-from pymc_cgssm.kernels.factor.system import SEEN, TURNS, Structure, discretise
+from pymc_cgssm.kernels.factor.system import TURNS, Structure, discretise
 from pymc_cgssm.results.future import future_regressors
 from pymc_cgssm.results.own_paths import drawn_summary
 from pymc_cgssm.results.predict import summarise_search
@@ -124,7 +124,8 @@ def _of_draws(
     """The summary of the sampled model's futures."""
     draws, steps = fit.series.draws, len(future)
     rows = np.tile(np.arange(len(draws)), -(-paths // (2 * len(draws))))
-    factors = np.array(list(_simulate(fit, draws[rows], steps, rng)))
+    Z = np.broadcast_to(fit.design(designs), (steps, len(fit.structure.states)))
+    factors = np.array(list(_simulate(fit, draws[rows], Z, rng)))
     rows = np.tile(rows, 2)
     for term, X in zip(fit.record["terms"], designs, strict=True):
         shift = X @ fit.coefficients(term).transpose(0, 2, 1)
@@ -148,9 +149,9 @@ def _of_draws(
 
 
 def _simulate(
-    fit: Fitted, draws: np.ndarray, steps: int, rng: np.random.Generator
+    fit: Fitted, draws: np.ndarray, Z: np.ndarray, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
-    """Yield the states' sums (2 M, k) at each step, for M draws.
+    """Yield the states' sums (2 M, k) at each step of Z (steps, d), for M draws.
 
     The second M paths mirror the first about their mean, which therefore has no simulation error.
     """
@@ -165,9 +166,9 @@ def _simulate(
     rates = rates[:, 1:].mean(axis=1) if rates.shape[1] > 1 else rates[:, 0]
     rates = np.broadcast_to(rates, (M, k, len(fit.kinds)))
     mean, deviation = fit.state[draws, -1].astype(float).ravel(), np.zeros(M * k * d)
-    for _ in range(steps):
+    for z in Z:
         regime = pick_events(np, rates, rng.random((M, k)), rates.shape, fit.record["simultaneous"])
         jump = np.take_along_axis(table, events[regime], axis=2).ravel()
         mean, deviation = (T.own[0] * x + T.cross[0] * x[T.partner] for x in (mean, deviation))
         deviation += np.sqrt(Q[1] + jump**2) * rng.normal(size=len(jump))
-        yield np.reshape([mean + deviation, mean - deviation], (2 * M, k, d)) @ states[:, SEEN]
+        yield np.reshape([mean + deviation, mean - deviation], (2 * M, k, d)) @ z

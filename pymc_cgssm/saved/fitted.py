@@ -1,5 +1,6 @@
 """A fit of a `DynamicFactor`: the draws of its factors, and the reader of its series."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,13 @@ import xarray as xr
 from pymc_cgssm._backend.jit import Ints
 from pymc_cgssm._format import CHANGES, SCENE, SEARCH
 from pymc_cgssm.data.layout import Layout
-from pymc_cgssm.kernels.factor.system import SEEN, Structure, harmonics_at
+from pymc_cgssm.kernels.factor.system import (
+    SEEN,
+    Structure,
+    factors_of,
+    harmonics_at,
+    with_regressors,
+)
 from pymc_cgssm.saved import format2
 from pymc_cgssm.saved.record import InferenceData, Record, Saved, read_record
 from pymc_cgssm.saved.scene import read_estimates
@@ -38,7 +45,14 @@ class Fitted(Saved):
     def structure(self) -> Structure:
         self.require_draws()
         states, events = (np.array(self.record[key], np.int64) for key in ("states", "events"))
-        return Structure.on(states, events, self.calendar.position)
+        Z = self.design(self.regressors(term) for term in self.record["terms"])
+        return Structure.on(states, events, self.calendar.position, Z)
+
+    def design(self, regressors: Iterable[np.ndarray]) -> np.ndarray:
+        """`Structure.Z` on the dates of these regressors, (S or 1, dates, q) for each term."""
+        pairs = zip(self.record["terms"], regressors, strict=True)
+        moving = [(term["states"], X[0] / term["units"]) for term, X in pairs if "states" in term]
+        return with_regressors(np.array(self.record["states"])[:, SEEN], moving)
 
     @property
     def layout(self) -> Layout:
@@ -136,7 +150,7 @@ class Fitted(Saved):
 
     def mean_path(self) -> np.ndarray:
         """The mean (n, k) of `path()`, without the room for all its draws."""
-        total = self.state.mean(axis=0, dtype=float) @ self.structure.states[:, SEEN]
+        total = factors_of(self.state.mean(axis=0, dtype=float), self.structure.Z)
         for term in self.record["terms"]:
             total += self.regressors(term).mean(axis=0) @ self.coefficients(term).mean(axis=0).T
         return total
@@ -145,6 +159,6 @@ class Fitted(Saved):
         """The factors (S, n, k), or one component of them."""
         total = self.shift(component)
         for index, owner in enumerate(self.record["state_components"]):
-            if component in (None, owner) and self.structure.states[index, SEEN]:
-                total += self.state[..., index]
+            if component in (None, owner) and (z := self.structure.Z[:, index, None]).any():
+                total += self.state[..., index] * z
         return total

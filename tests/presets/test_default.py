@@ -48,7 +48,7 @@ def test_season(y, season):
 @pytest.mark.parametrize("changes", [False, True])
 def test_seasonal_breaks_are_offered_only_on_evidence(changes):
     y = np.where(changes & (T > 130), 0.5, 4) * np.sin(2 * np.pi * T / 12) + noise()
-    assert choices(pd.Series(y, MONTHS))[1].season_changes == changes
+    assert choices(pd.Series(y, MONTHS))[1].changing == ({"seasonal"} if changes else set())
 
 
 @pytest.mark.parametrize("k", [1, 3])

@@ -74,12 +74,12 @@ def leave_one_out(table: Floats, structure: Structure, regime: Ints, evidence: E
         part = table[first : first + g]
         T, Q = discretise(part, structure)
         add_events(Q, part, structure, regime[:, first : first + g].copy())
-        rows, _ = whiten(evidence, structure.states, first, g)
+        rows, _ = whiten(evidence, structure.Z, first, g)
         run = allocate(rows)
         run_filter(run, T, Q, rows, np.int64(0), n, work)
         _add_deleted(out, run, T, rows)
         # The centre is only near the least squares fit, whose density is higher by this much.
-        misses = whiten(about_zero, structure.states, first, g)[0].y
+        misses = whiten(about_zero, structure.Z, first, g)[0].y
         for t in range(n):
             out[t] += 0.5 * dot(misses[t], misses[t])
     return out

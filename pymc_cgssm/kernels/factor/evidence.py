@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints, brief_kernel, inlined, internal, kernel
-from pymc_cgssm.kernels.factor.system import SEEN
 from pymc_cgssm.kernels.linalg import (
     add_scaled,
     assign,
@@ -55,19 +54,19 @@ def _repeats(A: Floats, t: int) -> bool:
 
 
 @internal
-def whiten(evidence: Evidence, states: Ints, first: int, g: int) -> tuple[Rows, float]:
+def whiten(evidence: Evidence, Z: Floats, first: int, g: int) -> tuple[Rows, float]:
     """Rows for the g factors from `first`, and the constant that completes their likelihood.
 
     g is all the factors, or 1 when A is diagonal. With R'R = A and R'w = b, the rows are those of
     R in reverse: the sparsest first, so that each pins down one new factor.
     """
     A, b, centre = evidence
-    n, d = len(b), len(states)
+    n, d = len(b), Z.shape[1]
     H, y, count = np.zeros((n, g, g * d)), np.zeros((n, g)), np.zeros(n, np.int64)
     R, pivots, w = np.empty((g, g)), np.zeros(g, np.int64), np.empty(g)
     flat, constant = H.reshape(n, g * g * d), 0.0
     for t in range(n):
-        if g > 1 and _repeats(A, t):
+        if g > 1 and len(Z) == 1 and _repeats(A, t):
             count[t] = count[t - 1]
             assign(flat[t], flat[t - 1])
         else:
@@ -75,10 +74,11 @@ def whiten(evidence: Evidence, states: Ints, first: int, g: int) -> tuple[Rows, 
                 count[t] = factor_semidefinite(A[t], R, pivots, w)
             elif A[t, first, first] > 0.0:
                 count[t], R[0, 0] = 1, math.sqrt(A[t, first, first])
+            z = Z[min(t, len(Z) - 1)]
             for row in range(count[t]):
                 for i in range(g):
                     for c in range(d):
-                        H[t, count[t] - 1 - row, i * d + c] = R[row, i] * states[c, SEEN]
+                        H[t, count[t] - 1 - row, i * d + c] = R[row, i] * z[c]
         for row in range(count[t]):
             rest = b[t, first + pivots[row]]
             for earlier in range(row):

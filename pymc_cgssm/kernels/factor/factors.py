@@ -20,7 +20,6 @@ from pymc_cgssm.kernels.factor.kalman import (
     run_filter,
 )
 from pymc_cgssm.kernels.factor.system import (
-    SEEN,
     Structure,
     add_events,
     cycle_states,
@@ -57,15 +56,17 @@ def log_likelihood(
         return -np.inf, d_table, d_A, d_b, d_centre
 
     g = group_size(evidence.A)
-    Z, cycles = np.zeros((g if dates else 0, g * d)), cycle_states(structure.states, g * d)
-    for j in range(len(Z) * d):
-        Z[j // d, j] = structure.states[j % d, SEEN]
+    Z = np.zeros((len(structure.Z), g if dates else 0, g * d))
+    cycles = cycle_states(structure.states, g * d)
+    for t in range(len(Z)):
+        for j in range(Z.shape[1] * d):
+            Z[t, j // d, j] = structure.Z[t, j % d]
     total, work = 0.0, np.empty(g * d)
     for first in range(0, k, g):
         part, events = table[first : first + g], _columns(regime, first, g)
         T, Q = discretise(part, structure)
         add_events(Q, part, structure, events)
-        rows, constant = whiten(evidence, structure.states, first, g)
+        rows, constant = whiten(evidence, structure.Z, first, g)
         run = allocate(rows)
         total += constant + run_filter(run, T, Q, rows, np.int64(0), n, work)
         if depth == VALUE:
@@ -91,7 +92,7 @@ def _draw_jointly(
 ) -> Floats:
     T, Q = discretise(table, structure)
     add_events(Q, table, structure, regime)
-    rows, _ = whiten(evidence, structure.states, np.int64(0), len(table))
+    rows, _ = whiten(evidence, structure.Z, np.int64(0), len(table))
     return draw_path(T, Q, rows, normals)
 
 
@@ -139,7 +140,7 @@ def draw_regimes(
                     if regime[t, first + i] == r:
                         cells[t, cell] = option
         T, Q = discretise(table[first : first + g], structure)
-        rows, _ = whiten(evidence, structure.states, first, g)
+        rows, _ = whiten(evidence, structure.Z, first, g)
         numbers = uniforms[first : first + G].reshape(n, G, uniforms.shape[2])
         odds = sweep(T, Q, rows, list_options(prior, R - 1, jumps), cells, edges, numbers, moves)
         for i in range(g):
@@ -162,23 +163,20 @@ def regression_evidence(
     returns a matrix (g q, g q) and a vector (g q,), at coefficients of zero.
     """
     (n, k), q, d, g = regime.shape, X.shape[1], len(structure.states), group_size(evidence.A)
-    seen = 0
-    while not structure.states[seen, SEEN]:
-        seen += 1
     M, s = np.empty((k // g, g * q, g * q)), np.zeros((k // g, g * q))
     for first in range(0, k, g):
         part = table[first : first + g]
         T, Q = discretise(part, structure)
         add_events(Q, part, structure, _columns(regime, first, g))
-        rows, _ = whiten(evidence, structure.states, first, g)
+        rows, _ = whiten(evidence, structure.Z, first, g)
         run = allocate(rows)
         run_filter(run, T, Q, rows, np.int64(0), n, np.empty(g * d))
-        sides = np.empty((n, g, g * q))
+        root, sides = whiten(evidence, np.ones((1, 1)), first, g)[0].H, np.empty((n, g, g * q))
         for t in range(n):
             for j in range(g):
                 for i in range(g):
                     for column in range(q):
-                        sides[t, j, i * q + column] = rows.H[t, j, i * d + seen] * X[t, column]
+                        sides[t, j, i * q + column] = root[t, j, i] * X[t, column]
         E = innovations_of(run, T, rows, sides)
         assign_matrix(M[first // g], np.dot(E.T, E))
         for t in range(n):

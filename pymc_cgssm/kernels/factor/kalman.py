@@ -88,13 +88,13 @@ def adjoint(
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     """Gradients of the log-likelihood for T.own, T.cross and Q, and the moments of Z x given y.
 
-    `cycles` lists the states whose transition has parameters. Z is (g, m), or has no rows.
+    `cycles` lists the states whose transition has parameters. Z is (n or 1, g, m); g may be 0.
     With x̂ the smoothed mean,
 
         dQ_t = (r_t² - diag N_t) / 2,    dT_t = r_t x̂_{t-1}' - N_t T_t P_{t-1}.
     """
     n, m = run.a.shape
-    g, number = len(Z), Z.dtype
+    g, number = Z.shape[1], Z.dtype
     d_own, d_cross = np.zeros(T.own.shape, number), np.zeros(T.own.shape, number)
     d_Q, mean = np.empty((n, m), number), np.empty((n, g), number)
     variance, ZP, work = np.empty((n, g, g), number), np.empty((g, m), number), np.empty(m, number)
@@ -102,11 +102,12 @@ def adjoint(
     r_back, N_back = np.zeros(m, number), np.zeros((m, m), number)
     for t in range(n - 1, -1, -1):
         for i in range(g):
-            combine_rows(ZP[i], Z[i], run.P[t])
-            mean[t, i] = dot(Z[i], run.a[t]) + dot(ZP[i], r)
+            z = Z[min(t, len(Z) - 1)]
+            combine_rows(ZP[i], z[i], run.P[t])
+            mean[t, i] = dot(z[i], run.a[t]) + dot(ZP[i], r)
             combine_rows(work, ZP[i], N)
             for j in range(i + 1):
-                variance[t, i, j] = variance[t, j, i] = dot(ZP[i], Z[j]) - dot(work, ZP[j])
+                variance[t, i, j] = variance[t, j, i] = dot(ZP[i], z[j]) - dot(work, ZP[j])
         backward_update(r, N, run, rows, t, work)
         for c in range(m):
             d_Q[t, c] = 0.5 * (r[c] * r[c] - N[c, c])

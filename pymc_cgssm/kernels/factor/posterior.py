@@ -85,7 +85,7 @@ def set_dynamics(priors: PriorArrays, f: Factors, i: int, slot: int) -> None:
 
 @in_place
 def _set_row(f: Factors, row: Floats, slot: int) -> None:
-    states, events, _, spans = f.structure
+    states, events, _, spans, _ = f.structure
     f.values[slot] = 0.0 if is_possible_row(row, f.structure) else -np.inf
     bands, jumps, lane = f.bands[slot // NARROW], f.jumps[slot // NARROW], slot % NARROW
     f.noise[slot // NARROW, lane] = 1.0

@@ -8,9 +8,11 @@ transition matrix is two vectors:
 
 Q[0] is the variance of the initial state. An event adds to Q[t] on the states that it moves.
 From the date of a turn on, Q[t] without events is multiplied by the square of its ratio.
+The factor is Z[t] x[t]. Z is the field SEEN, or a regressor for a state that is a coefficient.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,13 +39,15 @@ class Structure(NamedTuple):
     events: Ints  # (R, d): column of the jump's sd, per regime and state. Regime 0 is no event.
     gap: Ints  # (n,): which span precedes each date
     spans: Floats  # (U,): the distinct times between dates, in steps
+    Z: Floats  # (n, d), or (1, d) if it is the same at all dates
 
     @staticmethod
-    def on(states: Ints, events: Ints, position: Floats) -> "Structure":
+    def on(states: Ints, events: Ints, position: Floats, Z: Floats | None = None) -> "Structure":
         """The structure for dates at the given positions (n,)."""
         elapsed = np.diff(position, prepend=position[0] - 1.0)
         spans, gap = np.unique(elapsed.round(10), return_inverse=True)
-        return Structure(states, events, gap.astype(np.int64), spans)
+        Z = np.array(states[None, :, SEEN] if Z is None else Z, float, order="C")
+        return Structure(states, events, gap.astype(np.int64), spans, Z)
 
 
 class Transition(NamedTuple):
@@ -192,7 +196,7 @@ def _pull_back_turns(
     gradient: Floats, d_step: Floats, table: Floats, structure: Structure, d_Q: Floats
 ) -> None:
     """Add the gradient for the ratios, and that for each span's variances. Dates have none."""
-    states, _, gap, spans = structure
+    states, _, gap, spans, _ = structure
     for t in range(1, len(gap)):
         for i, row in enumerate(table):
             stretch, total = stretch_at(row, states, t), 0.0
@@ -310,6 +314,21 @@ def simulate_states(table: Floats, structure: Structure, regime: Ints, normals: 
     T, Q = discretise(table, structure)
     add_events(Q, table, structure, regime)
     return propagate(T, Q, normals.reshape(Q.shape)).reshape(normals.shape)
+
+
+def with_regressors(seen: Ints, moving: Sequence[tuple[Sequence[int], Floats]]) -> Floats:
+    """Z, from the field SEEN (d,) and some states with their regressors (n, q)."""
+    Z = np.tile(seen.astype(float), (len(moving[0][1]) if moving else 1, 1))
+    for states, X in moving:
+        Z[:, states] = X
+    return Z
+
+
+def factors_of(state: Floats, Z: Floats) -> Floats:
+    """The part (..., n, k) of the factors that the states (..., n, k, d) make."""
+    if len(Z) == 1:
+        return (state.reshape(-1, Z.shape[1]) @ Z[0]).reshape(state.shape[:-1])
+    return np.einsum("...tic,tc->...ti", state, Z)
 
 
 def harmonics_at(position: Floats, frequencies: list[float]) -> Floats:

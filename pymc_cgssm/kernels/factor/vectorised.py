@@ -13,7 +13,6 @@ from pymc_cgssm._backend.lanes import NARROW, as_lanes, if_positive, lane_of, la
 from pymc_cgssm.kernels.factor.evidence import Evidence, Rows
 from pymc_cgssm.kernels.factor.kalman import adjoint, allocate, draw_path, run_filter
 from pymc_cgssm.kernels.factor.system import (
-    SEEN,
     Structure,
     Transition,
     add_events,
@@ -47,10 +46,10 @@ def _unpack(X: Floats, lanes: Floats, first: int) -> None:
 
 @internal
 def _group(
-    T: Transition, evidence: Evidence, states: Ints, first: int
+    T: Transition, evidence: Evidence, Z: Floats, first: int
 ) -> tuple[Transition, Rows, float]:
     """The transition and the rows of the factors from `first`, and their likelihood's constant."""
-    (n, k), d = evidence.b.shape, len(states)
+    (n, k), d = evidence.b.shape, Z.shape[1]
     information, b, centre = np.zeros((n, NARROW)), np.zeros((n, NARROW)), np.zeros((n, NARROW))
     for i in range(first, min(first + NARROW, k)):
         for t in range(n):
@@ -65,7 +64,7 @@ def _group(
         y[t, 0], count[t] = w + root * centre[t], root != 0.0
         constant += 0.5 * w * w
         for c in range(d):
-            H[t, 0, c] = root * float(states[c, SEEN])
+            H[t, 0, c] = root * Z[min(t, len(Z) - 1), c]
     own, cross = _pack(T.own, d, first), _pack(T.cross, d, first)
     return Transition(T.partner[:d], own, cross, T.gap), Rows(H, y, count), lane_sum(constant)
 
@@ -82,13 +81,13 @@ def log_likelihood(
     add_events(Q, table, structure, regime)
     d_own, d_cross, d_Q = np.zeros(whole.own.shape), np.zeros(whole.own.shape), np.zeros(Q.shape)
     for first in range(0, k, NARROW):
-        T, rows, constant = _group(whole, evidence, structure.states, first)
+        T, rows, constant = _group(whole, evidence, structure.Z, first)
         run, work = allocate(rows), np.empty(d, T.own.dtype)
         total += constant
         total += lane_sum(run_filter(run, T, _pack(Q, d, first), rows, np.int64(0), n, work))
         if with_gradient:
             cycles = cycle_states(structure.states, d)
-            own, cross, noise, _, _ = adjoint(run, T, rows, cycles, rows.H[0, :0])
+            own, cross, noise, _, _ = adjoint(run, T, rows, cycles, rows.H[:1, :0].copy())
             _unpack(d_own, own, first)
             _unpack(d_cross, cross, first)
             _unpack(d_Q, noise, first)
@@ -106,6 +105,6 @@ def draw_states(
     add_events(Q, table, structure, regime)
     x = np.empty(Q.shape)
     for first in range(0, len(table), NARROW):
-        T, rows, _ = _group(whole, evidence, structure.states, first)
+        T, rows, _ = _group(whole, evidence, structure.Z, first)
         _unpack(x, draw_path(T, _pack(Q, d, first), rows, _pack(normals, d + 1, first)), first)
     return x

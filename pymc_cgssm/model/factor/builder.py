@@ -7,8 +7,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm.data.calendar import Calendar
-from pymc_cgssm.kernels.factor.system import ONE, TURNS, ZERO, Structure
+from pymc_cgssm.kernels.factor.system import ONE, SEEN, TURNS, ZERO, Structure, with_regressors
 from pymc_cgssm.model.factor.conditionals import NormalTerm
 from pymc_cgssm.model.graphs import Numeric, as_float, broadcast, require, shape_of
 from pymc_cgssm.model.record import Record, store
@@ -34,6 +35,10 @@ class Term:
     """For each column of a regression, the user's regressor behind it and its lag."""
     centre: TensorVariable | None = None
     """The means (q,) that were subtracted from the regressors, if any were."""
+    states: list[int] | None = None
+    """If the coefficients change: the states that hold each one's change, times its unit."""
+    units: Floats | None = None
+    """(q,): the regressors' root mean squares."""
 
 
 @dataclass
@@ -125,9 +130,10 @@ class SystemBuilder:
         for regime, (_, column, states) in enumerate(self.events, start=1):
             events[regime, list(states)] = column
         fields = np.array([[*state, *self.turns] for state in self.states], dtype=np.int64)
-        return Structure.on(
-            fields.reshape(-1, TURNS + len(self.turns)), events, self.calendar.position
-        )
+        fields = fields.reshape(-1, TURNS + len(self.turns))
+        moving = [(x.states, x.regressors.data / x.units) for x in self.terms if x.states]
+        Z = with_regressors(fields[:, SEEN], moving)
+        return Structure.on(fields, events, self.calendar.position, Z)
 
     def joined_terms(self) -> tuple[TensorVariable, TensorVariable]:
         """All regressors (n, q) and their coefficients (k, q)."""
@@ -164,6 +170,7 @@ class SystemBuilder:
                 "regressors": None if term.frequencies else store(f"{name}_X{i}", term.regressors),
                 "coefficients": store(f"{name}_coefficients{i}", term.coefficients),
             }
+            | ({} if term.units is None else {"states": term.states, "units": term.units.tolist()})
             for i, term in enumerate(self.terms)
         ]
         return {

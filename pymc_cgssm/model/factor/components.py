@@ -20,14 +20,17 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import Constant, Variable
 
+from pymc_cgssm._format import OF_PATTERN
 from pymc_cgssm.data.regressors import align_regressors, split_lag
 from pymc_cgssm.kernels.factor.system import (
     COSINE,
     FRESH,
     LEVEL,
+    ROLE,
     SINE,
     STATIONARY,
     WALK,
+    ZERO,
     harmonics_at,
 )
 from pymc_cgssm.model.factor.builder import SystemBuilder, Term, unique
@@ -285,16 +288,29 @@ class Regression(Component):
         (time, regressor). A table is aligned with the data by its dates.
     coefficients : tensor_like
         (factor, regressor), or (regressor,) for all factors alike. `SpikeSlab` coefficients get an
-        exact step of their own; any other prior goes to NUTS.
+        exact step of their own; any other prior goes to NUTS. With `breaks` or `drift` they are
+        those of the first date.
+    breaks : tensor_like, optional
+        Sizes of jumps that all coefficients take at once, or None. They are in the factor's units:
+        a coefficient jumps with an sd of the size over its regressor's root mean square. The
+        events are of the kind "coefficient".
+    drift : tensor_like, optional
+        Sd of a small change in every coefficient at every step, in the same units; or None.
     lags : int, default 0
         Also use this many earlier values of each regressor. The table must reach that far back.
     centre : bool, default False
         Subtract each regressor's mean over the dates. `forecast` subtracts the same.
+
+    Notes
+    -----
+    Coefficients that change need constant regressors, and are for the factors, not for `own`.
     """
 
     regressors: Numeric
     coefficients: Numeric
     _: KW_ONLY
+    breaks: Numeric | None = None
+    drift: Numeric | None = None
     lags: int | Sequence[int] = 0
     centre: bool = False
 
@@ -322,4 +338,50 @@ class Regression(Component):
             values = X.data if isinstance(X, Constant) else X
             term.centre = pt.as_tensor(values.mean(axis=0))
             term.regressors = pt.as_tensor(values - values.mean(axis=0))
+        if self.breaks is not None or self.drift is not None:
+            self._add_changes(builder, term)
         builder.terms.append(term)
+
+    def _add_changes(self, builder: SystemBuilder, term: Term) -> None:
+        if builder.axis != "factor":
+            raise ValueError(
+                "a Regression in `own` cannot have `breaks` or `drift`. Put it in the factors' "
+                "dynamics; with loadings=np.eye(series) each series is a factor"
+            )
+        if not isinstance(term.regressors, Constant):
+            raise ValueError(
+                "a Regression with `breaks` or `drift` needs constant `regressors`: give an array "
+                "or a table, not pm.Data or a random variable"
+            )
+        units = np.sqrt(np.mean(term.regressors.data**2, axis=0))
+        largest = units if term.centre is None else units + np.abs(term.centre.data)
+        for column in np.flatnonzero(units <= 1e-12 * largest):
+            raise ValueError(
+                f"regressor {term.labels[column]!r} is 0 on all dates"
+                f"{' once centred' * self.centre}, so its coefficient cannot change; leave it out"
+            )
+        scale = builder.parameter("coefficient_drift", self.drift)
+        term.units, term.states = (
+            units,
+            [
+                builder.state(
+                    "regression", f"effect {x}", WALK, start=ZERO, scale=scale, seen=False
+                )
+                for x in term.labels
+            ],
+        )
+        builder.event("coefficient", "coefficient_breaks", self.breaks, term.states)
+
+
+class LevelFollows(Component):
+    """Makes the breaks of the season and of the coefficients move the level too. Add it last.
+
+    A factor has one event per date, so such a joint change would otherwise take two.
+    """
+
+    def add_to(self, builder: SystemBuilder) -> None:
+        level = [state[ROLE] for state in builder.states].index(LEVEL)
+        builder.events = [
+            (kind, column, [*states, level] if kind in OF_PATTERN else states)
+            for kind, column, states in builder.events
+        ]

@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 from pymc_cgssm._backend.compat import draw
 from pymc_cgssm._backend.random_variables import Draw, inputs_of
 from pymc_cgssm.kernels.factor.evidence import Evidence
-from pymc_cgssm.kernels.factor.system import SEEN, Structure
+from pymc_cgssm.kernels.factor.system import Structure
 from pymc_cgssm.model.factor import conditionals
 from pymc_cgssm.model.factor.ops import Likelihood, Project
 from pymc_cgssm.model.factor.volatility import NoiseScale
@@ -30,7 +30,7 @@ class Factors(NamedTuple):
 
     def path(self) -> TensorVariable:
         """The factors (n, k) that the states and the regressors make."""
-        path = (self.state * self.structure.states[:, SEEN]).sum(-1)
+        path = (self.state * self.structure.Z[:, None]).sum(-1)
         if self.regressors.type.shape[1]:
             path += self.regressors @ self.coefficients.T
         return path

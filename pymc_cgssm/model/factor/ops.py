@@ -21,7 +21,7 @@ from pymc_cgssm.kernels.factor.evidence import Evidence, group_size
 from pymc_cgssm.kernels.factor.projection import Series, project
 from pymc_cgssm.kernels.factor.system import Structure, simulate_states
 
-_STRUCTURE = ("int64", "int64", "int64", "float64")
+_STRUCTURE = ("int64", "int64", "int64", "float64", "float64")
 
 # The adapters below copy their small inputs, so that the kernels meet one array layout and
 # compile once.
@@ -93,11 +93,12 @@ def _likelihood(
     events: Ints,
     gap: Ints,
     spans: Floats,
+    Z: Floats,
     depth: Ints,
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     if not regime.shape == b.shape == centre.shape == (len(gap), len(table)):
         raise ValueError("the data, regimes and dynamics differ in their dates or factors")
-    structure = Structure(states.copy(), events.copy(), gap.copy(), spans.copy())
+    structure = Structure(states.copy(), events.copy(), gap.copy(), spans.copy(), Z.copy())
     evidence = Evidence(A.copy(), b.copy(), centre.copy())
     value, d_table, d_A, d_b, d_centre = factors.log_likelihood(
         table.copy(), structure, regime.copy(), evidence, depth.item()
@@ -137,8 +138,9 @@ def _simulate(
     events: Ints,
     gap: Ints,
     spans: Floats,
+    Z: Floats,
 ) -> Floats:
-    structure = Structure(states.copy(), events.copy(), gap.copy(), spans.copy())
+    structure = Structure(states.copy(), events.copy(), gap.copy(), spans.copy(), Z.copy())
     return simulate_states(table.copy(), structure, regime.copy(), normals.copy())
 
 

@@ -32,7 +32,7 @@ from pymc_cgssm.model.observed import Observed
 from pymc_cgssm.model.record import Record, add_dim, store
 from pymc_cgssm.model.roles import refuse_generic_inference
 
-_STRUCTURE = ("int64", "int64", "int64", "float64")
+_STRUCTURE = ("int64", "int64", "int64", "float64", "float64")
 
 
 @kernel
@@ -44,9 +44,10 @@ def _density(
     events: Ints,
     gap: Ints,
     spans: Floats,
+    Z: Floats,
     depth: Ints,
 ) -> tuple[Floats, Floats, Floats]:
-    structure = Structure(states.copy(), events.copy(), gap.copy(), spans.copy())
+    structure = Structure(states.copy(), events.copy(), gap.copy(), spans.copy(), Z.copy())
     x = state.copy().reshape(len(state), -1)
     value, d_table, d_x = paths.log_density(table.copy(), structure, regime.copy(), x)
     return np.array(value), d_table, d_x.reshape(state.shape)

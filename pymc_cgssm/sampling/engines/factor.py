@@ -21,7 +21,7 @@ from pymc_cgssm.kernels.factor.evidence import Evidence, decoupling, group_size,
 from pymc_cgssm.kernels.factor.projection import Series, count_observed, project
 from pymc_cgssm.kernels.factor.rates import pick_events
 from pymc_cgssm.kernels.factor.sparse_dates import Split
-from pymc_cgssm.kernels.factor.system import SEEN, Structure, is_possible_with
+from pymc_cgssm.kernels.factor.system import Structure, factors_of, is_possible_with
 from pymc_cgssm.model.factor.distribution import FactorRV
 from pymc_cgssm.model.factor.reduced import ReducedRV
 from pymc_cgssm.sampling.engines.base import Engine, ReducedLogp, make_engine
@@ -52,7 +52,6 @@ class FactorEngine(Engine):
         super().__init__(observed, x.regime, x.state, model)
         self.kinds, self.simultaneous, self.k = op.kinds, op.simultaneous, x.table.type.shape[0]
         self.structure = Structure(*(np.array(array.data) for array in x.structure))
-        self._seen = self.structure.states[:, SEEN].astype(float)
         self.is_lasting = np.array([False] + [kind in LASTING for kind in self.kinds])
         self._table = CachedFunction([x.table], model)
         prior = inputs_of(x.regime) if self.draws_regimes else []
@@ -135,7 +134,7 @@ class FactorEngine(Engine):
         """Declare the factors current after a move that conditioned on them, or moved them too."""
         if state is not None:
             self._state, self._factors = state, self.shift(point) if shift is None else shift
-            self._factors += (state.reshape(-1, len(self._seen)) @ self._seen).reshape(-1, self.k)
+            self._factors += factors_of(state, self.structure.Z)
         self._drawn = self._key(point)
         return point | {self.state_name: self._state.copy()}
 

@@ -26,7 +26,7 @@ from pymc_cgssm.sampling.engines.by_factor import padded, sort_by_factor
 from pymc_cgssm.sampling.engines.cached import Point
 from pymc_cgssm.sampling.engines.factor import FactorEngine
 from pymc_cgssm.sampling.engines.harmonics import Harmonics
-from pymc_cgssm.sampling.engines.lanes import MOST_STATES, Lanes
+from pymc_cgssm.sampling.engines.lanes import MOST_STATES, Lanes, suits_lanes
 from pymc_cgssm.sampling.engines.noise_levels import NoiseLevels
 from pymc_cgssm.sampling.engines.on_tape import NotElementaryError, OnTape
 from pymc_cgssm.sampling.engines.start import scale_entries
@@ -120,8 +120,10 @@ def _suitable(engines: Sequence[Engine], names: list[str]) -> FactorEngine:
         raise UnsuitableModelError("a single DynamicFactor")
     if not (engine.simultaneous and engine.draws_regimes and engine.kinds):
         raise UnsuitableModelError("free regimes, with simultaneous=True")
-    if len(engine.structure.states) > MOST_STATES:
-        raise UnsuitableModelError(f"at most {MOST_STATES} states in a factor")
+    if not suits_lanes(engine.structure):
+        raise UnsuitableModelError(
+            f"at most {MOST_STATES} states in a factor, and no moving coefficients"
+        )
     if not engine.sets_dynamics_only(names):
         raise UnsuitableModelError("variables that set the dynamics or the rates, and no more")
     return engine

@@ -17,6 +17,12 @@ MOST_STATES = 8
 """The kernels unroll their loops over a factor's states, which pays only for few."""
 
 
+def suits_lanes(structure: Structure) -> bool:
+    """Whether a factor has few states, and is a plain sum of some of them."""
+    states = structure.states
+    return len(states) <= MOST_STATES and np.array_equal(structure.Z, [states[:, system.SEEN]])
+
+
 class Lanes:
     """For k factors with so many columns in their table.
 

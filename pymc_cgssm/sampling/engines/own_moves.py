@@ -18,6 +18,7 @@ from pymc_cgssm.kernels.factor.system import (
     WALK,
     Structure,
     discretise,
+    factors_of,
 )
 from pymc_cgssm.kernels.own import series
 from pymc_cgssm.kernels.own.exchange import Exchange, Options
@@ -68,7 +69,8 @@ class OwnUpdate:
         factors = point[shared.state_name]
         if self._coefficients.columns:
             point = self._coefficients.draw(point, data, rng)
-            data = engine.residuals(point, factors @ _seen(shared.structure) + shared.shift(point))
+            path = factors_of(factors, shared.structure.Z) + shared.shift(point)
+            data = engine.residuals(point, path)
         return self._translate(engine.finish(point, data, factors, rng), rng)
 
     def _exchange(

@@ -27,7 +27,7 @@ from pymc_cgssm.kernels.volatility.prior import (
 from pymc_cgssm.model.factor.volatility import VolatilityRV
 from pymc_cgssm.sampling.engines.base import refuse_other_users
 from pymc_cgssm.sampling.engines.cached import CachedFunction, Point
-from pymc_cgssm.sampling.engines.lanes import MOST_STATES, Lanes
+from pymc_cgssm.sampling.engines.lanes import Lanes, suits_lanes
 from pymc_cgssm.sampling.engines.log_chi_square import mixture_for
 from pymc_cgssm.sampling.engines.on_tape import NotElementaryError, OnTape
 from pymc_cgssm.sampling.engines.volatile import VolatileEngine
@@ -61,7 +61,7 @@ class VolatilityUpdate:
         self._prior = Prior(tape.registers, tape.instructions, *cells, steps, steps.copy(), spans)
         self._paths = Lanes(_structure(op), *table.shape)
         self._states, self._rounds = None, CLUSTER_ROUNDS if "cluster" in op.parts else ROUNDS
-        if len(engine.structure.states) <= MOST_STATES:
+        if suits_lanes(engine.structure):
             self._states = Lanes(engine.structure, *engine.table(start).shape)
         self.reset()
 
