@@ -102,10 +102,23 @@ def _with_period(columns: Sequence[Column], known: Season, period: float, least:
     if count and gain < 2 * DECISIVE:
         count *= any(_stands_out(*column, known, period, count) for column in columns)
     count = max(count, least)
+    # A season that changes can cancel over the whole record, or drown in its own misfit.
+    for half in _halves(columns, 3 * period):
+        bic = _bic_by_harmonics(*half, known, period)
+        if (more := int(bic.argmin())) > count and bic[count] - bic[more] > 2 * DECISIVE:
+            count = more
     for column in columns:
         while (more := _sharper(*column, known, period, count)) > count:
             count = more
     return known | {period: count} if count else known
+
+
+def _halves(columns: Sequence[Column], shortest: float) -> list[Column]:
+    """Each column's first and second half, if it spans so many steps."""
+    halves = [
+        x for y, at in columns for x in zip(*(np.array_split(v, 2) for v in (y, at)), strict=True)
+    ]
+    return [(y, at) for y, at in halves if len(y) >= 4 * FEWEST and np.ptp(at) >= shortest]
 
 
 def _stands_out(y: Floats, position: Floats, known: Season, period: float, count: int) -> bool:
@@ -230,10 +243,14 @@ def _regress(y: Floats, position: Floats, X: Floats) -> tuple[Floats, Floats, fl
 
 def _harmonics(columns: Sequence[Column], known: Season, period: float) -> tuple[int, float]:
     """How many harmonics of this period the most demanding factor needs, and the gain in BIC."""
+    bics = [_bic_by_harmonics(*column, known, period) for column in columns]
+    return max((int(x.argmin()) for x in bics), default=0), sum(x[0] - x.min() for x in bics)
+
+
+def _bic_by_harmonics(y: Floats, position: Floats, known: Season, period: float) -> Floats:
+    """The BIC with 0, 1, 2, ... harmonics of this period."""
     seasons = [known | {period: H} for H in range(min(SMOOTH_HARMONICS, int(period / 2)) + 1)]
-    bic = np.array([[_regress(y, at, waves(at, one))[2] for one in seasons] for y, at in columns])
-    bic = bic.reshape(len(columns), len(seasons))
-    return int(bic.argmin(axis=1).max(initial=0)), float((bic[:, 0] - bic.min(axis=1)).sum())
+    return np.array([_regress(y, position, waves(position, one))[2] for one in seasons])
 
 
 def _errors_by_step(y: Floats, position: Floats, known: Season) -> Floats | None:
