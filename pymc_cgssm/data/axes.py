@@ -1,6 +1,7 @@
 """What the dimensions of a scene stand for: bands, a map, or neither."""
 
 import re
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -52,29 +53,25 @@ class Axes(NamedTuple):
         return pixel, none if self.band is None else at[self.band]
 
 
-def map_dims(cube: xr.DataArray, band: str | None) -> tuple[str, ...]:
-    """The dimensions of a time-first array that are the rows and the columns of a map, or none."""
-    dims = [str(dim) for dim in cube.dims[1:] if dim != band]
-    rows, columns = (_side(cube, dims, *map(str.split, signs)) for signs in (_ROWS, _COLUMNS))
+def map_dims(dims: Sequence[str], coords: Mapping[str, xr.Variable]) -> tuple[str, ...]:
+    """Those of some dimensions that are the rows and the columns of a map, or none."""
+    rows, columns = (_side(dims, coords, *map(str.split, signs)) for signs in (_ROWS, _COLUMNS))
     if rows and columns and rows != columns:
         return rows, columns
-    for name, coord in cube.coords.items():  # a curvilinear grid
-        if (
-            str(name).lower() in _ROWS[0].split()
-            and coord.ndim == 2
-            and set(coord.dims) <= set(dims)
-        ):
+    for name, coord in coords.items():  # a curvilinear grid
+        if name.lower() in _ROWS[0].split() and coord.ndim == 2 and set(coord.dims) <= set(dims):
             return tuple(map(str, coord.dims))
     unnamed = [dim for dim in dims if re.fullmatch(r"(phony_)?dim_\d+", dim)]
     return tuple(unnamed[-2:]) if len(unnamed) > 1 else ()
 
 
-def _side(cube: xr.DataArray, dims: list[str], names: list[str], marks: list[str]) -> str | None:
+def _side(
+    dims: Sequence[str], coords: Mapping[str, xr.Variable], names: list[str], marks: list[str]
+) -> str | None:
     """The dimension that CF attributes mark, or else that with the likeliest name."""
-    for dim in (dim for dim in dims if dim in cube.coords):
-        if any(
-            str(cube[dim].attrs.get(key)) in marks for key in ("axis", "standard_name", "units")
-        ):
+    for dim in (dim for dim in dims if dim in coords):
+        said = (coords[dim].attrs.get(key) for key in ("axis", "standard_name", "units"))
+        if any(str(x) in marks for x in said):
             return dim
     words = {dim: re.split(r"[\W_\d]+", dim.lower()) for dim in dims}
     whole = (dim for name in names for dim in dims if dim.lower() == name)

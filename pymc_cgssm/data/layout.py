@@ -86,7 +86,8 @@ class Layout:
             attrs.update({"grid_mapping": mappings[0]} if mappings else {})
         name = None if cube.name is None else str(cube.name)
         layout = cls(tuple(map(str, cube.dims[1:])), cube.shape[1:], coords, name, attrs)
-        return replace(layout, band=band, map=map_dims(cube, band), band_units=band_units)
+        sides = map_dims([dim for dim in layout.dims if dim != band], coords)
+        return replace(layout, band=band, map=sides, band_units=band_units)
 
     @property
     def size(self) -> int:
@@ -97,6 +98,44 @@ class Layout:
     def axes(self) -> Axes:
         band = None if self.band is None else self.dims.index(self.band)
         return Axes(self.shape, band, tuple(map(self.dims.index, self.map)))
+
+    @property
+    def band_labels(self) -> list[Hashable]:
+        """Those of the bands, or their positions if they have none."""
+        if self.band in self.coords:
+            return list(self.coords[self.band].values.tolist())
+        return list(range(self.axes.bands))
+
+    def without_bands(self) -> "Layout":
+        """That of the pixels, with none kept. A single pixel has one dimension, "series"."""
+        sizes = {d: x for d, x in zip(self.dims, self.shape, strict=True) if d != self.band}
+        coords = {key: x for key, x in self.coords.items() if self.band not in x.dims}
+        if not sizes:  # a selection of one series leaves its label
+            sizes, label = {"series": 1}, coords.pop("series", None)
+            coords |= {} if label is None else {"series": label.set_dims("series")}
+        return Layout(
+            tuple(sizes), tuple(sizes.values()), coords, self.name, self.attrs, map=self.map
+        )
+
+    def bands_of(self, pixels: np.ndarray) -> np.ndarray:
+        """The flat indices (pixel, band) of the series in some pixels of `without_bands`."""
+        bands, stride = self.axes.bands, self._band_stride
+        first = pixels // stride * stride * bands + pixels % stride
+        return first[:, None] + stride * np.arange(bands)
+
+    def pixels_of(self, flat: np.ndarray) -> np.ndarray:
+        """The flat indices in `without_bands` of some series."""
+        stride = self._band_stride
+        return flat // (stride * self.axes.bands) * stride + flat % stride
+
+    @property
+    def _band_stride(self) -> int:
+        return 1 if self.band is None else math.prod(self.shape[self.dims.index(self.band) + 1 :])
+
+    def as_choice(self, flat: np.ndarray) -> np.ndarray:
+        """What `find` takes for these flat indices: integers are labels where there are such."""
+        labels = replace(self, kept=flat).labels
+        return labels if labels.dtype.kind in "iu" else flat
 
     @property
     def place(self) -> tuple[slice, ...]:
@@ -216,7 +255,8 @@ class Layout:
 
         A choice is a column name, a flat position in the input, a mapping such as
         ``{"x": 512.0, "y": 80.0}`` (the nearest pixel), or a list of those. Where columns are
-        labelled by integers, an integer is a label.
+        labelled by integers, an integer is a label. A place or a name without its band stands for
+        all bands.
         """
         if series is None:
             return np.arange(len(self.kept))
@@ -248,7 +288,12 @@ class Layout:
             return label if label in names else choice
         return choice
 
-    def _find_one(self, choice: object) -> np.ndarray:
+    def _find_one(self, choice: Any) -> np.ndarray:
+        is_pixel = (
+            self.band not in choice if isinstance(choice, Mapping) else isinstance(choice, str)
+        )
+        if is_pixel and self.band is not None and len(self.dims) > 1:
+            return self.bands_of(self.without_bands().find(choice)).ravel()
         if isinstance(choice, Mapping):
             return self._find_place(choice)
         names = self._names()
@@ -310,13 +355,14 @@ class Layout:
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any], arrays: Mapping[str, ArrayLike]) -> "Layout":
-        """Invert `to_record`. Before format 4, the last two dimensions were the map."""
+        """Invert `to_record`. Before format 4, any input with several dimensions was an image."""
         sizes = dict(zip(record["dims"], record["shape"], strict=True))
         coords = {}
         for name, coord in record["coords"].items():
             values = _unpack(np.asarray(arrays[coord["array"]]), np.dtype(coord["dtype"]))
             shape = [sizes[dim] for dim in coord["dims"]]
             coords[name] = xr.Variable(coord["dims"], values.reshape(shape), coord["attrs"])
+        sides = (map_dims(record["dims"], coords) or record["dims"][-2:]) * (len(sizes) > 1)
         return cls(
             tuple(sizes),
             tuple(sizes.values()),
@@ -327,7 +373,7 @@ class Layout:
             constant=_from_runs(arrays.get("constant", ())),
             constant_values=np.asarray(arrays.get("constant_values", ()), dtype=float),
             band=record.get("band"),
-            map=tuple(record.get("map", record["dims"][-2:] if len(sizes) > 1 else ())),
+            map=tuple(record.get("map", sides)),
             band_units=tuple(record.get("band_units", ())),
         )
 

@@ -116,22 +116,23 @@ def group_rows(rows: Rows, events: Rows, place: Ints) -> list[Group]:
     return groups
 
 
-def joined_groups(groups: list[Group], place: Ints, count: int) -> list[Group]:
-    """Make one of the groups that are one event, in a fit of `count` series.
+def joined_groups(groups: list[Group], place: Ints, count: int, bands: int = 1) -> list[Group]:
+    """Make one of the groups that are one event, in a fit of `count` series in so many bands.
 
     They are in different series. Either their dates may be the same, as under cloud; or each is
     widespread and there is no lull between them, as when a flood crosses a scene.
     """
     chains: list[list[Group]] = []
+    many = bands * np.sqrt(count / bands)  # the rows of the root of the number of pixels
     for group in sorted(groups, key=lambda x: x[0]["date"].item()):
-        chain = next((x for x in chains[::-1][:4] if _goes_on(x[-1], group, place, count)), None)
+        chain = next((x for x in chains[::-1][:4] if _goes_on(x[-1], group, place, many)), None)
         if chain is None:
             chains.append(chain := [])
         chain.append(group)
     return [chain[0] if len(chain) == 1 else _as_one(chain) for chain in chains]
 
 
-def _goes_on(one: Group, other: Group, place: Ints, count: int) -> bool:
+def _goes_on(one: Group, other: Group, place: Ints, many: float) -> bool:
     (a, first), (b, second) = one, other
     if not _are_comparable(a, b).item() or is_kind(a, "shock") != is_kind(b, "shock"):
         return False
@@ -147,7 +148,7 @@ def _goes_on(one: Group, other: Group, place: Ints, count: int) -> bool:
     between = np.bincount(dates, minlength=len(place))[
         place[a["date"].item()] : place[b["date"].item()] + 1
     ]
-    return fewer >= np.sqrt(count) and bool(between.min() > LULL * between[[0, -1]].min())
+    return fewer >= many and bool(between.min() > LULL * between[[0, -1]].min())
 
 
 def _as_one(chain: list[Group]) -> Group:

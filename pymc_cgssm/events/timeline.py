@@ -1,5 +1,6 @@
 """The events of a whole fit: those of the factors, and the dates on which single series changed."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -7,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats
+from pymc_cgssm.data.axes import Axes
+from pymc_cgssm.data.one_band import OneBand
 from pymc_cgssm.events.by_series import batches
 from pymc_cgssm.events.factors import Event, event_sizes, find_events, sign_of_mean
 from pymc_cgssm.events.groups import (
@@ -149,7 +152,8 @@ class Timeline:
 
     def _groups(self, rows: Rows, shared: list[Entry]) -> list[Entry]:
         found = group_rows(rows, anchors_of(shared), self.place)
-        found = joined_groups(found, self.place, self.fit.series_count) if self._joins else found
+        if self._joins:
+            found = joined_groups(found, self.place, self.fit.series_count, self._axes.bands)
         return [Entry(anchor, None, members) for anchor, members in found]
 
     def _pieces(self, group: Entry, shared: list[Entry]) -> list[Entry]:
@@ -211,10 +215,18 @@ class Timeline:
 
     def is_notable(self, entry: Entry) -> bool:
         """Among the many pixels of an image, a few always seem to change."""
-        grid = self.fit.series.grid
-        if entry.event is not None or len(grid.dims) == 1 or grid.size <= SMALL_IMAGE:
+        axes = self._axes
+        if entry.event is not None or not axes.map or math.prod(axes.pixel_shape) <= SMALL_IMAGE:
             return True
-        return bool((entry.members["probability"] >= SURE).sum() >= HANDFUL)
+        return self._pixel_count(entry.members[entry.members["probability"] >= SURE]) >= HANDFUL
+
+    @cached_property
+    def _axes(self) -> Axes:
+        return self.fit.series.grid.axes
+
+    def _pixel_count(self, rows: Rows, band: OneBand | None = None) -> int:
+        series = rows["series"] if band is None else rows["series"][band.holds(rows["series"])]
+        return len(np.unique(self._axes.split(series)[0]))
 
     @cached_property
     def probable(self) -> list[Entry]:
@@ -252,13 +264,13 @@ class Timeline:
         is_covered = covers(self.fit, self.table, entry.kind) and entry.kind != "variance"
         return entry.event is not None and not is_covered
 
-    def series_moved(self, entry: Entry) -> int:
-        """How many series an event more probably moved than not."""
+    def series_moved(self, entry: Entry, band: OneBand | None = None) -> int:
+        """How many pixels an event more probably moved than not, in one band or in any."""
         if entry.event is None:
-            return len(np.unique(entry.members["series"]))
+            return self._pixel_count(entry.members, band)
         rows = self.members(entry.anchor)
         moved = [rows[rows["probability"] >= LIKELY]]
         if self.needs_loadings(entry):
             for change in load_events(self.fit, [entry.event]):
                 moved += [change.rows(equation) for equation in batches(self.fit)]
-        return len(np.unique(np.concatenate(moved)["series"]))
+        return self._pixel_count(np.concatenate(moved), band)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_cgssm.data.labels import Label
 from pymc_cgssm.events.rows import KINDS, Z
 from pymc_cgssm.plots import drawing
+from pymc_cgssm.plots.layers import Layer, layers
 from pymc_cgssm.results.break_map import break_map
 from pymc_cgssm.saved.fitted import Fitted
 
@@ -35,7 +36,9 @@ def plot_break_map(
     end: Label | None = None,
     direction: str | None = None,
     min_size: float = 0.0,
+    min_relative: float = 0.0,
     kinds: str | Sequence[str] | None = None,
+    band: Hashable = None,
     axes: drawing.AxesGrid | None = None,
     name: str | None = None,
 ) -> Figure:
@@ -48,8 +51,10 @@ def plot_break_map(
     ----------
     idata : DataTree or InferenceData
         The result of `fit` or `pm.sample`.
-    select, threshold, start, end, direction, min_size, kinds
+    select, threshold, start, end, direction, min_size, min_relative, kinds
         Which change to draw, as in `break_map`.
+    band : label, optional
+        For a fit with bands: draw only this one.
     axes : array_like of Axes, optional
         Two, for the date and the size, in a row for each band of a stack with bands.
     name : str, optional
@@ -67,35 +72,35 @@ def plot_break_map(
         end=end,
         direction=direction,
         min_size=min_size,
+        min_relative=min_relative,
         kinds=kinds,
         name=name,
     )
-    fit, bands = Fitted(idata, name), drawing.bands(found["size"])
-    is_image = drawing.is_image(found["size"][bands[0][1]])
-    if is_image:
-        found = found.thin({dim: -(-size // MOST_PIXELS) for dim, size in found.sizes.items()})
-    found = found.compute()
+    fit = Fitted(idata, name)
+    bands = layers(fit.series.grid, band)
+    sides = [found["size"].dims[axis] for axis in bands[0].map]
+    found = found.thin({dim: -(-found.sizes[dim] // MOST_PIXELS) for dim in sides}).compute()
+    parts, is_image = [layer.of(found) for layer in bands], bool(sides)
     if axes is None:
-        rows, columns = drawing.upright(found["size"][bands[0][1]]).shape if is_image else (0, 1)
-        count = min(int((found["changes"] > 0).sum()), MOST_NAMES)
+        rows, columns = parts[0]["size"].shape if is_image else (0, 1)
+        count = min(max(int((part["changes"] > 0).sum()) for part in parts), MOST_NAMES)
         height = 1.3 + np.clip(3.9 * rows / columns, 1.5, 6) if is_image else 1.8 + 0.17 * count
-        axes = drawing.new_figure(11, height * len(bands)).subplots(len(bands), 2, sharey=True)
+        axes = drawing.new_figure(11, height * len(bands)).subplots(len(bands), 2, sharey="row")
     axes = drawing.given_axes(axes, (len(bands), 2), "bands x ['date', 'size']")
 
-    for (when, how_much), (caption, band) in zip(axes, bands, strict=True):
-        part = found.isel(band)
-        (_draw_maps if is_image else _draw_rows)(when, how_much, fit, part)
+    for (when, how_much), layer, part in zip(axes, bands, parts, strict=True):
+        (_draw_maps if is_image else _draw_rows)(when, how_much, fit, layer, part)
         changed, usable = int((part["changes"] > 0).sum()), int(part["changes"].count())
         share = (
             f"{changed / max(usable, 1):.1%} of pixels" if is_image else f"{changed} of {usable}"
         )
         title = f"Date of the {select} {direction or 'change'} ({share})"
-        when.set_title(caption + title, loc="left")
+        when.set_title(layer.caption + title, loc="left")
         how_much.set_title("Size", loc="left")
     return drawing.finish(axes.flat)
 
 
-def _draw_maps(when: Axes, how_much: Axes, fit: Fitted, found: xr.Dataset) -> None:
+def _draw_maps(when: Axes, how_much: Axes, fit: Fitted, layer: Layer, found: xr.Dataset) -> None:
     from matplotlib.patches import Patch
     from matplotlib.ticker import MaxNLocator
 
@@ -114,7 +119,7 @@ def _draw_maps(when: Axes, how_much: Axes, fit: Fitted, found: xr.Dataset) -> No
         "no data": (found["changes"].isnull(), drawing.NO_DATA),
     }
     drawing.paint(when, *flat["no change"])
-    size, label = found["magnitude"].where(~is_calm), f"change in {drawing.value_label(fit)}"
+    size, label = found["magnitude"].where(~is_calm), layer.scale(fit)[0]
     for kind, words in OTHER_UNITS.items():
         is_kind = found["kind"] == KINDS.index(kind)
         if (is_kind & size.notnull()).sum() == size.count() > 0:
@@ -134,15 +139,14 @@ def _draw_maps(when: Axes, how_much: Axes, fit: Fitted, found: xr.Dataset) -> No
         how_much.legend(handles=handles, ncols=len(handles), **drawing.LEGEND_ABOVE)
 
 
-def _draw_rows(when: Axes, how_much: Axes, fit: Fitted, found: xr.Dataset) -> None:
+def _draw_rows(when: Axes, how_much: Axes, fit: Fitted, layer: Layer, found: xr.Dataset) -> None:
     """The series that changed, from the earliest down."""
     date = xr.decode_cf(found[["date"]])["date"].values.ravel()
     size, sd, code = (found[key].values.ravel() for key in ("size", "sd", "kind"))
     changed = np.flatnonzero(code > 0)
     changed, place = changed[np.argsort(date[changed], kind="stable")], np.arange(len(changed))
-    label, unit = f"change in {drawing.value_label(fit)}", np.ones(len(size))
-    if (spread := drawing.unlike_spreads(fit)) is not None:
-        label, unit[fit.layout.kept] = "change, in sd of each series", spread
+    label, unit = layer.scale(fit)
+    unit = unit * np.ones(len(size))
     # A slope is drawn as what it has built up by its end, which is in the data's units.
     time, slopes = fit.calendar.plot_values, changed[code[changed] == KINDS.index("slope")]
     unit[slopes] /= found["duration"].values.ravel()[slopes]
@@ -158,10 +162,8 @@ def _draw_rows(when: Axes, how_much: Axes, fit: Fitted, found: xr.Dataset) -> No
     for ax in (when, how_much):
         ax.set_ylim(max(len(changed), 1) - 0.4, -0.6)
         if is_named:
-            names = (
-                found[found["size"].dims[0]].values[changed] if len(found.dims) == 1 else changed
-            )
-            ax.set_yticks(place, list(map(str, names)), size="small", **drawing.LITERAL)
+            names = drawing.series_names(found["size"], changed)
+            ax.set_yticks(place, names, size="small", **drawing.LITERAL)
             ax.grid(axis="y", color="0.92")
     when.set_ylabel("" if is_named else "series that changed, by date")
     drawing.time_axis(when, time)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 from pymc_cgssm._format import LASTING
 from pymc_cgssm.data.labels import Label
 from pymc_cgssm.plots import drawing
+from pymc_cgssm.plots.layers import layers
 from pymc_cgssm.results.change import change_map
 from pymc_cgssm.results.lookup import When
 from pymc_cgssm.saved.fitted import Fitted
@@ -24,6 +26,7 @@ def plot_change_map(
     time: When,
     *,
     recovered_by: Label | None = None,
+    band: Hashable = None,
     axes: drawing.AxesGrid | None = None,
     name: str | None = None,
 ) -> Figure:
@@ -41,6 +44,8 @@ def plot_change_map(
         The event, as in `change_map`.
     recovered_by : label, optional
         A later date, by which to measure the recovery.
+    band : label, optional
+        For a fit with bands: draw only this one.
     axes : array_like of Axes, optional
         One for each panel, in a row for each band of a stack with bands.
     name : str, optional
@@ -50,38 +55,35 @@ def plot_change_map(
     -------
     matplotlib.figure.Figure
     """
-    change = change_map(idata, time, recovered_by=recovered_by, name=name).compute()
-    fit, bands = Fitted(idata, name), drawing.bands(change["size"])
-    is_image = drawing.is_image(change["size"][bands[0][1]])
+    fit = Fitted(idata, name)
+    bands = layers(fit.series.grid, band)
+    whole = change_map(idata, time, recovered_by=recovered_by, name=name).compute()
+    is_image = bool(bands[0].map)
     panels = ["size"] + ["sd"] * is_image + ["recovered"] * (recovered_by is not None)
     shape = len(bands), len(panels)
     if axes is None:
-        count = change["size"].size
+        count = bands[0].of(whole["size"]).size
         height = 4.0 if is_image or count > 10 else 1.8 + 0.25 * count
         axes = drawing.new_figure(5.2 * len(panels), height * len(bands)).subplots(*shape)
     axes = drawing.given_axes(axes, shape, f"bands x {panels}")
 
-    kind, label, unit = change.attrs["kind"], f"change in {drawing.value_label(fit)}", np.array(1.0)
-    if (spread := drawing.unlike_spreads(fit)) is not None:
-        label, unit = (
-            "change, in sd of each series",
-            fit.layout.unflatten(spread, constant=1).values,
-        )
-    label += " per step" * (kind == "slope")
-    title = f"{kind.capitalize()}{' break' * (kind in LASTING)} at {change.attrs['time']}"
-    title += f" (P = {change.attrs['event_probability']:.2f})"
-    for row, (caption, band) in zip(axes, bands, strict=True):
-        ax, size, sd = dict(zip(panels, row, strict=True)), change["size"][band], change["sd"][band]
-        notes = None if is_image else _sizes_in_words(size.values.ravel(), sd.values.ravel())
+    kind = whole.attrs["kind"]
+    title = f"{kind.capitalize()}{' break' * (kind in LASTING)} at {whole.attrs['time']}"
+    title += f" (P = {whole.attrs['event_probability']:.2f})"
+    for row, layer in zip(axes, bands, strict=True):
+        ax, change = dict(zip(panels, row, strict=True)), layer.of(whole)
+        size, sd, (label, unit) = change["size"], change["sd"], layer.scale(fit)
+        notes = None if is_image else _sizes_in_words(size.values, sd.values)
+        label += " per step" * (kind == "slope")
         drawing.pattern(ax["size"], size / unit, label, sd=sd / unit, notes=notes)
-        ax["size"].set_title(caption + title, loc="left")
+        ax["size"].set_title(layer.caption + title, loc="left")
         if is_image:
             limits = 0.0, drawing.colour_limit(sd.values)
             drawing.pattern(ax["sd"], sd, "sd of the change", limits=limits)
             ax["sd"].set_title("Uncertainty", loc="left")
         if recovered_by is not None:
-            _draw_recovery(ax["recovered"], change["recovered"][band], size.notnull().values)
-            ax["recovered"].set_title(f"Recovered by {change.attrs['recovered_by']}", loc="left")
+            _draw_recovery(ax["recovered"], change["recovered"], size.notnull().values)
+            ax["recovered"].set_title(f"Recovered by {whole.attrs['recovered_by']}", loc="left")
     return drawing.finish(axes.flat)
 
 

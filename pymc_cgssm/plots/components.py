@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from pymc_cgssm._format import LASTING
 from pymc_cgssm.plots import drawing, statespace
+from pymc_cgssm.plots.layers import layers
 from pymc_cgssm.saved.fitted import Fitted
 from pymc_cgssm.saved.moments import tails
 from pymc_cgssm.saved.record import is_state_space
@@ -70,12 +71,11 @@ def plot_components(
     if has["pattern"] and (spread := drawing.unlike_spreads(fit)) is not None:
         loadings, units = loadings / spread[:, None], "sd of the series"
     panels = [panel for panel in has if has[panel]]
-    bands = drawing.bands(fit.layout.unflatten(loadings[:, 0]))
+    bands = layers(fit.layout)
     panels += ["pattern"] * (len(bands) - 1) * has["pattern"]
     if axes is None:
-        bars = fit.layout.size * (
-            len(fit.layout.dims) == 1 and fit.layout.size <= drawing.MOST_BARS
-        )
+        count = fit.layout.size // len(bands)
+        bars = count * (not bands[0].map and count <= drawing.MOST_BARS)
         axes = _new_axes([max(2.7, 0.9 + 0.15 * bars * is_shared[i]) for i in chosen], panels)
     axes = drawing.given_axes(axes, (len(chosen), len(panels)), f"factors x {panels}")
 
@@ -107,10 +107,10 @@ def plot_components(
             drawing.time_axis(ax["season"], time, most_ticks=6)
         if has["pattern"]:
             values = fit.layout.unflatten(loadings[:, i] / (scale or 1.0), constant=0.0)
-            for panel, (caption, band) in zip(row[-len(bands) :], bands, strict=True):
+            for panel, layer in zip(row[-len(bands) :], bands, strict=True):
                 if is_shared[i]:
-                    drawing.pattern(panel, values[band], "relative loading")
-                    panel.set_title(f"{caption}Pattern", loc="left")
+                    drawing.pattern(panel, layer.of(values), "relative loading")
+                    panel.set_title(f"{layer.caption}Pattern", loc="left")
                 else:
                     panel.set_axis_off()
     return drawing.finish(axes.flat)
@@ -152,9 +152,13 @@ def _scale(
         return f"Factor {fit.factor_labels[factor]}", float(np.sqrt(np.mean(loadings**2))), 0.0
     series = int(np.flatnonzero(loadings)[0])
     if any_shared:
-        return f"{drawing.series_title(fit, series)}: its own part", loadings[series], 0.0
+        return (
+            f"{drawing.series_title(fit.layout, fit.layout.kept[series])}: its own part",
+            loadings[series],
+            0.0,
+        )
     offset = fit.shaped(fit.record["offset"], len(loadings))[:, series].mean()
-    return drawing.series_title(fit, series), loadings[series], offset
+    return drawing.series_title(fit.layout, fit.layout.kept[series]), loadings[series], offset
 
 
 def _summary(draws: np.ndarray, levels: np.ndarray) -> list[np.ndarray]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_cgssm._format import LASTING
+from pymc_cgssm.data.layout import Layout
 from pymc_cgssm.saved.fitted import Fitted
 
 if TYPE_CHECKING:
@@ -49,8 +51,6 @@ LEGEND_ABOVE: dict[str, Any] = {
 }
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Users' names and units are neither formulas nor TeX."""
-_EASTINGS = ("x", "lon", "longitude", "easting")
-_NORTHINGS = ("y", "lat", "latitude", "northing")
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -126,40 +126,45 @@ def break_bars(ax: Axes, fit: Fitted, factors: list[int] | slice = slice(None)) 
     return bars
 
 
-def value_label(fit: Fitted) -> str:
-    """The data's name and units. "1" is the unit of a pure number."""
-    name, units = fit.layout.name or "value", fit.layout.units
-    return f"{name} ({units})" if units and units != "1" else name
+def value_label(fit: Fitted, band: int | None = None) -> str:
+    """The name and units of the data, or of the band at a position."""
+    layout = fit.series.grid
+    name, units = layout.name or "value", layout.units
+    if band is not None:
+        label = layout.band_labels[band]
+        name = label if isinstance(label, str) else f"{layout.band} {label}"
+        units = layout.band_units[band] if layout.band_units else units
+    return f"{name} ({units})" if units and units != "1" else name  # 1 is that of a pure number
 
 
-def unlike_spreads(fit: Fitted) -> np.ndarray | None:
-    """The sd of each fitted series, if they are the columns of a table in different units."""
-    data = fit.group("observed_data").get(fit.name)
-    if data is None or len(fit.layout.dims) > 1 or fit.layout.units:
+def unlike_spreads(fit: Fitted, band: int | None = None) -> np.ndarray | None:
+    """The sd of each fitted series, if they or those of one band seem to be in different units."""
+    data, layout = fit.group("observed_data").get(fit.name), fit.series.grid
+    is_one_image = layout.map and (layout.band is None or band is not None)
+    if data is None or is_one_image or layout.units:
         return None
-    spread = data.std(fit.record["dims"]["time"]).values
-    return spread if spread.max() > UNLIKE * spread.min() > 0 else None
+    judged = spread = data.std(fit.record["dims"]["time"]).values
+    bands = layout.axes.split(fit.layout.kept)[1]
+    if band is not None:
+        judged = spread[bands == band]
+    elif layout.map:  # the pixels of a band are in one unit
+        judged = spread = (np.bincount(bands, spread) / np.bincount(bands).clip(min=1))[bands]
+    return spread if judged.size and judged.max() > UNLIKE * judged.min() > 0 else None
 
 
 def is_image(values: xr.DataArray) -> bool:
-    return values.ndim == 2 and min(values.shape) > 1
+    """Whether the values of a `Layer` are a map."""
+    return values.ndim == 2
 
 
-def bands(values: xr.DataArray) -> list[tuple[str, dict[Hashable, int]]]:
-    """The caption and the indices of each map in a stack of maps; else one entry for the whole."""
-    # The map is on the dimensions that are named as a map's, or else on the last two.
-    dims = sorted(values.dims, key=lambda dim: str(dim).lower() in _EASTINGS + _NORTHINGS)
-    others, shape = dims[:-2], [values.sizes[dim] for dim in dims]
-    if not others or min(shape[-2:]) < 2 or np.prod(shape[:-2]) > MOST_BARS:
-        return [("", {})]
-    places = [dict(zip(others, index, strict=True)) for index in np.ndindex(*shape[:-2])]
-    return [
-        (_place({dim: values[dim].values[i] for dim, i in place.items()}) + "\n", place)
-        for place in places
-    ]
+def series_names(values: xr.DataArray, chosen: np.ndarray) -> list[str]:
+    """Those of some series of a `Layer` that is no map."""
+    labels = values[values.dims[0]].values[chosen]
+    return ["/".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in labels]
 
 
-def _place(labels: dict[Hashable, object]) -> str:
+def place_title(labels: Mapping[str, object]) -> str:
+    """Such as "y = 3, x = 7"."""
     return ", ".join(
         f"{dim} = {value:.8g}" if isinstance(value, float | np.floating) else f"{dim} = {value}"
         for dim, value in labels.items()
@@ -176,7 +181,7 @@ def pattern(
     notes: list[str] | None = None,
     blank: np.ndarray | None = None,
 ) -> None:
-    """One value per series: an image for a grid, else bars or a line.
+    """One value per series of a `Layer`: an image for a grid, else bars or a line.
 
     Colours diverge from zero, unless `limits` gives the range of a sequential scale. `notes`
     are written beside bars. `blank` marks pixels that have data but no value, which are white.
@@ -190,8 +195,7 @@ def pattern(
     reach = None if sd is None else 1.96 * sd.values.ravel()
     if values.size <= MOST_BARS:
         ax.barh(place, flat, xerr=reach, color=np.where(flat < 0, VERMILION, BLUE), ecolor=GREY)
-        names = values[values.dims[0]].values if values.ndim == 1 else place
-        ax.set_yticks(place, [str(name) for name in names], **LITERAL)
+        ax.set_yticks(place, series_names(values, place), **LITERAL)
         for row, note in enumerate(notes or ()):
             ax.text(1.02, row, note, transform=ax.get_yaxis_transform(), va="center", size="small")
         ax.axvline(0, color=GREY, linewidth=0.8)
@@ -215,14 +219,8 @@ def paint(ax: Axes, mask: xr.DataArray, colour: str) -> None:
         ax.pcolormesh(*_grid(mask.where(mask)), cmap=ListedColormap([colour]), rasterized=True)
 
 
-def upright(values: xr.DataArray) -> xr.DataArray:
-    """An image as (y, x)."""
-    return values.T if str(values.dims[0]).lower() in _EASTINGS else values
-
-
 def _grid(values: xr.DataArray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Increasing x and y, and the values (y, x) on them."""
-    values = upright(values)
     y, x = (
         values[dim].values if values[dim].dtype.kind in "iuf" else np.arange(values.sizes[dim])
         for dim in values.dims
@@ -240,7 +238,7 @@ def image(
     ax: Axes, values: xr.DataArray, label: str, limits: tuple[float, float] | None
 ) -> Colorbar:
     """A map, grey where it has no value. Colours diverge from zero unless there are `limits`."""
-    values, (x, y, data) = upright(values), _grid(values)
+    x, y, data = _grid(values)
     colours = DIVERGING if limits is None else SEQUENTIAL
     if limits is None:
         limits = -colour_limit(data), colour_limit(data)
@@ -266,14 +264,16 @@ def _axis_label(values: xr.DataArray, axis: int) -> str:
     return f"{dim} ({units})" if units else str(dim)
 
 
-def series_title(fit: Fitted, series: int) -> str:
-    """The name or the place of a fitted series."""
-    layout = fit.layout
-    if len(layout.dims) == 1 and layout.labels.dtype.kind not in "iuf":
-        return str(layout.labels[series])
+def series_title(layout: Layout, flat: int) -> str:
+    """The name or the place of the series at a flat index."""
+    label = replace(layout, kept=np.array([flat])).labels
+    if len(layout.dims) == 1 and label.dtype.kind not in "iuf":
+        return str(label[0])
     if layout.size == 1:
         return layout.name or "Series"
     if len(layout.dims) == 1:
-        return f"Series {layout.labels[series]}"
-    place = zip(layout.dims, np.unravel_index(layout.kept[series], layout.shape), strict=True)
-    return _place({d: layout.coords[d].values[i] if d in layout.coords else i for d, i in place})
+        return f"Series {label[0]}"
+    place = zip(layout.dims, np.unravel_index(flat, layout.shape), strict=True)
+    return place_title(
+        {d: layout.coords[d].values[i] if d in layout.coords else i for d, i in place}
+    )

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
+from pymc_cgssm._format import LASTING
 from pymc_cgssm.data.layout import Selection
+from pymc_cgssm.data.one_band import NO_BANDS, OneBand
 from pymc_cgssm.events.factors import find_events
 from pymc_cgssm.plots import drawing, statespace
 from pymc_cgssm.results.breaks import find_breaks
@@ -16,6 +19,7 @@ from pymc_cgssm.results.forecast import forecast
 from pymc_cgssm.results.predict import predict
 from pymc_cgssm.results.series_fit import FIELDS, SeriesFit
 from pymc_cgssm.results.statespace.future import Regressors
+from pymc_cgssm.saved.estimates import SPREAD
 from pymc_cgssm.saved.fitted import Fitted
 from pymc_cgssm.saved.moments import load, moments, tails
 from pymc_cgssm.saved.own_draws import OwnDraws
@@ -36,10 +40,13 @@ def plot_series(
     steps: int = 0,
     regressors: Regressors = None,
     interval: float = 0.95,
+    band: Hashable = None,
     axes: drawing.AxesGrid | None = None,
     name: str | None = None,
 ) -> Figure:
     """Draw series with their data, fit, trend and the fit's events.
+
+    The bands of a pixel are drawn one above the other, with the dates of its changes in each.
 
     Parameters
     ----------
@@ -47,15 +54,18 @@ def plot_series(
         The result of `fit` or `pm.sample`.
     series : label, position, place or list of those, optional
         As in `predict`. By default all if there are at most six, and else the three whose trends
-        move the most, the least and a middling amount.
+        move the most, the least and a middling amount. With bands, as many of those pixels as fit
+        in six panels, and at least one.
     steps : int, default 0
         Add a `forecast` of this many dates.
     regressors : DataFrame or array_like, optional
         Their values at those dates, as in `forecast`.
     interval : float, default 0.95
         The probability inside the bands: of an observation, and of the trend.
+    band : label, optional
+        For a fit with bands: draw only this one.
     axes : array_like of Axes, optional
-        One for each series.
+        One for each series, or for each band of each pixel.
     name : str, optional
         Which `DynamicFactor` or `StateSpace`, if the model has several.
 
@@ -64,6 +74,8 @@ def plot_series(
     matplotlib.figure.Figure
     """
     if is_state_space(idata, name):
+        if band is not None:
+            raise ValueError(NO_BANDS)
         return statespace.plot_series(
             idata,
             series,
@@ -75,17 +87,18 @@ def plot_series(
         )
     fit = Fitted(idata, name)
     layout, time = fit.layout, fit.calendar.plot_values
-    if series is None and len(layout.kept) > MOST_SERIES:
-        movement = _movement(fit)
-        if (spread := drawing.unlike_spreads(fit)) is not None:
-            movement /= spread**2
-        chosen = np.argsort(movement)[[-1, len(movement) // 2, 0]]
-    else:
-        chosen = layout.select(series)
-    if series is None:  # Integers are labels where the series have such, and else positions.
-        series = (layout.labels if layout.labels.dtype.kind in "iu" else layout.kept)[chosen]
+    chosen = _of_pixels(fit, series, OneBand.of(layout, band))
+    if chosen is None or (band is None and axes is not None and np.size(axes) != len(chosen)):
+        chosen = _single_series(fit, series)
+    flat = layout.kept[chosen]
+    series, pixel, bands = (
+        layout.as_choice(flat),
+        layout.pixels_of(flat),
+        layout.axes.split(flat)[1],
+    )
     if axes is None:
-        axes = drawing.new_figure(10, 0.6 + 2.3 * len(chosen)).subplots(len(chosen), sharex=True)
+        height = 2.3 if layout.band is None or band is not None else 1.7
+        axes = drawing.new_figure(10, 0.6 + height * len(chosen)).subplots(len(chosen), sharex=True)
     axes = drawing.given_axes(axes, (len(chosen),), "one per series")
 
     fitted = predict(idata, series, interval=interval, name=name)
@@ -103,10 +116,11 @@ def plot_series(
             drawing.band(ax, time, trends[..., j], drawing.ORANGE, "trend", on_top=True)
         if steps:
             drawing.band(ax, future, [ahead[key][:, j] for key in BAND], drawing.PURPLE, "forecast")
-        for date in events[j]:
+        for date in sorted({x for i in np.flatnonzero(pixel == pixel[j]) for x in events[i]}):
             ax.axvline(time[date], color=drawing.GREY, ls="--", lw=1)
-        ax.set_title(drawing.series_title(fit, chosen[j]), loc="left")
-        ax.set_ylabel(drawing.value_label(fit))
+        if layout.band is None or j == 0 or pixel[j] != pixel[j - 1]:
+            ax.set_title(drawing.series_title(layout.without_bands(), pixel[j]), loc="left")
+        ax.set_ylabel(drawing.value_label(fit, None if layout.band is None else bands[j]))
         drawing.time_axis(ax, time)
     if any(events):
         axes[0].plot([], [], color=drawing.GREY, ls="--", lw=1, label="event")
@@ -114,11 +128,45 @@ def plot_series(
     return drawing.finish(axes)
 
 
+def _single_series(fit: Fitted, series: Selection) -> np.ndarray:
+    """Indices among the fitted series."""
+    if series is not None or len(fit.layout.kept) <= MOST_SERIES:
+        return fit.layout.select(series)
+    movement = _movement(fit)
+    if (spread := drawing.unlike_spreads(fit)) is not None:
+        movement /= spread**2
+    return np.argsort(movement)[[-1, len(movement) // 2, 0]]
+
+
+def _of_pixels(fit: Fitted, series: Selection, band: OneBand | None) -> np.ndarray | None:
+    """The same for one band or all fitted ones of some pixels. None if there are no bands."""
+    layout, kept = fit.layout, fit.layout.kept
+    if layout.band is None:
+        return None
+    if band is not None and series is not None:
+        return layout.select(layout.as_choice(band.find(series)))
+    pixel = layout.pixels_of(kept)
+    is_shown = np.ones(len(kept), bool) if band is None else band.holds(kept)
+    if series is not None:
+        wanted = layout.pixels_of(layout.find(series))
+    elif len(wanted := np.unique(pixel[is_shown])) > 1 and is_shown.sum() > MOST_SERIES:
+        movement = np.bincount(pixel, is_shown * _movement(fit) / fit.series.field(SPREAD) ** 2)
+        wanted = wanted[np.argsort(movement[wanted])[[-1, len(wanted) // 2, 0]]]
+        wanted = wanted[: max(1, MOST_SERIES // (1 if band else layout.axes.bands))]
+    found = [np.flatnonzero(is_shown & (pixel == x)) for x in dict.fromkeys(wanted)]
+    if not found:
+        raise ValueError("this band is empty or constant, so it was not fitted. Choose another")
+    # Of a pixel without a fitted band, the layout says why.
+    return np.concatenate(found) if all(map(len, found)) else layout.select(series)
+
+
 def _movement(fit: Fitted) -> np.ndarray:
-    """How much each series' trend moves, as a variance."""
+    """How much each series' lasting changes move it, as a variance."""
     if (searched := SeriesFit.of(fit)) is not None:
         rows, movement = searched.search.changes.read(), np.zeros(len(fit.layout.kept))
-        square = rows["probability"][:, :2].sum(axis=1) * rows["magnitude"] ** 2  # level and slope
+        square = (
+            rows["probability"] @ np.isin(searched.search.kinds, LASTING) * rows["magnitude"] ** 2
+        )
         np.add.at(movement, np.searchsorted(fit.layout.kept, rows["series"]), square)
         return movement
     trend, loadings = fit.path("trend").mean(axis=0), fit.loadings.mean(axis=0)

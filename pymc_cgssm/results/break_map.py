@@ -1,6 +1,6 @@
 """One dated change for each series, as a map."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,11 +11,12 @@ import xarray as xr
 from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.labels import Label
+from pymc_cgssm.data.one_band import OneBand
 from pymc_cgssm.events.by_series import SeriesChanges
 from pymc_cgssm.events.rows import KINDS, Rows, is_kind
 from pymc_cgssm.events.shared_change import FIELDS
 from pymc_cgssm.patterns.weather import RECURRENT
-from pymc_cgssm.results.breaks import check_kinds, check_threshold
+from pymc_cgssm.results.breaks import check_kinds, check_least, check_threshold
 from pymc_cgssm.results.change import split_bands
 from pymc_cgssm.saved.equation import Equation, Summary
 from pymc_cgssm.saved.estimates import INDEX
@@ -26,6 +27,8 @@ SELECTIONS = ("largest", "first", "last")
 DISTURBANCES, SLOW = ("level", "slope", "shock"), 0.05
 """The kinds mapped by default; and in formats 1 and 2, the share of the record that the half-life
 of a shock must reach for that."""
+SINCE_FORMAT_4 = ("seasonal", "coefficient")
+"""The further kinds that are mapped by default."""
 SLOW_SHOCK = 12.0
 """Where shocks recur, a series' rare ones are mapped if their half-life is so many steps."""
 SIGNS = {None: 0, "drop": -1, "rise": 1}
@@ -54,7 +57,9 @@ def break_map(
     end: Label | None = None,
     direction: str | None = None,
     min_size: float = 0.0,
+    min_relative: float = 0.0,
     kinds: str | Sequence[str] | None = None,
+    band: Hashable = None,
     split: str | None = None,
     name: str | None = None,
 ) -> xr.Dataset:
@@ -78,9 +83,14 @@ def break_map(
         Take only the changes with that sign.
     min_size : float, default 0
         Take only the changes of at least this `magnitude`, up or down, in the data's units.
+    min_relative : float, default 0
+        The same for `relative`, which is in sd of the series.
     kinds : str or list of str, optional
-        As in `find_breaks`. By default changes of level and slope, and shocks that stand out
-        from those that are ordinary in the data (docs/results.md).
+        As in `find_breaks`. By default changes of level, slope, season and coefficients, and shocks
+        that stand out from those that are ordinary in the data (docs/results.md).
+    band : label, optional
+        For a fit with bands: one map, in which the sizes, and the choices by size and sign, are
+        those of this band.
     split : str, optional
         A dimension such as "band". Each of its labels gets variables of its own, as `size_red`.
     name : str, optional
@@ -96,7 +106,7 @@ def break_map(
           seconds) since 1970, and `xr.decode_cf` turns it into dates. Else it is the time label.
         - `year`: the same as a decimal year, for dated data.
         - `probability`, `size`, `sd`: the size is in the data's units, and per step for a slope.
-        - `kind`: 1 level, 2 slope, 3 seasonal, 4 outlier, 5 shock, 6 variance.
+        - `kind`: 1 level, 2 slope, 3 seasonal, 4 outlier, 5 shock, 6 variance, 7 coefficient.
         - `half_life`: the steps in which half of the change is recovered; inf if it stays.
         - `changes`: how many changes the series has that meet the conditions.
         - `magnitude`, `relative`, `duration`: as in `find_breaks`.
@@ -110,15 +120,20 @@ def break_map(
             f'`min_size` must be 0 or more, not {min_size}; for drops add direction="drop"'
         )
     check_threshold(threshold)
-    is_default, kinds = kinds is None, check_kinds(DISTURBANCES if kinds is None else kinds)
-    fit = Fitted(idata, name)
+    check_least(min_relative=min_relative)
+    fit, is_default = Fitted(idata, name), kinds is None
+    one = OneBand.of(fit.series.grid, band)
+    default = DISTURBANCES + SINCE_FORMAT_4 * (fit.record["version"] > 3)
+    kinds = default if is_default else check_kinds(kinds)
     changes, window = SeriesChanges.find(fit, threshold, kinds), _window(fit.calendar, start, end)
     is_old = fit.record["version"] < 3  # such a fit keeps the map that it had
     briefest = _briefest_shocks(fit) if is_default else np.zeros((2, len(window)))
-    summarise = _Selection(changes, select, SIGNS[direction], min_size, window, briefest, is_old)
+    least = min_size, min_relative
+    summarise = _Selection(changes, select, SIGNS[direction], *least, window, briefest, is_old)
     dates, attrs = _date_numbers(fit.calendar)
     blank = dict.fromkeys(dates, np.nan) | UNCHANGED
     result = fit.series.map(summarise, blank, fields=FIELDS if changes.shared else [INDEX])
+    result = result if one is None else one.cut(result)
     for key in blank:
         variable = result[key].variable
         if key in dates:  # so far an index, which single precision holds exactly
@@ -178,6 +193,7 @@ class _Selection:
     select: str
     sign: int
     min_size: float
+    min_relative: float
     is_inside: np.ndarray
     briefest: Floats
     is_old: bool
@@ -192,6 +208,7 @@ class _Selection:
         rows = rows[~(is_kind(rows, "shock") & is_ordinary)]
         rows = rows[self.is_inside[rows["date"]] & (self.sign * rows["size"] >= 0)]
         rows = rows[np.abs(rows[measure]) >= self.min_size]
+        rows = rows[~(np.abs(rows["relative"]) < self.min_relative)]
         if self.select == "largest":
             is_slope = is_kind(rows, "slope") & self.is_old
             order = [-np.abs(rows[measure]), is_slope, is_kind(rows, "variance")]

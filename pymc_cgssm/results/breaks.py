@@ -1,6 +1,6 @@
 """When things changed: the probability of each event, and the table of events."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,9 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from pymc_cgssm._format import PASSING
+from pymc_cgssm.data.layout import Layout
+from pymc_cgssm.data.one_band import OneBand
 from pymc_cgssm.data.saving import savable
 from pymc_cgssm.events.by_series import SeriesChanges
 from pymc_cgssm.events.factors import CHANGES, FAMILIES, Event, find_events
+from pymc_cgssm.events.one_band import BandFit
 from pymc_cgssm.events.rows import KINDS, Rows, Z
 from pymc_cgssm.events.shared_change import series_of_factors
 from pymc_cgssm.events.timeline import Entry, Timeline
@@ -23,7 +26,7 @@ MEASURES = "magnitude", "relative", "duration"
 
 @savable
 def break_probability(
-    idata: xr.DataTree, by: str = "factor", *, name: str | None = None
+    idata: xr.DataTree, by: str = "factor", *, band: Hashable = None, name: str | None = None
 ) -> xr.DataArray:
     """The posterior probability of each kind of event.
 
@@ -33,6 +36,8 @@ def break_probability(
         The result of `fit` or `pm.sample`.
     by : {"factor", "series"}, default "factor"
         The events of the factors, or those that each series has for itself.
+    band : label, optional
+        With `by="series"`, give only this band: one entry for each pixel.
     name : str, optional
         Which `DynamicFactor`, if the model has several.
 
@@ -46,9 +51,14 @@ def break_probability(
     if by not in ("factor", "series"):
         raise ValueError(f'`by` must be "factor" or "series", not {by!r}')
     fit = Fitted(idata, name)
+    grid = fit.series.grid
+    if (one := OneBand.of(grid, band)) and by == "factor":
+        raise ValueError('the factors belong to all bands, so `band` needs by="series"')
     if by == "series":
         values, kinds = series_probability(fit)
-        places = _series_columns(fit, np.arange(values.shape[1]), "time", "kind", "probability")
+        if one:
+            values, grid = values[:, one.holds(np.arange(grid.size))], grid.without_bands()
+        places = _series_columns(grid, np.arange(grid.size), "time", "kind", "probability")
         labels = {key: ("series", x) for key, x in places.items()}
         dims, others = ("time", "series", "kind"), {"time": fit.time, "kind": kinds}
         return xr.DataArray(values, dims=dims, name="probability").assign_coords(labels | others)
@@ -73,6 +83,7 @@ def find_breaks(
     kinds: str | Sequence[str] | None = None,
     min_size: float = 0.0,
     min_relative: float = 0.0,
+    band: Hashable = None,
     name: str | None = None,
 ) -> pd.DataFrame:
     """The events, one row each, in order of time. By default, the lasting changes.
@@ -93,6 +104,9 @@ def find_breaks(
         list. By default the first five, which last.
     min_size, min_relative : float, default 0
         Leave out the changes whose `magnitude`, or whose `relative` one, is smaller, up or down.
+    band : label, optional
+        For a fit with bands: measure the changes in this one. With `by="series"` there is then one
+        row for each change of a pixel, and `series` is its label or position without the band.
     name : str, optional
         Which `DynamicFactor`, if the model has several.
 
@@ -113,7 +127,8 @@ def find_breaks(
         half_life
             The steps in which a shock fades to half. Only if shocks or outliers are asked for.
         series_moved
-            How many series the event changed, if they have dynamics of their own.
+            How many series the event changed, if they have dynamics of their own. The bands of a
+            pixel count once.
         magnitude
             The whole change, in the data's units. For a slope it is what has built up by its end.
         relative
@@ -123,35 +138,47 @@ def find_breaks(
 
         With `by="series"`, `size` is the change in that series, and `half_life` is always there
         (inf for a step that stays). `series` is the column's label in a table, and the flat
-        position in an array. An image also gets a column for each dimension.
+        position in an array. An image also gets a column for each dimension. A fit with bands has a
+        row for each band, and those of one change have the same number in the column `change`.
     """
     if by not in ("event", "factor", "series"):
         raise ValueError(f'`by` must be "event", "factor" or "series", not {by!r}')
     check_threshold(threshold)
     check_least(min_size=min_size, min_relative=min_relative)
-    table = _table(Fitted(idata, name), threshold, by, check_kinds(kinds))
+    fit = Fitted(idata, name)
+    table = _table(fit, threshold, by, check_kinds(kinds), OneBand.of(fit.series.grid, band))
     is_small = (table["magnitude"].abs() < min_size) | (table["relative"].abs() < min_relative)
     return table[~is_small].reset_index(drop=True)
 
 
-def _table(fit: Fitted, threshold: float, by: str, kinds: Sequence[str]) -> pd.DataFrame:
+def _table(
+    fit: Fitted, threshold: float, by: str, kinds: Sequence[str], band: OneBand | None
+) -> pd.DataFrame:
     if by == "series":
-        return _series_table(fit, SeriesChanges.find(fit, threshold, kinds).everywhere(fit))
+        return _series_table(fit, SeriesChanges.find(fit, threshold, kinds).everywhere(fit), band)
+    measured = fit if band is None else BandFit(fit, band)
     if by == "factor":
         fit.require_draws()
         factors = range(len(fit.factor_labels))
         found = [(event, i) for i in factors for event in find_events(fit, threshold, i, kinds)]
         found.sort(key=lambda pair: pair[0].date)
-        table = event_table(fit, entries := [Entry.of(event) for event, _ in found], kinds)
+        table = event_table(measured, entries := [Entry.of(event) for event, _ in found], kinds)
         table.insert(3, "factor", fit.factor_labels[np.array([i for _, i in found], dtype=int)])
     else:
         timeline = Timeline(fit)
-        table = event_table(fit, entries := timeline.listed(threshold, kinds), kinds)
+        entries = timeline.listed(threshold, kinds)
+        entries = [x for x in entries if x.event is not None or timeline.series_moved(x, band)]
+        table = event_table(measured, entries, kinds)
         is_told = timeline.table is not None or series_of_factors(fit) is not None
         if is_told and (fit.series_count > 1 or "own" in fit.record):
-            table["series_moved"] = np.array([timeline.series_moved(x) for x in entries], int)
-    table[list(MEASURES)] = np.reshape([(*x.magnitudes(fit), x.duration) for x in entries], (-1, 3))
+            table["series_moved"] = np.array([timeline.series_moved(x, band) for x in entries], int)
+    measures = [(*_part(measured, x).magnitudes(measured), x.duration) for x in entries]
+    table[list(MEASURES)] = np.reshape(measures, (-1, 3))
     return table
+
+
+def _part(fit: Fitted, entry: Entry) -> Entry:
+    return fit.part_of(entry) if isinstance(fit, BandFit) else entry
 
 
 def event_table(fit: Fitted, entries: Sequence[Entry], kinds: Sequence[str]) -> pd.DataFrame:
@@ -166,15 +193,23 @@ def event_table(fit: Fitted, entries: Sequence[Entry], kinds: Sequence[str]) -> 
             "probability": np.array([entry.probability for entry in entries]),
         }
     )
-    sizes = np.reshape([entry.sizes(fit) for entry in entries], (-1, 3))
+    sizes = np.reshape([_part(fit, entry).sizes(fit) for entry in entries], (-1, 3))
     table[["size", "size_lower", "size_upper"]] = sizes
     if set(kinds) & set(PASSING):
         table["half_life"] = np.array([entry.half_life for entry in entries])
     return table
 
 
-def _series_table(fit: Fitted, rows: Rows) -> pd.DataFrame:
-    rows, labels = rows[np.argsort(rows["date"], kind="stable")], fit.calendar.labels
+def _series_table(fit: Fitted, rows: Rows, band: OneBand | None) -> pd.DataFrame:
+    grid, labels = fit.series.grid, fit.calendar.labels
+    if band is not None:
+        rows = rows[band.holds(rows["series"])]
+        rows["series"], grid = grid.pixels_of(rows["series"]), grid.without_bands()
+    order = rows["date"].astype(np.int64)
+    if grid.band is not None:
+        pixel = grid.pixels_of(rows["series"])
+        order = (order * grid.size + pixel) * len(KINDS) + rows["kind"]
+    rows = rows[np.argsort(order, kind="stable")]
     table = pd.DataFrame(
         {
             "time": labels[rows["date"]],
@@ -189,14 +224,18 @@ def _series_table(fit: Fitted, rows: Rows) -> pd.DataFrame:
         }
         | {key: rows[key] for key in MEASURES}
     )
-    for number, column in enumerate(_series_columns(fit, rows["series"], *table, "factor").items()):
+    if grid.band is not None:
+        table["change"] = np.unique(np.sort(order), return_inverse=True)[1]
+    for number, column in enumerate(
+        _series_columns(grid, rows["series"], *table, "factor").items()
+    ):
         table.insert(3 + number, *column)
     return table
 
 
-def _series_columns(fit: Fitted, flat: np.ndarray, *taken: str) -> dict[str, np.ndarray]:
+def _series_columns(grid: Layout, flat: np.ndarray, *taken: str) -> dict[str, np.ndarray]:
     """The labels `series` of these flat indices, and in an image their place on each dimension."""
-    layout = replace(fit.series.grid, kept=flat)
+    layout = replace(grid, kept=flat)
     if len(layout.dims) == 1:
         return {"series": layout.labels}
     layout = layout.beside("series", *taken)

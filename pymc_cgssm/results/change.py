@@ -1,5 +1,6 @@
 """Where, and by how much, an event changed the series, and how far they have recovered."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from scipy import special
 
 from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm.data.labels import Label
+from pymc_cgssm.data.one_band import OneBand
 from pymc_cgssm.events.factors import Event
 from pymc_cgssm.events.groups import ByDate
 from pymc_cgssm.events.rows import Rows, new_rows
@@ -36,6 +38,7 @@ def change_map(
     *,
     recovered_by: Label | None = None,
     loading_error: bool = True,
+    band: Hashable = None,
     split: str | None = None,
     name: str | None = None,
 ) -> xr.Dataset:
@@ -58,6 +61,8 @@ def change_map(
         Fixed loadings such as EOFs are estimates from the same noisy data, and `sd` allows for
         that. Pass False if yours are known. It has no effect on sampled loadings, on the series'
         own changes, or with no more series than factors.
+    band : label, optional
+        For a fit with bands: the map of this one alone.
     split : str, optional
         A dimension such as "band". Each of its labels gets variables of its own, as `size_red`, so
         that `.rio.to_raster` can write the whole result as one GeoTIFF.
@@ -78,7 +83,8 @@ def change_map(
         - `recovered`: 1 - remaining / size. NaN where there is no clear change to recover from.
     """
     timeline = Timeline(Fitted(idata, name))
-    result = map_event(timeline, *choose_event(timeline, time), recovered_by, loading_error)
+    one = OneBand.of(timeline.fit.series.grid, band)
+    result = map_event(timeline, *choose_event(timeline, time), recovered_by, loading_error, one)
     return result if split is None else split_bands(result, split)
 
 
@@ -88,6 +94,7 @@ def map_event(
     factor: int | None = None,
     recovered_by: Label | None = None,
     loading_error: bool = True,
+    band: OneBand | None = None,
 ) -> xr.Dataset:
     """`change_map` for an event that is chosen already."""
     fit, event = timeline.fit, entry.event
@@ -122,12 +129,13 @@ def map_event(
     fields = [*(FIELDS if shared else [INDEX]), *[STEP_SD] * has_floor]
     summarise = _Summary(own, per_step, shared, is_loaded, faint, drift, recovers)
     result = fit.series.map(summarise, constant, fields=fields)
+    result = result if band is None else band.cut(result)
     result.attrs = attrs
     for key in constant:
         if key in ("probability", "recovered"):
             result[key].attrs.pop("units", None)
-        elif entry.kind == "slope" and fit.series.grid.units:
-            result[key].attrs["units"] = f"{fit.series.grid.units} per step"
+        elif entry.kind == "slope" and "units" in result[key].attrs:
+            result[key].attrs["units"] += " per step"
     return result
 
 

@@ -1,6 +1,6 @@
 """Forecasts: the factors are carried forward, with new events at the fitted rates."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from functools import partial
 from typing import cast
 
@@ -9,20 +9,21 @@ import xarray as xr
 
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.layout import Selection
+from pymc_cgssm.data.one_band import NO_BANDS
 from pymc_cgssm.data.panel import Data
 from pymc_cgssm.data.saving import savable
 from pymc_cgssm.kernels.factor.rates import pick_events
 from pymc_cgssm.kernels.factor.system import TURNS, Structure, discretise
 from pymc_cgssm.results.future import future_regressors
 from pymc_cgssm.results.own_paths import drawn_summary
-from pymc_cgssm.results.predict import summarise_search
+from pymc_cgssm.results.predict import by_date, summarise_search
 from pymc_cgssm.results.series_fit import FIELDS, SeriesFit
 from pymc_cgssm.results.statespace.forecast import forecast as forecast_states
 from pymc_cgssm.results.statespace.future import Regressors
 from pymc_cgssm.saved.equation import Equation, Summary
 from pymc_cgssm.saved.estimates import INDEX, Summarise
 from pymc_cgssm.saved.fitted import Fitted
-from pymc_cgssm.saved.moments import OF_CONSTANT, even_normals, mixture_summary, tails
+from pymc_cgssm.saved.moments import even_normals, mixture_summary, tails
 from pymc_cgssm.saved.own_draws import OwnDraws
 from pymc_cgssm.saved.record import InferenceData, at, is_state_space
 from pymc_cgssm.saved.volatility import noise_follower
@@ -37,6 +38,7 @@ def forecast(
     *,
     interval: float = 0.95,
     noise: bool = True,
+    band: Hashable = None,
     paths: int = 2000,
     random_seed: int | np.random.Generator | None = 0,
     name: str | None = None,
@@ -52,7 +54,7 @@ def forecast(
         A fit.
     steps : int
         How many dates.
-    series, interval, noise
+    series, interval, noise, band
         As in `predict`. Simulated intervals are quantiles of the paths, not normal ones.
     regressors : DataFrame or array_like, optional
         Their future values, if the model has any: a dated table, or an array with one row per
@@ -71,6 +73,8 @@ def forecast(
         `mean`, `sd`, `lower` and `upper` at the future dates, shaped as in `predict`.
     """
     if is_state_space(idata, name):
+        if band is not None:
+            raise ValueError(NO_BANDS)
         return forecast_states(
             idata,
             steps,
@@ -107,7 +111,7 @@ def forecast(
             searched, shared() if searched.is_old else None, steps, noise, interval
         )
         fields = list(FIELDS)
-    result = fit.series.map(summarise, OF_CONSTANT, time=future.time, series=series, fields=fields)
+    result = by_date(fit, summarise, future.time, series, band, fields)
     return result.load().assign_attrs(interval=interval)
 
 

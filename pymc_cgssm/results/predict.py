@@ -1,9 +1,14 @@
 """Fitted and gap-filled values."""
 
+from collections.abc import Hashable, Sequence
+from functools import partial
+
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_cgssm.data.layout import Selection
+from pymc_cgssm.data.one_band import NO_BANDS, OneBand
 from pymc_cgssm.data.saving import savable
 from pymc_cgssm.results.own_paths import drawn_paths, drawn_summary
 from pymc_cgssm.results.series_fit import FIELDS, SeriesFit
@@ -37,6 +42,7 @@ def predict(
     *,
     interval: float = 0.95,
     noise: bool = True,
+    band: Hashable = None,
     name: str | None = None,
 ) -> xr.Dataset:
     """What the model expects at every date, whether it was observed or not.
@@ -53,6 +59,9 @@ def predict(
     noise : bool
         Whether `sd` and the interval are those of a new observation of weight 1, or else of the
         signal under it.
+    band : label, optional
+        For a fit with bands: only this one. `series` then chooses pixels. Without it, a place or a
+        name that leaves out the band stands for all bands of its pixel.
     name : str, optional
         Which `DynamicFactor` or `StateSpace`, if the model has several.
 
@@ -63,6 +72,8 @@ def predict(
         and series without data are NaN. The result for all pixels of a lazy scene is lazy too.
     """
     if is_state_space(idata, name):
+        if band is not None:
+            raise ValueError(NO_BANDS)
         return smoothed.predict(idata, series, interval=interval, noise=noise, name=name)
     fit = Fitted(idata, name)
     tails(interval)
@@ -73,8 +84,25 @@ def predict(
         if searched.is_old:
             shared = _summariser(fit.path()[fit.series.draws], fit.series.is_fixed, False, interval)
         summarise = summarise_search(searched, shared, len(fit.calendar), noise, interval)
-    result = fit.series.map(summarise, OF_CONSTANT, time=fit.time, series=series, fields=fields)
-    return result.assign_attrs(interval=interval)
+    return by_date(fit, summarise, fit.time, series, band, fields).assign_attrs(interval=interval)
+
+
+def by_date(
+    fit: Fitted,
+    summarise: Summarise,
+    time: pd.Index,
+    series: Selection,
+    band: Hashable,
+    fields: Sequence[str],
+) -> xr.Dataset:
+    """The summaries of a user's choice of series and band."""
+    of = partial(fit.series.map, summarise, OF_CONSTANT, time=time, fields=fields)
+    if (one := OneBand.of(fit.series.grid, band)) is None:
+        return of(series=series)
+    if series is None:
+        return one.cut(of())
+    flat = one.find(series)
+    return one.relabel(of(series=fit.series.grid.as_choice(flat)), flat)
 
 
 def summarise_search(

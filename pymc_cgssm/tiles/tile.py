@@ -203,7 +203,8 @@ def _map_events(job: Job, idata: InferenceData, maps: np.ndarray) -> list[Record
             maps[:-2, is_best], maps[-2, is_best] = layers[:, is_best], KINDS.index(entry.kind)
             maps[-1, is_best & (ratio >= DATED_SDS)] = number
         dates = dict(zip(DATES, (entry.date, *entry.interval), strict=True))
-        found = {"pixels": int((ratio >= DATED_SDS).sum()), "peak": int(ratio.argmax())}
+        pixels = timeline.fit.series.grid.pixels_of(np.flatnonzero(ratio >= DATED_SDS))
+        found = {"pixels": len(np.unique(pixels)), "peak": int(ratio.argmax())}
         found["series_moved"] = timeline.series_moved(entry)
         measures = zip(MEASURES, (*entry.magnitudes(timeline.fit), entry.duration), strict=True)
         events.append(row | dates | found | {key: float(x) for key, x in measures})

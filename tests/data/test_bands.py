@@ -110,10 +110,10 @@ def test_cf_attributes_name_the_map():
     assert as_panel(data).layout.map == ("q", "p")
 
 
-def test_an_old_record_has_no_bands_and_its_last_axes_are_the_map():
-    record, arrays = as_panel(cube().transpose(..., "band")).layout.to_record()
+def test_an_old_record_has_no_bands_and_stays_an_image():
+    record, arrays = as_panel(cube().rename(y="store", x="product")).layout.to_record()
     old = {key: x for key, x in record.items() if key not in ("band", "map", "band_units")}
-    assert Layout.from_record(old, arrays).axes == Axes((4, 5, 3), None, (1, 2))
+    assert Layout.from_record(old, arrays).axes == Axes((3, 4, 5), None, (1, 2))
 
 
 @pytest.mark.parametrize("bands", ["component", 0, NAMES])
