@@ -120,13 +120,20 @@ def test_the_api_page_lists_every_name_and_no_other():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_the_quickstart_fits_a_file(scratch, capsys):
+@pytest.mark.parametrize("bands", [[], ["--bands", "ndvi", "bare"]])
+def test_the_quickstart_fits_a_file(bands, scratch, capsys):
     scene = simulate_flood((8, 8), 69)
-    scene.to_netcdf("scene.nc")
-    quickstart.main(["scene.nc", "--figure", "found.png"])
+    scene.assign(bare=1 - scene["ndvi"].shift(x=1)).to_netcdf("scene.nc")
+    quickstart.main(["scene.nc", "--figure", "found.png", *bands])
     assert re.search(f"{scene.attrs['change_time']} .* level", capsys.readouterr().out)
     assert plt.imread("found.png").std() > 0.05
-    for arguments in (["absent.nc"], ["scene.nc", "--variable", "evi"]):
+    for arguments in (
+        ["absent.nc"],
+        ["scene.nc", "--variable", "evi"],
+        ["scene.nc", "--bands", "evi"],
+    ):
         with pytest.raises(SystemExit):
             quickstart.main(arguments)
-    assert re.search(r"(?s)no file absent\.nc.*'ndvi'.*--variable", capsys.readouterr().err)
+    assert re.search(
+        r"(?s)no file absent\.nc.*'ndvi'.*--variable.*choose --bands", capsys.readouterr().err
+    )

@@ -89,7 +89,10 @@ def plot_break_map(
     axes = drawing.given_axes(axes, (len(bands), 2), "bands x ['date', 'size']")
 
     for (when, how_much), layer, part in zip(axes, bands, parts, strict=True):
-        (_draw_maps if is_image else _draw_rows)(when, how_much, fit, layer, part)
+        if is_image:
+            _draw_maps(when, how_much, layer.scale(fit)[0], part, _date_limits(parts))
+        else:
+            _draw_rows(when, how_much, fit, layer, part)
         changed, usable = int((part["changes"] > 0).sum()), int(part["changes"].count())
         share = (
             f"{changed / max(usable, 1):.1%} of pixels" if is_image else f"{changed} of {usable}"
@@ -100,15 +103,22 @@ def plot_break_map(
     return drawing.finish(axes.flat)
 
 
-def _draw_maps(when: Axes, how_much: Axes, fit: Fitted, layer: Layer, found: xr.Dataset) -> None:
+def _date_limits(maps: list[xr.Dataset]) -> tuple[float, float]:
+    """The ends of one colour scale for all."""
+    dates = np.array([found["year" if "year" in found else "date"] for found in maps])
+    dates = dates[~np.isnan(dates)]
+    first, last = (float(dates.min()), float(dates.max())) if dates.size else (0.0, 1.0)
+    return (first, last) if first < last else (first - 0.5, last + 0.5)
+
+
+def _draw_maps(
+    when: Axes, how_much: Axes, label: str, found: xr.Dataset, limits: tuple[float, float]
+) -> None:
     from matplotlib.patches import Patch
     from matplotlib.ticker import MaxNLocator
 
     date, is_calm = found["year" if "year" in found else "date"], found["changes"] == 0
-    first, last = (float(date.min()), float(date.max())) if date.count() else (0.0, 1.0)
-    if first == last:
-        first, last = first - 0.5, last + 0.5
-    bar = drawing.image(when, date, "", (first, last))
+    bar = drawing.image(when, date, "", limits)
     bar.ax.set_title("year" if "year" in found else "time", size="medium")
     bar.locator = MaxNLocator(6, steps=[1, 2, 5, 10])
     bar.formatter.set_useOffset(False)  # type: ignore[attr-defined]
@@ -119,7 +129,7 @@ def _draw_maps(when: Axes, how_much: Axes, fit: Fitted, layer: Layer, found: xr.
         "no data": (found["changes"].isnull(), drawing.NO_DATA),
     }
     drawing.paint(when, *flat["no change"])
-    size, label = found["magnitude"].where(~is_calm), layer.scale(fit)[0]
+    size = found["magnitude"].where(~is_calm)
     for kind, words in OTHER_UNITS.items():
         is_kind = found["kind"] == KINDS.index(kind)
         if (is_kind & size.notnull()).sum() == size.count() > 0:

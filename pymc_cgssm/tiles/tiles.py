@@ -23,8 +23,8 @@ class TiledFit:
     maps : Dataset
         `size`, `sd` and `probability` as in `change_map`, for the event of its tile that stands
         out most in each pixel; 0 where none moved it. `kind` is that event's: 1 for level,
-        2 for slope, 3 for seasonal. Where the change is at least 3 sd, `event` is its row of
-        `events` (else -1) and `date` its time. Lazy if there is a `store`.
+        2 for slope, 3 for seasonal, 7 for coefficient. Where the change is at least 3 sd, `event`
+        is its row of `events` (else -1) and `date` its time. Lazy if there is a `store`.
     tiles : DataFrame
         Each tile's positions, its `status` ("fitted", "empty" or "failed") with the `reason`, the
         `warnings` of its fit, and whether it was `resumed` from the store.

@@ -53,12 +53,28 @@ def test_each_variable_is_decoded_by_its_own_attributes(is_lazy):
 
         source = open_source(data.chunk(x=2), bands=["red", "nir"])
         values, layout = flat(source.values.compute()), source.layout
-        assert source.values.chunks[3] == (2, 2, 1) and source.chunks()[0] == (2,)
+        assert source.values.chunks[3] == (2, 2, 1)
     else:
         panel = as_panel(data, bands=["red", "nir"])
         values, layout = panel.values, panel.layout
     assert_allclose(values, flat(expected))
     assert layout.attrs == {"grid_mapping": "spatial_ref"} and layout.band_units == ("1", "K")
+
+
+@pytest.mark.parametrize("chunks", [{"band": 1, "y": 2}, {"band": 2}, {"time": 1, "band": 1}])
+def test_a_block_has_all_bands_and_is_no_larger_for_it(chunks):
+    dask = pytest.importorskip("dask")
+    from pymc_cgssm.data.lazy.source import open_source
+
+    lazy = cube().transpose(..., "band").chunk(chunks)
+    with dask.config.set({"array.chunk-size": "2KiB", "scheduler": "synchronous"}):
+        source, seen = open_source(lazy), np.zeros(lazy.shape[1:])
+        with source.pieces(source.chunks(), False) as pieces:
+            for place, values, _ in pieces:
+                assert_array_equal(block := values.compute(), lazy.values[:, *place])
+                assert block.shape[-1] == 3 and block[0].size <= np.prod(lazy.data.chunksize[1:])
+                seen[place] += 1
+    assert (seen == 1).all()
 
 
 def test_an_undeclared_fill_value_is_noticed_after_a_bands_scale():

@@ -43,10 +43,12 @@ def block_chunks(
     """How to cut the axes after time, all but `band`. Blocks are multiples of the shape `unit`."""
     room = max(1, _limit() // BLOCK_SHARE // (len(array) * max(array.dtype.itemsize, 4)))
     shape, own = array.shape[1:], array.chunks[1:]
+    if band is not None:
+        own = _with_all_bands(own, band, room)
     if needs_shuffle(array):
         own = da.core.normalize_chunks(tuple(unit or (1,) * len(shape)), shape)
     elif unit is not None:
-        sizes = [u * max(1, size // u) for u, size in zip(unit, array.chunksize[1:], strict=True)]
+        sizes = [u * max(1, size // u) for u, size in zip(unit, map(max, own), strict=True)]
         own = da.core.normalize_chunks(tuple(sizes), shape)
     own = tuple((shape[axis],) if axis == band else sizes for axis, sizes in enumerate(own))
     room //= math.prod(map(max, own))
@@ -56,6 +58,19 @@ def block_chunks(
         chunks.append(tuple(sum(sizes[i : i + count]) for i in range(0, len(sizes), count)))
         room //= count
     return tuple(reversed(chunks))
+
+
+def _with_all_bands(chunks: Chunks, band: int, room: int) -> Chunks:
+    """Chunks that hold all bands, and so fewer pixels: no more series than before, or `room`."""
+    sizes, bands = list(map(max, chunks)), sum(chunks[band])
+    most, sizes[band] = max(1, max(room, math.prod(sizes)) // bands), 1
+    while math.prod(sizes) > most:
+        sizes[int(np.argmax(sizes))] = -(-max(sizes) // 2)
+    sizes[band], whole = bands, (*chunks[:band], (bands,), *chunks[band + 1 :])
+    return tuple(
+        tuple(min(size, length - at) for length in lengths for at in range(0, length, size))
+        for lengths, size in zip(whole, sizes, strict=True)
+    )
 
 
 @contextmanager

@@ -76,8 +76,6 @@ def open_source(
     if cube.mask is not None:
         array = array.where(~cube.mask)
     values = _as_dask(array.variable, np.nan)
-    if cube.band is not None:
-        values = values.rechunk({array.dims.index(cube.band): -1}, method="tasks")
     if weights is not None:
         weights = _as_dask(_compact_weights(weights, cube, time_dim), 0)
     return Source(cube, Layout.from_cube(cube.array, cube.band), reader, values, weights)
