@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_cgssm._backend.jit import Ints
+from pymc_cgssm.data.bands import is_list
 from pymc_cgssm.data.layout import Layout, Selection
 
 NO_BANDS = (
@@ -30,7 +31,7 @@ class OneBand(NamedTuple):
         if (axis := layout.axes.band) is None:
             raise ValueError(NO_BANDS)
         labels = layout.band_labels
-        if np.ndim(band) or isinstance(band, bool) or band not in labels:
+        if is_list(band) or isinstance(band, bool) or band not in labels:
             raise ValueError(f"`band` must be one of {labels}, not {band!r}")
         if labels.count(band) > 1:
             raise ValueError(f"several bands have the label {band!r}. Fit them with distinct ones")

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from pymc_cgssm.data.one_band import OneBand
+from pymc_cgssm.events.intervals import LIKELY
 from pymc_cgssm.events.shared_change import FIELDS, load_events
-from pymc_cgssm.events.timeline import Entry
+from pymc_cgssm.events.timeline import Entry, Timeline
 from pymc_cgssm.saved.estimates import Estimates
 from pymc_cgssm.saved.fitted import Fitted
 
@@ -31,9 +32,11 @@ class _BandEstimates(Estimates):
 class BandFit(Fitted):
     """A fit whose means over the series are those over one band. It serves to measure events."""
 
-    def __init__(self, whole: Fitted, band: OneBand) -> None:
+    def __init__(self, whole: Fitted, band: OneBand, timeline: Timeline | None) -> None:
         super().__init__(whole.idata, whole.name)
         self.whole, self.band, self.is_chosen = whole, band, band.holds(whole.layout.kept)
+        # Where each series is a factor, a change that is faint in one band is not in its draws.
+        self.timeline = None if whole.has_more_series else timeline
         if not self.is_chosen.any():
             label = whole.layout.band_labels[band.place]
             raise ValueError(f"the band {label!r} is empty or constant, so it was not fitted")
@@ -45,8 +48,12 @@ class BandFit(Fitted):
 
     def part_of(self, entry: Entry) -> Entry:
         """What the band has of an event."""
-        if (event := entry.event) is None:
-            return entry._replace(members=entry.members[self.band.holds(entry.members["series"])])
+        event, rows = entry.event, entry.members
+        if event is not None and self.timeline and not self.timeline.needs_loadings(entry):
+            rows = self.timeline.members(entry.anchor)
+            rows = rows[rows["probability"] >= LIKELY]
+        if len(rows := rows[self.band.holds(rows["series"])]) or event is None:
+            return Entry(entry.anchor, None, rows)
         if event.sd_change is None:
             return entry
         (change,) = load_events(self.whole, [event])

@@ -61,9 +61,9 @@ def change_table(fit: Fitted) -> ChangeTable | None:
     if (search := fit.search) is None:
         return None
     table = ChangeTable(search.changes, search.kinds, search.cells, "all")
-    return (
-        table if fit.has_more_series else _beside_the_factors(fit, table, search.patterns.size > 0)
-    )
+    if fit.has_more_series or fit.series.grid.axes.bands > 1:  # factors date each band apart
+        return table
+    return _beside_the_factors(fit, table, search.patterns.size > 0)
 
 
 def covers(fit: Fitted, table: ChangeTable | None, kind: str) -> bool:

@@ -65,7 +65,7 @@ def plot_series(
     band : label, optional
         For a fit with bands: draw only this one.
     axes : array_like of Axes, optional
-        One for each series, or for each band of each pixel.
+        One for each band of each pixel; or one for each series, which is then drawn alone.
     name : str, optional
         Which `DynamicFactor` or `StateSpace`, if the model has several.
 
@@ -88,7 +88,8 @@ def plot_series(
     fit = Fitted(idata, name)
     layout, time = fit.layout, fit.calendar.plot_values
     chosen = _of_pixels(fit, series, OneBand.of(layout, band))
-    if chosen is None or (band is None and axes is not None and np.size(axes) != len(chosen)):
+    count = None if axes is None or band is not None else np.asarray(axes, object).size
+    if chosen is None or count not in (None, len(chosen)):  # one panel for each series chosen
         chosen = _single_series(fit, series)
     flat = layout.kept[chosen]
     series, pixel, bands = (

@@ -156,8 +156,9 @@ def _table(
 ) -> pd.DataFrame:
     if by == "series":
         return _series_table(fit, SeriesChanges.find(fit, threshold, kinds).everywhere(fit), band)
-    measured = fit if band is None else BandFit(fit, band)
-    if by == "factor":
+    timeline = Timeline(fit) if by == "event" else None
+    measured = fit if band is None else BandFit(fit, band, timeline)
+    if timeline is None:
         fit.require_draws()
         factors = range(len(fit.factor_labels))
         found = [(event, i) for i in factors for event in find_events(fit, threshold, i, kinds)]
@@ -165,7 +166,6 @@ def _table(
         table = event_table(measured, entries := [Entry.of(event) for event, _ in found], kinds)
         table.insert(3, "factor", fit.factor_labels[np.array([i for _, i in found], dtype=int)])
     else:
-        timeline = Timeline(fit)
         entries = timeline.listed(threshold, kinds)
         entries = [x for x in entries if x.event is not None or timeline.series_moved(x, band)]
         table = event_table(measured, entries, kinds)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import rioxarray
 import xarray as xr
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_cgssm as cg
@@ -14,7 +15,7 @@ from pymc_cgssm.events.groups import group_anchor
 from pymc_cgssm.events.rows import KINDS, new_rows
 from pymc_cgssm.events.timeline import Entry, Timeline
 from pymc_cgssm.saved.fitted import Fitted
-from tests.fits import unshared
+from tests.fits import QUIET, unshared
 from tests.plots.test_figures import DATES, banded, made
 
 STEPS = {"red": 8.0, "nir": -900.0}
@@ -159,6 +160,16 @@ def test_one_pixel_with_numbered_bands():
     assert len(cg.plot_change_map(idata, DATES[36], band=8).axes) == 1
 
 
+def test_bands_that_are_each_a_factor_have_the_rows_of_the_search():
+    values = scene().isel(y=2, x=2, drop=True).to_dataframe()
+    given = {"bands": BANDS, "period": None}
+    idata = cg.fit(values, draws=30, tune=30, chains=1, random_seed=0, **given | QUIET)
+    rows, alone = (cg.find_breaks(x, by="series") for x in (idata, unshared(values, **given)))
+    pd.testing.assert_frame_equal(rows, alone)
+    events = cg.find_breaks(idata, band="nir", kinds="level").set_index("time")
+    assert_allclose(events.loc[DATES[36], "size"], rows.set_index("series").loc["nir", "size"])
+
+
 @pytest.mark.parametrize(
     "function",
     [cg.find_breaks, cg.break_map, cg.predict, cg.plot_series, cg.plot_break_map],
@@ -180,6 +191,9 @@ def test_a_pixels_bands_are_drawn_together():
     assert len(cg.plot_series(fitted()).axes) == 6
     assert len(cg.plot_series(fitted(), band="nir").axes) == 3
     assert len(cg.plot_series(fitted(), 7).axes) == 1  # it lacks nir
+    ax = Figure().add_subplot()
+    cg.plot_series(fitted(), 44, axes=[ax])
+    assert ax.get_ylabel() == "nir (K)"
 
 
 def test_a_map_is_drawn_upright_in_any_order():
