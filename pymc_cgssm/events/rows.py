@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints
-from pymc_cgssm._format import KINDS, PASSING
+from pymc_cgssm._format import KINDS, OF_PATTERN, PASSING
 from pymc_cgssm.events.intervals import NEAR
 from pymc_cgssm.saved.columns import look_up
 from pymc_cgssm.saved.equation import Equation
@@ -68,7 +68,7 @@ def rival_pairs(rows: Rows, others: Rows, place: Ints) -> tuple[Ints, Ints]:
     i, j = look_up(np.ascontiguousarray(rows["series"]), others["series"])
     a, b = rows[i], others[j]
     are_rivals = a["kind"] == b["kind"]
-    for kinds in (("level", "slope", "shock"), PASSING):
+    for kinds in (("level", "slope", "shock"), ("level", *OF_PATTERN), PASSING):
         are_rivals |= is_kind(a, *kinds) & is_kind(b, *kinds)
     are_rivals &= is_near(a, b, place)
     return i[are_rivals], j[are_rivals]

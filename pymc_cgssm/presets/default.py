@@ -32,8 +32,8 @@ from pymc_cgssm.presets.options import FACTOR, Options, Prior, Priors
 from pymc_cgssm.presets.scales import Scales
 from pymc_cgssm.search.shapes import passing_time
 
-MOVING_WAVES = 12
-"""The most harmonics that a break of the season moves. Each costs two states per factor."""
+MOVING_WAVES = 6
+"""The most that a break of the season moves. With more, the interleaved step could not run."""
 
 
 def default_dynamics(

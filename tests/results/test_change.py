@@ -7,6 +7,7 @@ from scipy import stats
 
 import pymc_cgssm as cg
 from pymc_cgssm.data.simulate import simulate_scene
+from pymc_cgssm.model.factor.components import LevelFollows
 from tests.fits import QUIET
 from tests.results.made import fit_of, level_states
 
@@ -79,6 +80,25 @@ def test_slope_and_seasonal_breaks():
     idata = fit_of(model_with(cg.Seasonal(10, 1, breaks=[1.0])), y_regime=regime, y_state=state)
     root_mean_square = state[0, 20:30, 0, 0].std()
     np.testing.assert_allclose(cg.change_map(idata, 20)["size"], root_mean_square * LOADINGS[:, 0])
+
+
+@pytest.mark.parametrize(("step", "kind"), [(-1.0, "seasonal"), (1.0, "seasonal"), (-5.0, "level")])
+def test_a_change_of_level_and_season_is_one_event_of_its_main_kind(step, kind):
+    regime, state = np.zeros((2, 60, 2), dtype=int), np.zeros((2, 60, 2, 6))
+    regime[:, 20, 0], turn = 2, np.exp(-0.5j * np.pi * np.arange(40))
+    first, second = (3 + 1j) * turn, (1 + 9j) * turn**2  # the second's sine is never seen
+    state[:, 20:, 0, 0] = step
+    state[:, 20:, 0, 2:] = np.column_stack([first.real, first.imag, second.real, second.imag])
+    dynamics = cg.Trend([1.0]) + cg.Seasonal(4, 2, breaks=[1.0]) + LevelFollows()
+    idata = fit_of(model_with(dynamics), y_regime=regime, y_state=state)
+    change = step + first.real + second.real
+    whole = step if kind == "level" else np.copysign(np.sqrt(np.mean(change**2)), step)
+    (row,) = cg.find_breaks(idata).itertuples()
+    assert (row.time, row.kind) == (20, kind)
+    assert row.magnitude == pytest.approx(whole * np.sqrt(np.mean(LOADINGS[:, 0] ** 2)))
+    rows = cg.find_breaks(idata, by="series")
+    assert len(rows) and set(rows["kind"]) == {kind}
+    np.testing.assert_allclose(rows["magnitude"], whole * LOADINGS[rows["series"], 0])
 
 
 def test_sd_covers_the_error_of_estimated_loadings(rng):

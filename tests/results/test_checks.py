@@ -96,3 +96,15 @@ def test_logarithms_are_advised_only_for_positive_data(least):
     y = Z * np.where(T < 120, 1, 3)
     (problem,) = cg.diagnose(made(y - y.min() + least)).problems
     assert ("logarithms" in problem) == (least > 0)
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("later", [0.8, -0.8, 0.0])
+def test_a_correlation_is_named_if_it_changes(seed, later):
+    y, rho = np.random.default_rng(seed).normal(size=(len(T), 3)), np.where(T < 120, 0.8, later)
+    y[:, 2] = rho * y[:, 0] + np.sqrt(1 - rho**2) * y[:, 2]
+    with pm.Model() as model:
+        trend = cg.Trend(5.0, None, 10.0, 0.0)
+        cg.DynamicFactor("y", trend, loadings=np.eye(3), noise=1, break_rate=0.01, observed=y)
+    problems = cg.diagnose(fit_of(model, 2, **level_states(np.zeros((100, len(T), 3))))).problems
+    assert any("The correlation between" in text for text in problems) == (later != 0.8)

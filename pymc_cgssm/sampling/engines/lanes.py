@@ -13,7 +13,7 @@ from pymc_cgssm.kernels.factor.evidence import Evidence
 from pymc_cgssm.kernels.factor.posterior import Factors, draw_states
 from pymc_cgssm.kernels.factor.system import ONE, ZERO, Structure
 
-MOST_STATES = 8
+MOST_STATES = 16
 """The kernels unroll their loops over a factor's states, which pays only for few."""
 
 
