@@ -206,7 +206,7 @@ class _Selection:
         recurs = np.bincount(way, is_kind(rows, "shock"))[way] >= RECURRENT
         is_ordinary = (rows["half_life"] < briefest) | (recurs & (briefest > 1) & (not self.is_old))
         rows = rows[~(is_kind(rows, "shock") & is_ordinary)]
-        rows = rows[self.is_inside[rows["date"]] & (self.sign * rows["size"] >= 0)]
+        rows = rows[self.is_inside[rows["date"]] & (self.sign * rows["magnitude"] >= 0)]
         rows = rows[np.abs(rows[measure]) >= self.min_size]
         rows = rows[~(np.abs(rows["relative"]) < self.min_relative)]
         if self.select == "largest":

@@ -34,6 +34,9 @@ class Engine(ABC):
     Every method that returns a point has drawn the state last, so our steps are right in any order.
     """
 
+    settling = 0.0
+    """Falls from 1 as a chain tunes, and is 0 afterwards. Until then an update may shun traps."""
+
     def __init__(
         self,
         observed: TensorVariable,

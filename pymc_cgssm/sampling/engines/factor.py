@@ -223,6 +223,11 @@ class FactorEngine(Engine):
         odds[..., 1:] = probability / np.maximum(quiet, 1e-300)
         with np.errstate(divide="ignore"):
             log_odds = np.log(odds)[classes]
+        if self.settling and "coefficient" in self.kinds:
+            # A break at the very start frees the first coefficients from the data, and then stays.
+            seen = np.flatnonzero(evidence.A.any(axis=(1, 2)))
+            first = seen[: int(self.settling * len(seen) / 2) + 1].max(initial=0)
+            log_odds[:first, :, 1 + np.flatnonzero(np.array(self.kinds) == "coefficient")] = -np.inf
         log_odds[0, :, 1:] = -np.inf
         regime, _ = factors.draw_regimes(
             self.table(point),

@@ -6,6 +6,9 @@ from pymc_cgssm._backend.step_methods import ShowsBreaks, Stats
 from pymc_cgssm.sampling.engines.cached import Point
 from pymc_cgssm.sampling.steps.base import GibbsStep, Variables, register
 
+SETTLING = 0.93
+"""The factor by which `Engine.settling` falls in each iteration."""
+
 
 @register(place=40)
 class GCK(ShowsBreaks, GibbsStep):
@@ -35,6 +38,11 @@ class GCK(ShowsBreaks, GibbsStep):
                 point = engine.scatter_regimes(point, self.rng)
             point = engine.update_regimes(point, self.rng, self.block_moves)
         return point, [{"breaks": sum(engine.count_breaks(point) for engine in self.engines)}]
+
+    def begin_step(self) -> bool:
+        for engine in self.engines:
+            engine.settling = SETTLING**self._iteration if self.tune else 0.0
+        return super().begin_step()
 
 
 @register(place=50)

@@ -124,6 +124,19 @@ def test_geweke():
     assert_passes(geweke(model, cg.steps(model, step_scale=0.7), statistics, draws=2000))
 
 
+@pytest.mark.parametrize("date", [12, 60])
+def test_tuning_leaves_no_break_at_the_start(date, rng):
+    x = rng.normal(size=(120, 4))
+    y = np.where(np.arange(120) < date, 1, -1) * x.sum(axis=1) + 0.2 * rng.normal(size=120)
+    with pm.Model():
+        dynamics = cg.Regression(x, cg.SpikeSlab("beta", 0.5, 2.0, shape=(1, 4)), breaks=2.0)
+        cg.DynamicFactor("y", dynamics, loadings=[[1]], noise=0.2, break_rate=0.01, observed=y)
+        quiet = {"progressbar": False, "compute_convergence_checks": False}
+        idata = pm.sample(20, tune=100, chains=4, cores=1, random_seed=0, **quiet)
+    chance = cg.break_probability(idata).squeeze()
+    assert chance[:8].sum() < 0.1 and chance[date - 2 : date + 3].sum() > 0.9
+
+
 def test_results_follow_the_coefficients(rng):
     regime, y = 2 * np.outer(np.arange(N) == 3, [1, 0]), rng.normal(size=(N, 2))
     with pm.Model() as model:
