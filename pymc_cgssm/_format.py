@@ -1,6 +1,6 @@
 """What a fit says about itself. docs/format.md describes the layout."""
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 LASTING = ("level", "slope", "seasonal", "coefficient")
 OF_PATTERN = ("seasonal", "coefficient")
 """The lasting kinds whose effect varies by date, and whose size is its root mean square."""

@@ -181,9 +181,12 @@ def clear_waves(scores: Floats, position: Floats, season: Season) -> list[float]
             coefficients, errors, _ = _regress(y[seen], at, X := np.hstack(each))
             rest = y[seen] - X @ coefficients
             memory = np.clip(np.corrcoef(rest[1:], rest[:-1])[0, 1], 0, 1) if rest.std() else 0
-            parts = np.split(coefficients, np.cumsum([x.shape[1] for x in each])[:-1])
-            shown = [x @ part for x, part in zip(each, parts, strict=True)]
-            gain = np.array([((x[1:] - memory * x[:-1]) ** 2).sum() for x in shown])
+            # Where a part of the cycle is never seen, harmonics can be large and cancel.
+            root = np.linalg.qr(
+                np.column_stack([np.ones(len(at) - 1), X[1:] - memory * X[:-1]]), "r"
+            )
+            ends = np.cumsum([0] + [x.shape[1] for x in each[:-1]])
+            gain = np.add.reduceat((root[1:, 1:] @ coefficients) ** 2, ends)
             is_clear |= gain > 2 * np.log(len(at)) * np.mean(errors**2)
     return (2 * np.pi * cycles[is_clear]).tolist()
 

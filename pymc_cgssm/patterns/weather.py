@@ -35,12 +35,13 @@ class Weather(NamedTuple):
         return cls(np.empty((n, 0)), np.empty((n, 0, 0)), np.empty((p, 0)), np.zeros((p, n)))
 
     def without(self, series: Ints) -> Floats:
-        """(b, n, k): the patterns as the others show them, for series that may be -1 for a new one.
+        """(b, n, k): the patterns as all but each row of series (b, R) show them; -1 is none.
 
-        So no series can explain itself away.
+        So no pixel can explain itself away.
         """
-        reach = np.einsum("tkl,jl->jtk", self.covariance, self.loadings[series], optimize=True)
-        return self.patterns - reach * (self.pull[series] * (series >= 0)[:, None])[..., None]
+        pull = (self.pull[series] * (series >= 0)[..., None]).transpose(2, 0, 1)
+        scores = np.einsum("tjc,jck->tjk", pull, self.loadings[series])
+        return self.patterns - (scores @ self.covariance).swapaxes(0, 1)
 
 
 def _eigen(Z: Floats, most: int) -> tuple[Floats, Floats]:

@@ -28,7 +28,10 @@ from pymc_cgssm.search.scores import find_season
 from pymc_cgssm.search.shapes import JUMPS
 from pymc_cgssm.search.trend import terms
 
-RATES = {f"{kind}_rate": kind for kind in ("level", "slope", "shock", "variance")}
+RATES = {
+    f"{kind}_rate": kind
+    for kind in ("level", "slope", "shock", "variance", "seasonal", "coefficient")
+}
 BENDS = 4
 """A series that takes so many ramps may be a curve."""
 PRIORS = (*RATES, "wander", "drift")
@@ -72,9 +75,9 @@ def prepare(
 def _warn_of_curves(search: Search, panel: Panel) -> None:
     """Name the positive series that take many bends to fit, and whose logarithm is straighter."""
     changes, position = terms(search.found.series), panel.calendar.position
-    bends = np.bincount(changes["series"], changes["shape"] >= JUMPS)
+    bends = np.bincount(changes["series"], changes["shape"] >= JUMPS, len(search.group.places))
     names = []
-    for j in np.flatnonzero(bends >= BENDS):
+    for j in np.flatnonzero(bends[search.columns] >= BENDS):
         seen = np.isfinite(y := search.sample.values[:, j])
         if y[seen].min() > 0:
             raw, logs = (np.corrcoef(position[seen], x)[0, 1] for x in (y[seen], np.log(y[seen])))

@@ -151,7 +151,10 @@ class SeriesFit:
 
     def _mean(self, equation: Equation) -> Floats:
         """All but the wander."""
-        return equation.fields["search_coefficients"].T @ self.design + self._changes(equation)
+        changes = self._changes(equation) + self.search.regime_path(
+            equation.fields[INDEX], self.fixed
+        )
+        return equation.fields["search_coefficients"].T @ self.design + changes
 
     def _wander(self, equation: Equation) -> Wander:
         model, scale = (equation.fields[f"search_{key}"] for key in ("model", "scale"))

@@ -86,4 +86,4 @@ def _changes(fit: Saved, own: xr.Dataset) -> xr.Dataset:
     series = read_estimates(fit)
     spread = series.field(SPREAD)[np.searchsorted(series.layout.kept, rows["series"])]
     rows["relative"] = rows["magnitude"] / spread
-    return as_dataset([Tables(rows, cells, terms)], [*own["kind"].values.tolist(), "variance"])
+    return as_dataset([Tables(rows, cells, terms, {})], [*own["kind"].values.tolist(), "variance"])

@@ -21,6 +21,8 @@ class SavedSearch:
     cells: Columns
     terms: Columns
     """The jumps and ramps of each series' fit, one or more of which make a change."""
+    regimes: Columns | None
+    """The changes of each series' coefficients. Formats before 4 have none."""
     kinds: list[str]
     patterns: Floats
     """(date, pattern): the weather; NaN on dates without data."""
@@ -33,6 +35,7 @@ class SavedSearch:
             Columns.along(changes, "change"),
             Columns.along(changes, "cell"),
             Columns.along(changes, "term"),
+            Columns.along(changes, "regime") if "regime" in changes.dims else None,
             changes["kind"].values.tolist(),
             search["patterns"].values,
             search["date_weight"].values,
@@ -44,6 +47,16 @@ class SavedSearch:
         terms = self.terms.read(index)
         rows, place = look_up(terms["series"], index)
         return place, terms["date"][rows], np.column_stack([terms[key][rows] for key in FORM])
+
+    def regime_path(self, index: Ints, X: Floats) -> Floats:
+        """(series, date): what new coefficients add, given the `Design` on some first dates."""
+        total = np.zeros((len(index), len(X)))
+        if self.regimes is not None:
+            regimes = self.regimes.read(index)
+            rows, place = look_up(regimes["series"], index)
+            is_later = np.arange(len(X)) >= regimes["date"][rows, None]
+            np.add.at(total, place, regimes["coefficients"][rows] @ X.T * is_later)
+        return total
 
     def path(self, index: Ints, position: Floats) -> Floats:
         """(series, date): what their changes add. The positions may go on into the future."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm.kernels.factor.system import harmonics_at
+from pymc_cgssm.search.parts import Part, find_parts
 
 NOISE_WAVES = 2
 """A series' noise may follow so many of the season's frequencies."""
@@ -27,6 +28,10 @@ class Design(NamedTuple):
         X = (X - self.regressors.mean(axis=0)) / self.regressors.std(axis=0)
         line, waves = position / self.span - 0.5, harmonics_at(position, self.frequencies)
         return np.column_stack([np.ones(len(position)), line, waves, X])
+
+    def parts(self, position: Floats) -> list[Part]:
+        """Those that may change, on these dates."""
+        return find_parts(self.frequencies, self.regressors.shape[1], position)
 
     def noise_waves(self, position: Floats) -> Floats:
         return harmonics_at(position, self.frequencies[:NOISE_WAVES])

@@ -37,7 +37,7 @@ class Neighbours(NamedTuple):
 
     @classmethod
     def of(cls, index: Ints, shape: tuple[int, ...]) -> "Neighbours":
-        """For pixels at these increasing flat indices. The series of a table have no neighbours."""
+        """For pixels at these increasing flat indices of images. An empty shape is no map."""
         if len(shape) < 2:
             return cls(sparse.eye_array(len(index), format="csr"), index[:0])
         *_, row, column = np.unravel_index(index, shape)
@@ -64,43 +64,53 @@ def _touching(index: Ints, row: Ints, column: Ints, shape: tuple[int, ...]) -> s
 
 
 def window_means(
-    windows: sparse.csr_array, values: Floats, weights: Floats, scale: Floats
+    windows: sparse.csr_array, values: Floats, weights: Floats, usual: Floats
 ) -> tuple[Floats, Floats]:
-    """The precision-weighted mean of each window's values (p, n), and its weight."""
-    precision = np.where(np.isnan(values), 0.0, weights) / scale[:, None] ** 2
+    """The precision-weighted mean of each window's values (p, n), and its weight.
+
+    `usual` is each series' precision at a weight of 1.
+    """
+    precision = np.where(np.isnan(values), 0.0, weights) * usual[:, None]
     total = windows @ precision
     with np.errstate(invalid="ignore"):
         means = windows @ (precision * np.nan_to_num(values)) / total
     # Between independent noise, whose weights add up, and shared noise, whose weights do not.
-    return means, np.sqrt(total / (windows @ scale**-2)[:, None])
+    return means, np.sqrt(total / (windows @ usual)[:, None])
 
 
-def as_hints(changes: np.ndarray, series: Ints, odds: Floats, scale: Floats) -> SeriesHints:
-    """Each change as a hint to one series, of these scales."""
-    is_seen = np.abs(changes["size"]) > FAINTEST * scale[series]
-    changes, series, odds = changes[is_seen], series[is_seen], odds[is_seen]
-    size, sd = (changes[key] / scale[series] for key in ("size", "sd"))
-    dates = np.column_stack([changes[key] for key in ("date", "earliest", "latest")])
-    sd = np.hypot(sd, SPREAD * size)
-    return SeriesHints(
-        series, Hints(dates, changes["shape"], size, sd, odds, changes["probability"])
+def as_hints(changes: np.ndarray, pixel: Ints, odds: Floats, scale: Floats) -> SeriesHints:
+    """Each change (e, R) as a hint to one pixel. `scale` is that of all pixels' series."""
+    size, sd = (changes[key] / scale.reshape(-1, changes.shape[1])[pixel] for key in ("size", "sd"))
+    whole, first = np.linalg.norm(size, axis=1, keepdims=True), changes[:, 0]
+    dates = np.column_stack([first[key] for key in ("date", "earliest", "latest")])
+    sd = np.hypot(sd, SPREAD * np.maximum(np.abs(size), whole / 2))
+    hints, is_seen = (
+        (dates, first["shape"], size, sd, odds, first["probability"]),
+        whole[:, 0] > FAINTEST,
     )
+    return SeriesHints(pixel[is_seen], Hints._make(x[is_seen] for x in hints))
+
+
+def _reached(changes: np.ndarray, links: sparse.csr_array) -> tuple[Ints, Ints, Ints]:
+    """Each pair of a change and a pixel that is linked to its own: the row, its own, the other."""
+    own = changes["series"][:, 0] // changes.shape[1]
+    row, other = (x.astype(np.int64) for x in links[own].nonzero())
+    return row, own[row], other
 
 
 def from_windows(changes: np.ndarray, windows: sparse.csr_array, scale: Floats) -> SeriesHints:
     """Each window's changes, as hints to its pixels."""
-    row, pixel = (x.astype(np.int64) for x in windows[changes["series"]].nonzero())
+    row, _, pixel = _reached(changes, windows)
     return as_hints(changes[row], pixel, ODDS_IN_WINDOW / windows.sum(axis=0)[pixel], scale)
 
 
 def from_beside(changes: np.ndarray, touching: sparse.csr_array, scale: Floats) -> SeriesHints:
-    """The sure changes, as hints to the series that touch theirs."""
-    sure = changes[changes["probability"] >= SURE]
-    row, series = (x.astype(np.int64) for x in touching[sure["series"]].nonzero())
-    is_other = series != sure["series"][row]
-    sure, series = sure[row[is_other]], series[is_other]
+    """The sure changes, as hints to the pixels that touch theirs."""
+    sure = changes[changes["probability"][:, 0] >= SURE]
+    row, own, pixel = _reached(sure, touching)
+    sure, pixel = sure[row[pixel != own]], pixel[pixel != own]
     # One changed neighbour is most often the edge of a patch, and many are its inside.
-    keys = series * (sure["date"].max(initial=0) + 2 * NEAR + 2) + sure["date"]
+    keys = pixel * (sure["date"].max(initial=0) + 2 * NEAR + 2) + sure["date"][:, 0]
     ordered = np.sort(keys)
     alike = np.searchsorted(ordered, keys + NEAR, "right") - np.searchsorted(ordered, keys - NEAR)
-    return as_hints(sure, series, ODDS_BESIDE * alike, scale)
+    return as_hints(sure, pixel, ODDS_BESIDE * alike, scale)

@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints
+from pymc_cgssm.data.axes import Axes
 from pymc_cgssm.data.blocks import Block, Fields, within
 from pymc_cgssm.search.errors import autocorrelation
-from pymc_cgssm.search.group import Group, Searched, SearchModel, search_group
+from pymc_cgssm.search.group import Searched, SearchModel, fit_bands, search_group
 from pymc_cgssm.search.neighbours import HALO
+from pymc_cgssm.search.pixels import Group, row_means
 from pymc_cgssm.search.shapes import STEP
 from pymc_cgssm.search.table import Tables, tabulate
 from pymc_cgssm.search.trend import wander_of
@@ -37,7 +39,12 @@ def field_shapes(learned: SearchModel) -> dict[str, tuple[int, ...]]:
 
 
 def search_block(
-    block: Block, learned: SearchModel, observed: Ints, threads: int, done: Done | None = None
+    block: Block,
+    learned: SearchModel,
+    axes: Axes,
+    observed: Ints,
+    threads: int,
+    done: Done | None = None,
 ) -> tuple[tuple[list[Tables], list[Ints]], Fields]:
     """The changes of the block's inner series, those that are fitted badly, and their fields.
 
@@ -53,8 +60,8 @@ def search_block(
     fields["search_mean"][constant[is_inside]] = batch.constant_values[is_inside]
     fields["search_sd"][constant[is_inside]] = 0
     tables, misfits = [], []
-    side = max(16, math.isqrt(TILE_VALUES // len(observed)))
-    for tile, around in [(core, core)] if done else _tiles(core, side):
+    side = max(16, math.isqrt(TILE_VALUES // len(observed) // learned.series.channels))
+    for tile, around in [(core, core)] if done else _tiles(core, side, axes):
         chosen, wanted = (
             x[x >= 0] for x in map(columns.reshape(block.shape).__getitem__, (around, tile))
         )
@@ -65,9 +72,11 @@ def search_block(
         else:
             cells = np.ix_(observed, chosen)
             weights = None if batch.weights is None else batch.weights[cells]
-            group = Group.of(batch.values[cells], weights, batch.index[chosen], block.scene)
-            searched = search_group(group, learned, threads)
-        found, is_wanted = searched.series, np.isin(chosen, wanted)
+            group = Group.of(batch.values[cells], weights, batch.index[chosen], axes)
+            channels = learned.channels.of(group) if learned.channels else group
+            searched = fit_bands(group, search_group(channels, learned, threads), learned, threads)
+        found, is_wanted = searched.series, np.isin(group.places, batch.index[wanted])
+        wanted = np.searchsorted(batch.index, group.places[is_wanted])
         errors = wander_of(found, learned.series).errors(found.residual, searched.weights)
         misfits.append(group.places[is_wanted & (autocorrelation(errors) > MISFIT)])
         tables.append(tabulate(group, searched, learned, observed, is_wanted))
@@ -80,9 +89,10 @@ def _fields(group: Group, searched: Searched, learned: SearchModel) -> dict[str,
     found, nu, seen = searched.series, learned.series.freedom, group.weights > 0
     model, coefficients = found.noise.argmax(axis=1), found.coefficients.T.copy()
     coefficients[0] += group.mean
-    precision = np.exp((seen * np.log(searched.weights + ~seen)).sum(axis=1) / seen.sum(axis=1))
-    information = np.exp(learned.models[0].log_information[STEP, model]) * seen.mean(axis=1)
-    squares = np.nanmean(found.residual**2 * searched.weights, axis=1) * group.mean_weight
+    precision = np.exp(row_means(np.log(np.where(seen, searched.weights, np.nan))))
+    coverage = seen.mean(axis=1).clip(min=1e-9)
+    information = np.exp(learned.models[0].log_information[STEP, model]) * coverage
+    squares = row_means(found.residual**2 * searched.weights) * group.mean_weight
     return {
         "coefficients": coefficients,
         "noise": searched.noise.T,
@@ -95,16 +105,20 @@ def _fields(group: Group, searched: Searched, learned: SearchModel) -> dict[str,
     }
 
 
-def _tiles(core: tuple[slice, ...], side: int) -> Iterator[tuple[tuple[slice, ...], ...]]:
+def _tiles(
+    core: tuple[slice, ...], side: int, axes: Axes
+) -> Iterator[tuple[tuple[slice, ...], ...]]:
     """Cut a box into tiles. Yields each, and the same with the pixels that have a say in it."""
-    sizes = [side * side] if len(core) < 2 else [1] * (len(core) - 2) + [side, side]
-    halos = [0] if len(core) < 2 else [0] * (len(core) - 2) + [HALO, HALO]
-    axes = []
-    for part, size, halo in zip(core, sizes, halos, strict=True):
+    room, cuts = side * side, []
+    for axis in sorted(range(len(core)), key=lambda i: (i not in axes.map, -i)):
+        part, halo = core[axis], HALO * (axis in axes.map)
+        size = part.stop if axis == axes.band else side if halo else room
         count = -(-(part.stop - part.start) // size)
+        room = room if axis == axes.band else max(room * count // (part.stop - part.start), 1)
         ends = np.linspace(part.start, part.stop, count + 1).round().astype(int).tolist()
-        axes.append(
-            [(slice(a, b), slice(max(a - halo, 0), b + halo)) for a, b in itertools.pairwise(ends)]
-        )
-    for pairs in itertools.product(*axes):
-        yield tuple(zip(*pairs, strict=True))
+        pairs = [
+            (slice(a, b), slice(max(a - halo, 0), b + halo)) for a, b in itertools.pairwise(ends)
+        ]
+        cuts.append((axis, pairs))
+    for tile in itertools.product(*(pairs for _, pairs in sorted(cuts))):
+        yield tuple(zip(*tile, strict=True))

@@ -1,8 +1,8 @@
 """The priors of one series, and how a sample of series updates them (empirical Bayes)."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import ndimage, sparse, special
@@ -13,13 +13,15 @@ from pymc_cgssm.kernels.series.noise import NoiseGrid
 from pymc_cgssm.kernels.series.odds import ChangePrior
 from pymc_cgssm.kernels.series.summary import Found
 from pymc_cgssm.search.changes import LIKELY, ROOM, SURE, by_date
+from pymc_cgssm.search.channels import MOST_CHANNELS
+from pymc_cgssm.search.part_steps import PartPrior
 from pymc_cgssm.search.shapes import BEND, JUMPS, KINDS, SHAPES, SHOCK, STEP, Dates
 
 MAGNITUDES = np.array([1.0, 2.0, 4.0, 8.0, 16.0, 32.0])
-SIZE_MEAN = np.concatenate([-MAGNITUDES[::-1], MAGNITUDES, [0.0, 0.0]])
-SIZE_SD = np.concatenate([0.35 * np.abs(SIZE_MEAN[:-2]), [150.0, 1e5]])
-"""The classes of size, in units of a series' noise."""
 SIZE_SHARE = np.array([1, 2, 4, 6, 6, 2, 2, 6, 6, 4, 2, 1, 1, 0.1]) / 43.1
+"""That of each magnitude, in units of a series' noise, down and up; and of two vague classes."""
+ALONG, ACROSS = 0.35, 0.25
+"""The sd of a change in the first channel and in the others, over the magnitude of its class."""
 SHAPE_SHARE = np.concatenate([np.geomspace(0.04, 0.01, STEP), [0.45], np.full(15, 0.02), [0.1]])
 SHAPE_SHARE /= SHAPE_SHARE.sum()
 CHANGES, SERIES = 2.0, 5.0
@@ -48,6 +50,26 @@ LINE = 4.0
 """That of the line's rise over the record, with heavy tails. A free line would hide changes."""
 REACH = 24
 """A change's probability is that of the dates this near to the likeliest."""
+
+
+class SizeClasses(NamedTuple):
+    """The normal laws of a change in R channels. The last two are vague."""
+
+    mean: Floats  # (S, R)
+    sd: Floats  # (S, R)
+    share: Floats  # (S,)
+
+    @classmethod
+    def of(cls, R: int) -> "SizeClasses":
+        """A change goes the way of the first channel, or, if there are more, any way."""
+        signed, is_first = np.append(-MAGNITUDES[::-1], MAGNITUDES), np.arange(R) == 0
+        anyway = np.append(MAGNITUDES[: len(MAGNITUDES) * (R > 1)], [150.0, 1e5])
+        mean = np.outer(np.append(signed, 0 * anyway), is_first)
+        sd = np.vstack(
+            [np.outer(abs(signed), np.where(is_first, ALONG, ACROSS)), np.outer(anyway, np.ones(R))]
+        )
+        share = np.insert(SIZE_SHARE, -2, 2 * SIZE_SHARE[6 : 4 + len(anyway)])
+        return cls(mean, sd, share / share.sum())
 
 
 def noise_grid(gap: Floats, share: Floats, freedom: float, date_weight: Floats) -> NoiseGrid:
@@ -89,14 +111,33 @@ class SearchPriors:
     """The probability of each noise model."""
     date_weight: Floats
     """The precision that all series' values have on each date."""
+    channels: int = 1
+    omitted: int = 0
+    """How many more bands a pixel has."""
     freedom: float = 5.0
+    parts: Mapping[int, PartPrior] = field(default_factory=dict)
+    """Those that were learned, by their place among the parts."""
 
     @classmethod
-    def default(cls, dates: Dates, q: int, given: Mapping[str, Floats] | None = None) -> Self:
+    def default(
+        cls, dates: Dates, q: int, given: Mapping[str, Floats] | None = None, bands: int = 1
+    ) -> Self:
         """For q regressors."""
-        n, changes = len(dates.position), CHANGES / SERIES * np.outer(SIZE_SHARE, SHAPE_SHARE)
-        variance, shared = _vague(q), np.zeros((n, SHAPES))
-        return cls(dates, given or {}, variance, changes, shared, NOISE_SHARE, np.ones(n))
+        n, R = len(dates.position), min(bands, MOST_CHANNELS)
+        changes = CHANGES / SERIES * np.outer(SizeClasses.of(R).share, SHAPE_SHARE)
+        rest = np.zeros((n, SHAPES)), NOISE_SHARE, np.ones(n), R, bands - R
+        return cls(dates, given or {}, _vague(q), changes, *rest)
+
+    @property
+    def sizes(self) -> SizeClasses:
+        return SizeClasses.of(self.channels)
+
+    def of_part(self, number: int, kind: str) -> tuple[PartPrior, Floats]:
+        """A part's prior, and the odds (n,) of a change on each date."""
+        prior = self.parts.get(number, PartPrior())
+        return prior, self.given.get(kind, prior.odds / self.dates.span) * self.dates.shapes.gap[
+            :-1
+        ]
 
     @property
     def is_possible(self) -> np.ndarray:
@@ -120,7 +161,7 @@ class SearchPriors:
         lifetime = dates.forms(np.zeros(SHAPES, int), np.arange(SHAPES), steady)[:, -1] / np.log(2)
         sizes, lifetime = self.changes / steady, np.nan_to_num(lifetime, nan=1e300, posinf=1e300)
         log_hazard = np.log(hazard * dates.fits + 1e-305)
-        prior = ChangePrior(log_hazard, sizes, SIZE_MEAN, SIZE_SD, lifetime, ALIKE)
+        prior = ChangePrior(log_hazard, sizes, *self.sizes[:2], self.omitted, lifetime, ALIKE)
         is_allowed = (MEMORY <= WANDERS) | bool(np.any(self.given.get("wander", 1)))
         grid = noise_grid(
             forms.gap[1:], np.where(is_allowed, self.noise, 1e-300), self.freedom, self.date_weight
@@ -148,13 +189,13 @@ class SearchPriors:
         The series teach the coefficients as far as they are calm, since others bend them to fit
         their changes. `precision` is what each series' own change of noise gave its values.
         """
-        calm = np.ones(len(found.scale))
+        calm, each = np.where(np.isnan(found.score).all(axis=1), 0.0, 1.0), found.changes[:, 0]
         np.minimum.at(calm, found.changes["series"], 1 - 0.9 * found.changes["probability"])
         # Doubtful lasting changes on one date are mostly weather, and would vouch for each other.
-        is_shock = self.dates.kinds[found.changes["shape"]] == SHOCK
-        is_counted = found.changes["probability"] >= np.where(is_shock, LIKELY, SURE)
-        shared = _count_by_date(found, is_counted) / len(found.scale)
-        shares = (self._steady_share(x)[found.changes["date"]] for x in (self.shared, shared))
+        is_shock = self.dates.kinds[each["shape"]] == SHOCK
+        is_counted = each["probability"] >= np.where(is_shock, LIKELY, SURE)
+        shared = _count_by_date(found, is_counted) * self.channels / len(found.scale)
+        shares = (self._steady_share(x)[each["date"]] for x in (self.shared, shared))
         changes, noise = _mixtures(self.changes, self.noise, found, *shares)
         weight = _date_weight(self.date_weight, found.score / np.sqrt(precision), self.freedom)
         return replace(
@@ -176,7 +217,7 @@ class SearchPriors:
 def _count_by_date(found: Found, is_counted: np.ndarray) -> Floats:
     """(date, shape): how many of some changes there are, less a typical one of them."""
     row, date, value = by_date(found, 1.0 * is_counted)
-    n, alike = found.score.shape[1], ALIKE[found.changes["shape"]]
+    n, alike = found.score.shape[1], ALIKE[found.changes["shape"][:, 0]]
     total, squares = (
         sparse.csr_array((value**power, (date, row)), (n, len(alike))) @ alike**power
         for power in (1, 2)
@@ -203,11 +244,12 @@ def _mixtures(
     left them. The last two (change, shape) are the steady rate's share of each change's hazard, in
     that search and in the next.
     """
-    p, series, first = len(found.scale), found.changes["series"], (changes, noise)
-    order = np.lexsort([np.abs(found.changes["probability"] - 0.5), series])
-    doubtful = order[np.unique(series[order], return_index=True)[1]]
+    series, probability = found.changes["series"], found.changes["probability"][:, 0]
+    p, first = len(found.scale) // series.shape[1], (changes, noise)
+    order = np.lexsort([np.abs(probability - 0.5), series[:, 0]])
+    doubtful = order[np.unique(series[order, 0], return_index=True)[1]]
     counts, models = found.counts, found.noise.copy()
-    hinted = (found.changes["probability"] - counts.sum(axis=(1, 2))).clip(min=0)
+    hinted = (probability - counts.sum(axis=(1, 2))).clip(min=0)
     for _ in range(EM_STEPS):
         rates, shares = (changes / first[0]).astype(np.float32), noise / first[1]
         by_shape = (changes.sum(axis=0) / first[0].sum(axis=0)).astype(np.float32)
@@ -216,23 +258,21 @@ def _mixtures(
             * rates
             * np.maximum(was_steady, (was_steady < 1) / by_shape)[:, None].astype(np.float32)
         )
-        without, given = (found.rivals @ shares).T
-        none = (1 - found.changes["probability"]) * without
+        without, given = (gains := found.rivals @ shares).prod(axis=1).T
+        none = (1 - probability) * without
         total = none + (each.sum(axis=(1, 2)) + hinted) * given + 1e-300
-        models[series[doubtful]] = (
-            found.rivals[doubtful, 0] * (none / without / total)[doubtful, None]
-            + found.rivals[doubtful, 1] * ((1 - none / total) / given)[doubtful, None]
-        )
+        sides = np.column_stack([none / total, 1 - none / total])[doubtful, None] / gains[doubtful]
+        models[series[doubtful]] = np.einsum("jcs,jcsg->jcg", sides, found.rivals[doubtful])
         noise = shares * (1 / (models @ shares) @ models) + PSEUDOCOUNT * NOISE_SHARE
         noise /= noise.sum()
         each *= (given / total).astype(np.float32)[:, None, None]
-        changes = _rates(each, is_steady, p)
+        changes = _rates(each, is_steady, p, SizeClasses.of(series.shape[1]).share)
     return changes, noise
 
 
-def _rates(each: Floats, is_steady: Floats, p: int) -> Floats:
+def _rates(each: Floats, is_steady: Floats, p: int, size_share: Floats) -> Floats:
     """(size, shape): the changes per series, given each one's probability of each class."""
-    by_size = _others(each.sum(axis=2)) + PSEUDOCOUNT / 4 * SIZE_SHARE
+    by_size = _others(each.sum(axis=2)) + PSEUDOCOUNT / 4 * size_share
     by_shape = _others(each.sum(axis=1)) + PSEUDOCOUNT / 4 * SHAPE_SHARE
     # A few changes say more about the usual shape and the usual size than about each pair.
     typical = np.outer(by_size / by_size.sum(), by_shape / by_shape.sum())

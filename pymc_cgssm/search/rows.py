@@ -9,10 +9,10 @@ import numpy as np
 from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm.kernels.series.summary import Found
 from pymc_cgssm.patterns.weather import RECURRENT
-from pymc_cgssm.search.changes import LIKELY, NEAR
+from pymc_cgssm.search.changes import LIKELY, NEAR, in_fit
 from pymc_cgssm.search.priors import SearchPriors
-from pymc_cgssm.search.shapes import KINDS, LEVEL, SHOCK, SLOPE, Dates, paths
-from pymc_cgssm.search.trend import persists, shift, shifts
+from pymc_cgssm.search.shapes import KINDS, LEVEL, SHOCK, SLOPE, Dates
+from pymc_cgssm.search.trend import along, persists, shift, shifts
 
 BEYOND = 3.0
 """So many times the usual shift in a series' trend is more than a swing."""
@@ -22,49 +22,55 @@ Columns = dict[str, np.ndarray]
 
 
 def find_rows(found: Found, trend: Floats, weather: Floats, priors: SearchPriors) -> Columns:
-    """The rows of a search, with `probability` as (row, kind) and `cells` as (row, date, kind)."""
-    changes, dates = found.changes, priors.dates
-    forms = dates.forms(changes["date"], changes["shape"], changes["size"])
+    """The rows of a search. `series`, `magnitude` and `sd` are (row, band), `probability` is
+    (row, kind), and `cells` are (row, date, kind)."""
+    changes, dates, unit = found.changes.copy(), priors.dates, found.scale[found.changes["series"]]
+    for key in "size", "sd", "fit_size":  # so that the bands can be compared
+        changes[key] /= unit
+    first, trend, weather = changes[:, 0], *(x / found.scale[:, None] for x in (trend, weather))
+    forms = dates.forms(first["date"], first["shape"], first["size"])
     by_kind = found.cells.sum(axis=1, dtype=float)
-    by_kind *= (changes["probability"] / (by_kind.sum(axis=1) + 1e-300))[:, None]
-    rows = {key: changes[key].copy() for key in ("series", "date", "earliest", "latest", "sd")}
-    rows |= {"magnitude": forms[:, 0], "duration": forms[:, 2], "half_life": forms[:, 3]}
+    by_kind *= (first["probability"] / (by_kind.sum(axis=1) + 1e-300))[:, None]
+    rows = {key: first[key].copy() for key in ("date", "earliest", "latest")}
+    rows |= {key: changes[key].copy() for key in ("series", "sd")}
+    rows |= {"magnitude": changes["size"].copy(), "duration": forms[:, 2], "half_life": forms[:, 3]}
     rows |= {"probability": by_kind, "cells": found.cells.copy(), "of_term": by_kind.copy()}
     # A step that the wander soon undoes is a shock, whatever the terms that fit it.
     _make_shocks(rows, ~persists(changes, trend, dates) & (by_kind.argmax(axis=1) == LEVEL), dates)
 
-    terms = np.flatnonzero(changes["fit_size"])
-    terms = terms[np.lexsort([changes["fit_date"][terms], changes["series"][terms]])]
+    terms = np.flatnonzero(in_fit(changes))
+    terms = terms[np.lexsort([first["fit_date"][terms], first["series"][terms]])]
     joins = _joins(changes[terms], dates)
     is_part = np.append(joins, False) | np.append(False, joins) if len(terms) else joins
     number = np.cumsum(np.append(True, ~joins)[: len(terms)][is_part]) - 1
     terms = terms[is_part]
-    first = terms[_leading(changes[terms], number)]
-    for key, values in _describe(changes[terms], number, len(first), dates).items():
-        rows[key][first] = values
-    cells = rows["cells"][first].sum(axis=2, keepdims=True)
-    rows["cells"][first] = cells * (rows["probability"][first] > 0)[:, None]
-    rows = {key: np.delete(x, np.setdiff1d(terms, first), axis=0) for key, x in rows.items()}
+    leads = terms[_leading(changes[terms], number)]
+    for key, values in _describe(changes[terms], number, len(leads), dates).items():
+        rows[key][leads] = values
+    cells = rows["cells"][leads].sum(axis=2, keepdims=True)
+    rows["cells"][leads] = cells * (rows["probability"][leads] > 0)[:, None]
+    rows = {key: np.delete(x, np.setdiff1d(terms, leads), axis=0) for key, x in rows.items()}
     _make_shocks(rows, _are_swings(rows, trend, weather, dates), dates)
     is_ruled_out = ~priors.is_possible[rows["date"], rows["probability"].argmax(axis=1)]
     rows["probability"][is_ruled_out] = rows.pop("of_term")[is_ruled_out]
-    return rows
+    return rows | {key: rows[key] * found.scale[rows["series"]] for key in ("magnitude", "sd")}
 
 
 def _are_swings(rows: Columns, trend: Floats, weather: Floats, dates: Dates) -> np.ndarray:
-    """In a series that keeps having shocks, a change lasts only if it outlasts them.
+    """In a pixel that keeps having shocks, a change lasts only if it outlasts them.
 
-    Two passing times after its end, it must still shift the series by more than is usual.
+    Two passing times after its end, it must still shift the pixel by more than is usual.
     """
-    series, is_shock = rows["series"], rows["probability"][:, SHOCK] >= LIKELY
-    is_swing = (np.bincount(series, is_shock)[series] >= RECURRENT) & ~is_shock
+    pixel, is_shock = rows["series"][:, 0], rows["probability"][:, SHOCK] >= LIKELY
+    is_swing = (np.bincount(pixel, is_shock)[pixel] >= RECURRENT) & ~is_shock
     start, duration = dates.position[rows["date"][is_swing]] - 1, rows["duration"][is_swing]
-    sign, end = np.sign(rows["magnitude"][is_swing]), start + duration + 2 * dates.passing
+    end, every = start + duration + 2 * dates.passing, np.arange(len(start))
     own, seen = (
-        sign * shift(x, series[is_swing], start, end, dates) for x in (trend, trend + weather)
+        along(x, rows["series"][is_swing], rows["magnitude"][is_swing])
+        for x in (trend, trend + weather)
     )
-    usual = np.median(shifts(trend + weather, series[is_swing], dates), axis=1)
-    is_swing[is_swing] = np.minimum(own, seen) < BEYOND * usual
+    least = np.minimum(*(shift(x, every, start, end, dates) for x in (own, seen)))
+    is_swing[is_swing] = least < BEYOND * np.median(shifts(seen, every, dates), axis=1)
     return is_swing
 
 
@@ -78,49 +84,54 @@ def _make_shocks(rows: Columns, chosen: np.ndarray, dates: Dates) -> None:
 
 def _leading(terms: np.ndarray, number: np.ndarray) -> np.ndarray:
     """The place of the term that dates each row: its first that is not dwarfed by another."""
-    sizes, largest = np.abs(terms["fit_size"]), np.zeros(len(terms))
+    sizes, largest = np.linalg.norm(terms["fit_size"], axis=1), np.zeros(len(terms))
     np.maximum.at(largest, number, sizes)
     large = np.flatnonzero(sizes >= largest[number] / DWARFED)
     return large[np.unique(number[large], return_index=True)[1]]
 
 
 def _forms(terms: np.ndarray, dates: Dates) -> Floats:
-    return dates.forms(terms["fit_date"], terms["fit_shape"], terms["fit_size"])
+    """Those of terms (e, R), with the length of each one's sizes."""
+    size = np.linalg.norm(terms["fit_size"], axis=1)
+    return dates.forms(terms["fit_date"][:, 0], terms["fit_shape"][:, 0], size)
 
 
 def _joins(terms: np.ndarray, dates: Dates) -> np.ndarray:
     """Whether each term but the first carries on the one before, undoes it, or is lost in it."""
     size, start, duration, half_life = _forms(terms, dates).T
-    end = np.maximum(start + duration, dates.position[terms["fit_date"]])
+    end = np.maximum(start + duration, dates.position[terms["fit_date"][:, 0]])
     wait, is_slow = start[1:] - end[:-1], duration > dates.passing
     left = size[:-1] * 0.5 ** np.nan_to_num(wait.clip(min=0) / half_life[:-1])
+    cosine = (terms["fit_size"][1:] * terms["fit_size"][:-1]).sum(axis=1) / (size[1:] * size[:-1])
     is_alike = is_slow[1:] == is_slow[:-1]
-    carries_on = (wait < NEAR) & is_alike & ((left * size[1:] > 0) | ~is_slow[1:])
-    undoes = (left * size[1:] < 0) & (wait < dates.passing) & (abs(size[1:]) < 2 * abs(left))
+    carries_on = (wait < NEAR) & is_alike & ((cosine > 0) | ~is_slow[1:])
+    undoes = (cosine < -0.5) & (wait < dates.passing) & (size[1:] < 2 * left)
     undoes &= is_alike | (wait > -NEAR)
-    is_lost = (wait < 0) & ~np.isnan(half_life[:-1]) & (abs(size[1:]) < abs(size[:-1]) / DWARFED)
-    return (np.diff(terms["series"]) == 0) & (carries_on | undoes | is_lost)
+    is_lost = (wait < 0) & ~np.isnan(half_life[:-1]) & (size[1:] < size[:-1] / DWARFED)
+    return (np.diff(terms["series"][:, 0]) == 0) & (carries_on | undoes | is_lost)
 
 
 def _describe(terms: np.ndarray, number: np.ndarray, count: int, dates: Dates) -> Columns:
-    """Some columns of `count` rows, from the terms that belong to each `number`."""
-    at, forms, every = dates.position, _forms(terms, dates), np.arange(count)
-    path = paths(count, at, number, terms["fit_date"], forms)
-    first, sizes = _leading(terms, number), np.abs(path)
+    """Some columns of `count` rows, from the terms (e, R) that belong to each `number`."""
+    at, forms, every, R = dates.position, _forms(terms, dates), np.arange(count), terms.shape[1]
+    numbered, date = terms.copy(), terms["fit_date"][:, 0]
+    numbered["series"] = number[:, None] * R + np.arange(R)
+    path = dates.path(numbered, count * R).reshape(count, R, len(at))
+    first, sizes = _leading(terms, number), np.linalg.norm(path, axis=1)
     peak = sizes.argmax(axis=1)
     is_gone = (sizes < sizes[every, peak, None] / 2) & (at > at[peak, None])
     reached = (sizes >= 0.9 * sizes[every, peak, None]).argmax(axis=1)
     half_life = np.where(is_gone.any(axis=1), at[is_gone.argmax(axis=1)] - at[reached], np.inf)
-    climbs_on = reached >= len(at) - 1 - (len(at) - terms["fit_date"][first]) // 5
+    climbs_on = reached >= len(at) - 1 - (len(at) - date[first]) // 5
     climbs_on &= np.bincount(number, np.isnan(forms[:, 3]), count) > 0
     kind = np.select([climbs_on, half_life <= dates.passing], [SLOPE, SHOCK], LEVEL)
-    probability, sd = np.zeros((2, count))
-    np.maximum.at(probability, number, terms["probability"])
+    probability, sd = np.zeros(count), np.zeros((count, R))
+    np.maximum.at(probability, number, terms["probability"][:, 0])
     np.maximum.at(sd, number, terms["sd"])
     duration = at[np.where(climbs_on, peak, reached)] - forms[first, 1]
     return {
-        "magnitude": path[every, peak],
-        "duration": duration * (reached > terms["fit_date"][first]),
+        "magnitude": path[every, :, peak],
+        "duration": duration * (reached > date[first]),
         "half_life": np.where(climbs_on, np.nan, half_life),
         "probability": np.eye(len(KINDS))[kind] * probability[:, None],
         "sd": sd,

@@ -8,13 +8,14 @@ import numpy as np
 
 from pymc_cgssm._backend.jit import Ints
 from pymc_cgssm.data import DataWarning
+from pymc_cgssm.data.axes import Axes
 from pymc_cgssm.data.blocks import Block, Blocks, add_up
 from pymc_cgssm.data.panel import Panel
 from pymc_cgssm.data.reader import Counts
 from pymc_cgssm.patterns.spikes import without_wild_values
 
 SIZE = 2304, 8192
-"""The sample is a hundredth of the series, within these bounds."""
+"""The sample is a hundredth of the pixels, within these bounds."""
 SIDE = 8
 """An image is sampled in squares of so many pixels a side."""
 
@@ -37,8 +38,11 @@ class SceneSample(NamedTuple):
             for text in counts.warnings(blocks.layout):
                 warnings.warn(text, DataWarning, stacklevel=5)
             counts.check(blocks.layout)
-        share = float(np.clip(counts.series / 100, *SIZE)) / counts.series
-        index, values, weights = blocks.sum("Taking a sample      ", partial(_take, share=share))
+        pixels = counts.series / (axes := blocks.layout.axes).bands
+        share = float(np.clip(pixels / 100, *SIZE)) / pixels
+        index, values, weights = blocks.sum(
+            "Taking a sample      ", partial(_take, axes=axes, share=share)
+        )
         order = np.argsort(places := np.concatenate(index))
         given = np.hstack(weights)[:, order] if weights else None
         tame = without_wild_values(np.hstack(values)[:, order].T.astype(float, order="C")).T
@@ -54,13 +58,13 @@ def _count(block: Block) -> Counts:
     return add_up(map(Counts.of, block.batches()))
 
 
-def _take(block: Block, share: float) -> tuple[list[np.ndarray], ...]:
+def _take(block: Block, axes: Axes, share: float) -> tuple[list[np.ndarray], ...]:
     index, values, weights = [], [], []
     for batch in block.batches():
-        *leading, row, column = np.unravel_index(batch.index, (1, *block.scene))
-        square = column
-        if len(block.scene) > 1:
-            grid = 1, *block.scene[:-2], *(-(-size // SIDE) for size in block.scene[-2:])
+        square, shape = axes.split(batch.index)[0], axes.pixel_shape
+        if axes.map:
+            *leading, row, column = np.unravel_index(square, shape)
+            grid = *shape[:-2], *(-(-size // SIDE) for size in shape[-2:])
             square = np.ravel_multi_index((*leading, row // SIDE, column // SIDE), grid)
         chosen = square * (np.sqrt(5) - 1) / 2 % 1 < share
         index.append(batch.index[chosen])

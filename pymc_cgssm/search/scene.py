@@ -11,22 +11,23 @@ import xarray as xr
 
 from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm._format import CHANGES, SCENE, SEARCH, SEARCH_RECORD
+from pymc_cgssm.data.axes import Axes
 from pymc_cgssm.data.blocks import Blocks
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.panel import Panel
-from pymc_cgssm.patterns.hidden_step import clear_step, cosines, wave_scores
 from pymc_cgssm.search import passes
 from pymc_cgssm.search.changes import NEAR, SURE
 from pymc_cgssm.search.design import Design
 from pymc_cgssm.search.disturbances import disturbances
-from pymc_cgssm.search.group import Group, Searched, SearchModel
+from pymc_cgssm.search.group import Searched, SearchModel, fit_bands
 from pymc_cgssm.search.learn import Alone, learn
 from pymc_cgssm.search.neighbours import HALO
-from pymc_cgssm.search.priors import IS_SMOOTH, SIZE_MEAN, SIZE_SD
+from pymc_cgssm.search.pixels import Group
+from pymc_cgssm.search.priors import IS_SMOOTH
 from pymc_cgssm.search.sample import SceneSample
 from pymc_cgssm.search.scores import Scores
-from pymc_cgssm.search.shapes import KINDS, LEVEL, Dates, passing_time
-from pymc_cgssm.search.table import as_dataset
+from pymc_cgssm.search.shapes import LEVEL, Dates, passing_time
+from pymc_cgssm.search.table import ALL_KINDS, as_dataset
 from pymc_cgssm.search.trend import terms
 
 NAMED = 5
@@ -57,17 +58,15 @@ class Search:
     def learn(cls, blocks: Blocks, sample: SceneSample, settings: Settings) -> "Search":
         calendar, observed, (design, priors, threads) = blocks.calendar, sample.observed, settings
         weights = None if sample.weights is None else sample.weights[observed]
-        group = Group.of(sample.values[observed], weights, sample.places, blocks.layout.shape)
+        group = Group.of(
+            sample.values[observed], weights, sample.places, axes := blocks.layout.axes
+        )
         dates = Dates(calendar.position[observed], passing_time(calendar))
         given = {key: x[observed] if np.ndim(x) else x for key, x in priors.items()}
-        alone = Alone(dates, design.at(calendar.position)[observed], given, threads)
-        waves = cosines(sample.places, blocks.layout.axes)
-        step = clear_step(
-            wave_scores(sample.values[observed], weights, waves), np.ones(len(observed))
-        )
-        learned, found = learn(
-            group, alone, design.noise_waves(dates.position), step[0] if step else None
-        )
+        alone = Alone(dates, design.at(calendar.position)[observed], given, threads, axes.bands)
+        regressors = design.noise_waves(dates.position), design.parts(dates.position)
+        learned, found = learn(group, alone, *regressors, axes)
+        found = fit_bands(group, found, learned, threads)
         return cls(sample, calendar, settings, group, learned, found)
 
     @property
@@ -78,24 +77,33 @@ class Search:
     @property
     def spread(self) -> float:
         """The root mean square of the series' sd."""
-        return float(np.sqrt(np.mean(self.group.sd**2)))
+        return float(np.sqrt(np.mean(self.group.sd[self.group.places >= 0] ** 2)))
+
+    @property
+    def columns(self) -> Ints:
+        """For each series of the sample, its row in the group."""
+        return np.argsort(self.group.places)[-len(self.sample.places) :]
 
     def local_changes(self) -> Floats:
         """(n, p): what the sure changes that few series share add to the sample.
 
         Few are under the root of their number, or two.
         """
-        p, n = self.group.values.shape
+        (series, n), p = self.group.values.shape, len(self.group.pixels)
         changes = terms(self.found.series)
-        count = np.bincount(changes["fit_date"], changes["probability"], n)
+        count = np.bincount(changes["fit_date"], changes["probability"], n) / self.group.width
         together = np.convolve(count, np.ones(2 * NEAR + 1))[NEAR:][changes["fit_date"]]
         is_local = (together < max(np.sqrt(p), 2.5)) & (changes["probability"] >= SURE)
-        return self._on_calendar(self.learned.series.dates.path(changes[is_local], p).T, 0.0)
+        paths = self.learned.series.dates.path(changes[is_local], series)
+        regimes = self.found.regimes.likely
+        if len(regimes.pixel) < max(np.sqrt(p), 2.5):
+            paths += regimes.path(self.learned.fixed, series)
+        return self._on_calendar(paths[self.columns].T, 0.0)
 
     @property
     def is_smooth(self) -> bool:
         """Whether most of what the weather leaves of the series is moves, and not white noise."""
-        return bool(self.found.series.noise[:, IS_SMOOTH].sum(axis=1).mean() > 0.5)
+        return bool(self.found.series.noise[self.columns][:, IS_SMOOTH].sum(axis=1).mean() > 0.5)
 
     def everywhere(self, blocks: Blocks) -> dict[str, xr.Dataset]:
         """Search all series. Returns the groups that a fit keeps of that (docs/format.md)."""
@@ -107,6 +115,7 @@ class Search:
         work = partial(
             passes.search_block,
             learned=learned,
+            axes=blocks.layout.axes,
             observed=self.sample.observed,
             threads=threads,
             done=done,
@@ -119,8 +128,10 @@ class Search:
             "patterns": (("search_date", "pattern"), patterns),
             "date_weight": ("search_date", self.date_weight),
         }
-        changes = as_dataset(tables, [*KINDS, "variance"])
-        record = self._record(patterns, changes, np.sort(np.concatenate(misfits)))
+        changes = as_dataset(tables, ALL_KINDS)
+        record = self._record(
+            patterns, changes, blocks.layout.axes, np.sort(np.concatenate(misfits))
+        )
         shared = xr.Dataset(arrays, attrs={SEARCH_RECORD: json.dumps(record)})
         return {CHANGES: changes, SEARCH: shared, SCENE: fields}
 
@@ -136,10 +147,13 @@ class Search:
         whole[self.sample.observed] = values
         return whole
 
-    def _record(self, patterns: Floats, changes: xr.Dataset, misfits: Ints) -> dict[str, object]:
+    def _record(
+        self, patterns: Floats, changes: xr.Dataset, axes: Axes, misfits: Ints
+    ) -> dict[str, object]:
         """What was learned, as far as results need it."""
         priors, design, dates = self.learned.series, self.settings.design, self.learned.series.dates
         lasting = priors.changes[:-2, dates.kinds == LEVEL].sum(axis=1)
+        squares = (priors.sizes.mean**2 + priors.sizes.sd**2).mean(axis=1)
         weather = Scores.search(patterns, self.calendar).found if patterns.size else None
         listed = float(changes["probability"].sel(kind="level").sum()) / self.sample.counts.series
         return {
@@ -147,11 +161,11 @@ class Search:
             "frequencies": design.frequencies,
             "freedom": priors.freedom,
             "lasting_rate": max(float(lasting.sum()), listed) / dates.span,
-            "lasting_square": float(np.average((SIZE_MEAN**2 + SIZE_SD**2)[:-2], weights=lasting)),
+            "lasting_square": float(np.average(squares[:-2], weights=lasting)),
             "pattern_model": weather.noise.argmax(axis=1).tolist() if weather else [],
             "pattern_scale": weather.scale.tolist() if weather else [],
             "disturbances": disturbances(
-                changes, self.sample.counts.series, self.calendar.position, dates.passing
+                changes, axes, self.sample.counts.series, self.calendar.position, dates.passing
             ),
             "misfit_count": len(misfits),
             "misfits": misfits[:NAMED].tolist(),

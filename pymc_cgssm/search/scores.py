@@ -5,14 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints
+from pymc_cgssm.data.axes import Axes
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.kernels.series.summary import Found
 from pymc_cgssm.patterns.rank import FEW_SERIES, Eofs
 from pymc_cgssm.patterns.season import Period, Season, choose_season, clear_waves, remove_season
+from pymc_cgssm.patterns.weather import Weather
 from pymc_cgssm.search.changes import ROOM
 from pymc_cgssm.search.design import Design
 from pymc_cgssm.search.errors import Wander
+from pymc_cgssm.search.group import SearchModel, search_group
 from pymc_cgssm.search.learn import Alone
+from pymc_cgssm.search.pixels import Group
 from pymc_cgssm.search.priors import SearchPriors
 from pymc_cgssm.search.sample import SceneSample
 from pymc_cgssm.search.shapes import Dates, passing_time
@@ -46,6 +50,19 @@ class Scores(NamedTuple):
             self.dates.position, SearchPriors.freedom, found.noise.argmax(axis=1), found.scale
         )
         return wander.errors(found.residual, 1.0 * np.isfinite(found.residual))
+
+
+def changing_parts(scores: Floats, calendar: Calendar, design: Design) -> set[str]:
+    """Which of "seasonal" and "coefficient" likely change in some column of scores (n, k)."""
+    scores = scores[:, np.isfinite(scores).sum(axis=0) > 1]
+    observed, k = np.flatnonzero(np.isfinite(scores).any(axis=1)), scores.shape[1]
+    if not k or not (parts := design.parts(position := calendar.position[observed])):
+        return set()
+    group = Group.of(scores[observed], None, np.arange(k), Axes((k,)))
+    alone = Alone(Dates(position, passing_time(calendar)), design.at(calendar.position)[observed])
+    none = Weather.none(k, len(observed)), group.pixels, alone.priors, alone.priors
+    learned = SearchModel(alone.fixed, design.noise_waves(position), parts, *none)
+    return {parts[i].kind for i in search_group(group, learned, room=ROOM[:1]).regimes.likely.part}
 
 
 def find_season(

@@ -80,8 +80,10 @@ class Dates:
 
     def path(self, changes: np.ndarray, p: int) -> Floats:
         """(p, n): what these changes add to the fit of their series."""
-        date, shape, size = (changes[f"fit_{key}"] for key in ("date", "shape", "size"))
-        return paths(p, self.position, changes["series"], date, self.forms(date, shape, size))
+        date, shape, size = (changes[f"fit_{key}"].ravel() for key in ("date", "shape", "size"))
+        return paths(
+            p, self.position, changes["series"].ravel(), date, self.forms(date, shape, size)
+        )
 
     def signatures(self, changes: np.ndarray) -> Floats:
         """(change, n): what each adds to the fit at a size of 1."""

@@ -17,7 +17,7 @@ KEPT = 0.4
 
 
 def terms(found: Found) -> np.ndarray:
-    """The likely changes that are a part of the fit."""
+    """The likely changes that are a part of the fit, series by series."""
     changes = found.changes
     return changes[(changes["probability"] >= LIKELY) & (changes["fit_size"] != 0)]
 
@@ -51,13 +51,22 @@ def shift(trend: Floats, series: Ints, start: Floats, end: Floats, dates: Dates)
     return after - before
 
 
+def along(trend: Floats, series: Ints, sizes: Floats) -> Floats:
+    """(e, n): the trend of some pixels' series (e, R), in the direction of these sizes."""
+    direction = sizes / (np.linalg.norm(sizes, axis=1, keepdims=True) + 1e-300)
+    return np.einsum("ec,ect->et", direction, trend[series])
+
+
 def persists(changes: np.ndarray, trend: Floats, dates: Dates) -> np.ndarray:
-    """Whether the trend keeps each change. One that has no part in the fit goes by its shape."""
-    date, shape, size = (changes[f"fit_{x}"] for x in ("date", "shape", "size"))
-    _, start, duration, _ = dates.forms(date, shape, size).T
+    """Whether the trend keeps each change (e, R). One that is not in the fit goes by its shape."""
+    date, shape = (changes[f"fit_{x}"][:, 0] for x in ("date", "shape"))
+    size, start, duration, _ = dates.forms(
+        date, shape, np.linalg.norm(changes["fit_size"], axis=1)
+    ).T
     end = np.maximum(start + duration, dates.position[date])
-    is_kept = shift(trend, changes["series"], start, end, dates) * size > KEPT * size**2
-    return np.where(size != 0, is_kept, dates.kinds[changes["shape"]] != SHOCK)
+    trend = along(trend, changes["series"], changes["fit_size"])
+    is_kept = shift(trend, np.arange(len(size)), start, end, dates) > KEPT * size
+    return np.where(size != 0, is_kept, dates.kinds[changes["shape"][:, 0]] != SHOCK)
 
 
 def shifts(trend: Floats, series: Ints, dates: Dates) -> Floats:

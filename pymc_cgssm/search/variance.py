@@ -6,6 +6,7 @@ from scipy import special
 from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm.kernels.series.summary import TAIL
 from pymc_cgssm.patterns.weather import regress_rows
+from pymc_cgssm.search.pixels import row_means
 
 ODDS = 0.05
 """That a series has such a change. Its logarithm has the prior sd 1."""
@@ -34,8 +35,24 @@ def log_sizes(errors: Floats) -> Floats:
     return is_seen * (x - x.sum(axis=1, keepdims=True) / count)
 
 
-def noise_changes(errors: Floats, odds: float = ODDS) -> np.ndarray:
-    """The likeliest `NOISE_CHANGE` of each row of errors (p, n), which are NaN where missing."""
+def noise_changes(errors: Floats, odds: float = ODDS, width: int = 1) -> np.ndarray:
+    """The likeliest `NOISE_CHANGE` of each row of errors (p, n), which are NaN where missing.
+
+    Each `width` rows are one pixel, and differ only in their `log_ratio`.
+    """
+    if width == 1:
+        return _noise_changes(errors, odds)
+    squares = row_means(errors.reshape(-1, width, errors.shape[1]).swapaxes(1, 2) ** 2, np.nan)
+    found, x = _noise_changes(np.sqrt(squares), odds).repeat(width), log_sizes(errors)
+    is_later = np.arange(x.shape[1]) >= found["date"][:, None]
+    after, before = (
+        row_means(np.where(np.isfinite(errors) & side, x, np.nan)) for side in (is_later, ~is_later)
+    )
+    found["log_ratio"] = after - before
+    return found
+
+
+def _noise_changes(errors: Floats, odds: float) -> np.ndarray:
     is_seen, x = np.isfinite(errors), log_sizes(errors)
     count, before = is_seen.sum(axis=1, keepdims=True).clip(min=1), is_seen.cumsum(axis=1) - is_seen
     is_possible = is_seen & (np.minimum(before, count - before) >= SIDE)

@@ -14,7 +14,7 @@ from pymc_cgssm._format import CHANGES, SCENE, SEARCH
 from pymc_cgssm.data.lazy.blocks import DaskBlocks
 from pymc_cgssm.data.lazy.source import open_source
 from pymc_cgssm.data.panel import as_panel
-from pymc_cgssm.search import passes, priors, sample, shapes
+from pymc_cgssm.search import passes, sample, shapes
 from tests.presets.steps import searched
 from tests.scenes import BRIEF, SMALL_BLOCKS, weathered
 
@@ -92,7 +92,7 @@ def test_the_usual_sign_and_half_life_are_learned():
     learned = search.learned.series.updated(search.found.series)
     rates = learned.changes  # those on the same date as others are counted in `shared`
     assert rates.sum() + learned.shared.sum() == pytest.approx(0.5, abs=0.1)
-    assert rates[priors.SIZE_MEAN < 0].sum() > 0.9 * rates.sum()
+    assert rates[learned.sizes.mean[:, 0] < 0].sum() > 0.9 * rates.sum()
     is_near = abs(np.log2(shapes.HALF_LIVES / half_life)) < 0.5  # the two on either side of it
     assert rates[:, np.flatnonzero(is_near)].sum() > 0.6 * rates.sum()
 
@@ -227,7 +227,7 @@ def test_lazy_results_are_those_in_memory(patchy, chunks):
 
 def test_tiles_within_a_block_leave_no_seam(patchy, monkeypatch):
     tiles = passes._tiles
-    monkeypatch.setattr(passes, "_tiles", lambda core, side: tiles(core, 6))
+    monkeypatch.setattr(passes, "_tiles", lambda core, _, axes: tiles(core, 6, axes))
     assert_same(run(*patchy[:2]), patchy[2])
 
 

@@ -1,22 +1,22 @@
-"""Fit one series, given its changes: the coefficients, the noise model and the outliers."""
+"""Fit one channel, given its changes: the coefficients, the noise model and the outliers."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cgssm._backend.jit import Floats, Ints, in_place, internal, kernel
+from pymc_cgssm._backend.jit import Floats, Ints, in_place, kernel
 from pymc_cgssm.kernels.linalg import assign, largest_at
-from pymc_cgssm.kernels.series.noise import HUGE, ROWS, NoiseGrid, log_likelihoods, reweigh
+from pymc_cgssm.kernels.series.noise import HUGE, NoiseGrid, log_likelihoods, reweigh
 from pymc_cgssm.kernels.series.odds import ChangePrior
 from pymc_cgssm.kernels.series.regression import (
     LeastSquares,
-    new_regression,
+    new_regressions,
     regress,
-    set_column,
+    regression_of,
     set_noise,
 )
-from pymc_cgssm.kernels.series.scan import Shapes, new_scan, scan, set_signature
+from pymc_cgssm.kernels.series.scan import Scan, Shapes, new_scans, scan, scan_of
 
 FLAT = 1e-10
 """The prior precision of a change's size while others are sought."""
@@ -44,11 +44,10 @@ class Model(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """One series, and its fit as it stands."""
+    """One channel, and its fit as it stands."""
 
     y: Floats
     weight: Floats
-    exposure: Floats
     floor: float
     count: int  # type: ignore[assignment]
     """Of the values."""
@@ -66,48 +65,10 @@ class Workspace(NamedTuple):
     work: Floats  # (2 + ROWS, G)
 
 
-@internal
-def start(values: Floats, weights: Floats, X: Floats, model: Model) -> Workspace:
-    """The series with 0 for what is missing, and first guesses."""
-    n, q, G = len(values), X.shape[1], len(model.noise.log_prior)
-    y, weight, exposure = np.zeros(n), np.zeros(n), np.zeros(n)
-    last, count, moves, total, least, waited = -1, 0, 0, 0.0, np.inf, 0.0
-    for t in range(n):
-        waited += model.shapes.gap[t]
-        if weights[t] > 0 and not math.isnan(values[t]):
-            y[t], weight[t] = values[t], weights[t]
-            if last >= 0:
-                exposure[t], change = waited * (count > 0), abs(y[t] - y[last])
-                count, moves, total = count + 1, moves + (change > 0), total + change
-                least = min(least, change) if change > 0 else least
-            last, waited = t, 0.0
-    exposure[last] = 0.0  # one value, at either end, cannot tell a change from an outlier
-    # The values cannot be less noisy than if each of their moves were the smallest.
-    floor = max(least * math.sqrt(moves / count / 12), 1e-7 * total / count) if total > 0 else 1.0
-    precision = np.full(q + model.most, FLAT)
-    for i in range(q):
-        precision[i] = (0.01 if model.freedom[i] < 5 else 1.0) / model.variance[i]
-    data = y, weight, exposure, floor, count + 1, q, np.zeros((model.most, 2), np.int64)
-    noise = np.zeros(n), np.zeros(n), np.empty(G), np.empty(G)
-    fits = new_regression(X, q, model.most), new_regression(X, np.int64(2), model.most)
-    work = np.empty((2 + ROWS, G))
-    return Workspace(*data, *noise, precision, *fits, np.full(2 + model.most, FLAT), work)
-
-
 @in_place
 def share_free(s: Workspace) -> float:
     """The share of the values that the regression leaves to the noise."""
     return max(1 - s.q / s.count, 0.25)
-
-
-@in_place
-def place(s: Workspace, model: Model, e: int, date: int, shape: int) -> None:
-    """Set change e, for the next fit."""
-    s.changes[e, 0], s.changes[e, 1] = date, shape
-    signature = s.level.residual  # which is free between fits
-    set_signature(signature, model.shapes, date, shape)
-    set_column(s.fit, s.q + e, signature)
-    set_column(s.level, 2 + e, signature)
 
 
 @in_place
@@ -187,18 +148,18 @@ def improve(s: Workspace, model: Model, m: int, g: int) -> int:
 
 
 @in_place
-def first_fit(s: Workspace, model: Model) -> int:
-    """Fit no changes, from the usual noise and no outliers. Returns the noise model."""
-    g, none = largest_at(model.noise.log_prior), np.int64(0)
+def first_fit(s: Workspace, model: Model, m: int) -> int:
+    """Fit m changes, from the usual noise and no outliers. Returns the noise model."""
+    g = largest_at(model.noise.log_prior)
     use_noise(s, model, g)
-    regress(s.fit, s.q, s.y, s.precision)
+    regress(s.fit, s.q + m, s.y, s.precision)
     total, last = 0.0, 0.0
     for t in range(len(s.y)):
         if s.weight[t] > 0:
             total, last = total + abs(s.fit.residual[t] - last), s.fit.residual[t]
     for i in range(len(s.scales)):
         s.scales[i] = max(0.8 * total / s.count, s.floor)
-    return improve(s, model, none, improve(s, model, none, g))
+    return improve(s, model, m, improve(s, model, m, g))
 
 
 @in_place
@@ -208,20 +169,38 @@ def refit(s: Workspace, model: Model, m: int, g: int) -> int:
     return improve(s, model, m, g)
 
 
+@in_place
+def _set_occam_factors(
+    out: tuple[Floats, Floats],
+    fits: LeastSquares,
+    scans: Scan,
+    grid: NoiseGrid,
+    shapes: Shapes,
+    precision: Floats,
+    constants: Floats,
+) -> None:
+    """`constants` (2, n) are 0 and 1."""
+    fit, x = regression_of(fits, np.int64(0)), scan_of(scans, np.int64(0))
+    (log_information, log_volume), q, n = out, len(precision), len(fit.residual)
+    for g in range(len(grid.white)):
+        set_noise(fit, grid, g, constants[1], constants[0])
+        regress(fit, q, constants[0], precision)
+        scan(x, fit, q, shapes)
+        for k in range(len(log_information)):
+            log_information[k, g] = math.log(x.information[n // 2, k])
+        for i in range(q):
+            log_volume[g] += math.log(fit.rows[i, i])
+
+
 @kernel
 def occam_factors(
     grid: NoiseGrid, shapes: Shapes, X: Floats, precision: Floats
 ) -> tuple[Floats, Floats]:
     """A `Model`'s log_information and log_volume, for a complete series."""
     (n, q), K, G = X.shape, shapes.decay.shape[1] + len(shapes.length), len(grid.white)
-    fit, none = new_regression(X, q, np.int64(0)), np.zeros(n)
-    x, log_information, log_volume = new_scan(fit, shapes), np.empty((K, G)), np.zeros(G)
-    for g in range(G):
-        set_noise(fit, grid, g, np.ones(n), none)
-        regress(fit, q, none, precision)
-        scan(x, fit, q, shapes)
-        for k in range(K):
-            log_information[k, g] = math.log(x.information[n // 2, k])
-        for i in range(q):
-            log_volume[g] += math.log(fit.rows[i, i])
-    return log_information, log_volume
+    fits, constants = new_regressions(X, q, np.int64(0), np.int64(1)), np.zeros((2, n))
+    for t in range(n):
+        constants[1, t] = 1.0
+    out = np.empty((K, G)), np.zeros(G)
+    _set_occam_factors(out, fits, new_scans(fits, shapes), grid, shapes, precision, constants)
+    return out

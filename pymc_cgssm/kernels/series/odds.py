@@ -21,6 +21,8 @@ FAINT, OUTSHONE = -6.0, 11.0
 """Odds are not added up where a bound on their logarithm is lower, or so far below the highest."""
 RULED_OUT = -50.0
 """Where the log hazard is lower, no hint counts."""
+ESTIMATE, ERROR, SIZE, SQUARE = range(0, 4 * WIDE, WIDE)
+"""Where each channel's part of `Posterior.work` has those of the cells at hand."""
 
 
 class ChangePrior(NamedTuple):
@@ -28,8 +30,10 @@ class ChangePrior(NamedTuple):
 
     log_hazard: Floats  # (n, K): per step
     sizes: Floats  # (S, K): the probability of each class, given the shape
-    mean: Floats  # (S,): of the size, in units of the series' scale
-    sd: Floats  # (S,)
+    mean: Floats  # (S, R): of the size, in units of each channel's scale
+    sd: Floats  # (S, R)
+    omitted: int
+    """So many more directions showed nothing. Their prior is that of the last channel."""
     lifetime: Floats  # (K,): the steps for which a change stays visible
     alike: Floats  # (K, K): for a hint of each shape, the probability of each shape
 
@@ -40,7 +44,7 @@ class Hints(NamedTuple):
     dates: Ints  # (h, 3): the likeliest, the earliest and the latest
     shape: Ints
     mean: Floats
-    """Of the size, in units of the series' scale."""
+    """(h, R): of the size, in units of each channel's scale."""
     sd: Floats
     odds: Floats
     """That the series shares the change, if it happened."""
@@ -49,13 +53,13 @@ class Hints(NamedTuple):
 
 
 class ChangeLikelihood(NamedTuple):
-    """What a series says about one more change."""
+    """What the R channels of a pixel say about one more change."""
 
-    score: Floats  # (n, K)
-    information: Floats  # (n, K)
-    variance: float
-    """Of the noise: the size's estimate has the variance `variance / information`."""
-    scale: float
+    score: Floats  # (R, n, K)
+    information: Floats  # (R, n, K)
+    variance: Floats
+    """(R,): of the noise. The size's estimate has the variance `variance / information`."""
+    scale: Floats  # (R,)
     exposure: Floats
     """(n,): the time since the last value; 0 for the first, the last and missing ones."""
 
@@ -67,9 +71,10 @@ class Posterior(NamedTuple):
     log_unit: float
     cells: Floats  # (dates, K)
     by_date: Floats  # (dates,)
-    sizes: Floats  # (3, K): the odds by shape, and their sums with the size and its square
+    sizes: Floats  # (1 + 2 R, K): the odds by shape, and their sums with each size and its square
     alone: Floats  # (S, K): the part that needs no hint
     hinted: Floats  # (h,)
+    work: Floats  # (R, 4, WIDE)
 
 
 @inlined
@@ -88,19 +93,22 @@ def _share_of_dates(dates: Ints, previous: int, t: int) -> float:
 @internal
 def new_posterior(n: int, prior: ChangePrior, hints: Hints) -> Posterior:
     """Room for `posterior` to write in."""
-    K = len(prior.lifetime)
-    sums = np.empty((3, K)), np.empty(prior.sizes.shape), np.empty(len(hints.shape))
-    return Posterior(n, 0.0, np.empty((n, K)), np.empty(n), *sums)
+    K, R = len(prior.lifetime), prior.mean.shape[1]
+    sums = np.empty((1 + 2 * R, K)), np.empty(prior.sizes.shape), np.empty(len(hints.shape))
+    return Posterior(n, 0.0, np.empty((n, K)), np.empty(n), *sums, np.empty((R, 4, WIDE)))
 
 
 @in_place
 def set_bounds(bounds: Floats, x: ChangeLikelihood, prior: ChangePrior, first: int) -> float:
     """Set the log odds of each change from date `first` on, at its best size. Returns the most."""
     most, largest, K = RULED_OUT, RULED_OUT, bounds.shape[1]
+    size = len(x.exposure) * K
     for t in range(first, first + len(bounds)):
         for at in range(t * K, (t + 1) * K, WIDE):
-            score = load(x.score, at) * (1.0 * (x.exposure[t] > 0))
-            bound = 0.5 * score * score / (load(x.information, at) * x.variance)
+            bound = 0.0
+            for c, variance in enumerate(x.variance):
+                score = load(x.score, c * size + at) * (1.0 * (x.exposure[t] > 0))
+                bound += 0.5 * score * score / (load(x.information, c * size + at) * variance)
             bound = if_positive(load(prior.log_hazard, at) + 700.0, bound, 0.0 * bound)
             bound += load(prior.log_hazard, at) + RULED_OUT * (x.exposure[t] == 0)
             store(bounds, at - first * K, bound)
@@ -111,16 +119,31 @@ def set_bounds(bounds: Floats, x: ChangeLikelihood, prior: ChangePrior, first: i
 
 
 @inlined
-def _weigh(mean: float, sd: float, estimate: float, error: float, top: float) -> tuple[float, ...]:
-    """For a normal prior of the size: the Bayes factor, and the size's mean and mean square.
+def _weigh(
+    work: Floats, mean: Floats, sd: Floats, scale: Floats, omitted: int, top: float
+) -> float:
+    """For a normal prior of the sizes: the Bayes factor. Sets each one's mean and mean square.
 
-    `error` is the variance of the estimate, and `top` the logarithm of its likelihood.
+    ERROR is the variance of the ESTIMATE, and `top` the logarithm of all estimates' likelihood.
     """
-    precision, distance = 1.0 / (error + sd * sd), mean - estimate
-    share = error * precision
-    factor = exp_below_zero(top - 0.5 * distance * distance * precision) * math.sqrt(share)
-    size = estimate + share * distance
-    return factor, size, size * size + (error - error * share)
+    share = shares = 1.0
+    for c in range(len(scale)):
+        estimate, error = load(work[c], ESTIMATE), load(work[c], ERROR)
+        precision, distance = 1.0 / (error + (scale[c] * sd[c]) ** 2), scale[c] * mean[c] - estimate
+        share, top = error * precision, top - 0.5 * distance * distance * precision
+        shares, size = shares * share, estimate + share * distance
+        store(work[c], SIZE, size)
+        store(work[c], SQUARE, size * size + (error - error * share))
+    for _ in range(omitted):
+        shares *= share
+    return exp_below_zero(top) * math.sqrt(shares)
+
+
+@inlined
+def _add_sizes(post: Posterior, k: int, odds: float) -> None:
+    for c in range(len(post.work)):
+        _add(post.sizes[1 + 2 * c], k, odds * load(post.work[c], SIZE))
+        _add(post.sizes[2 + 2 * c], k, odds * load(post.work[c], SQUARE))
 
 
 @inlined
@@ -139,30 +162,29 @@ def _set_cells(
     """
     (S, K), at = prior.sizes.shape, t * len(prior.lifetime) + k
     bound, log_hazard = load(post.cells, at - post.first * K), load(prior.log_hazard, at)
-    inverse, top = 1.0 / load(x.information, at), bound - post.log_unit
-    estimate, error = load(x.score, at) * inverse, x.variance * inverse
-    exposure = min(x.exposure[t], load(prior.lifetime, k))
-    total = sizes = squares = 0.0
+    for c, variance in enumerate(x.variance):
+        inverse = 1.0 / load(x.information[c], at)
+        store(post.work[c], ESTIMATE, load(x.score[c], at) * inverse)
+        store(post.work[c], ERROR, variance * inverse)
+    exposure, top, total = min(x.exposure[t], load(prior.lifetime, k)), bound - post.log_unit, 0.0
     for i in range(S if bound > max(FAINT, post.log_unit - OUTSHONE) else 0):
-        mean, sd = x.scale * prior.mean[i], x.scale * prior.sd[i]
-        odds, size, size_squared = _weigh(mean, sd, estimate, error, top)
+        odds = _weigh(post.work, prior.mean[i], prior.sd[i], x.scale, prior.omitted, top)
         odds *= exposure * load(prior.sizes, i * K + k)
         _add(post.alone, i * K + k, odds)
-        total, sizes, squares = total + odds, sizes + odds * size, squares + odds * size_squared
+        _add_sizes(post, k, odds)
+        total += odds
     top -= max(log_hazard, RULED_OUT)
     for h in range(len(hints.shape)):
         alike = load(prior.alike, hints.shape[h] * K + k)
         if hints.dates[h, 1] <= t and before < hints.dates[h, 2] and alike > 0.0:
-            mean, sd = x.scale * hints.mean[h], x.scale * hints.sd[h]
-            odds, size, size_squared = _weigh(mean, sd, estimate, error, top)
+            odds = _weigh(post.work, hints.mean[h], hints.sd[h], x.scale, prior.omitted, top)
             odds *= hints.odds[h] * _share_of_dates(hints.dates[h], before, t)
             odds *= if_positive(log_hazard - RULED_OUT, alike, 0.0 * alike)
             post.hinted[h] += lane_sum(odds)
             odds *= hints.probability[h]
-            total, sizes, squares = total + odds, sizes + odds * size, squares + odds * size_squared
+            _add_sizes(post, k, odds)
+            total += odds
     _add(post.sizes, k, total)
-    _add(post.sizes, K + k, sizes)
-    _add(post.sizes, 2 * K + k, squares)
     store(post.cells, at - post.first * K, total)
     post.by_date[t - post.first] += lane_sum(total)
 
@@ -179,7 +201,8 @@ def posterior(
     clear(room.hinted)
     clear(by_date)
     log_unit = max(set_bounds(cells, x, prior, first), 0.0)
-    post = Posterior(first, log_unit, cells, by_date, room.sizes, room.alone, room.hinted)
+    sums = room.sizes, room.alone, room.hinted, room.work
+    post = Posterior(first, log_unit, cells, by_date, *sums)
     before, visible = first - 1, max(FAINT, log_unit - OUTSHONE)
     while before > 0 and x.exposure[before] == 0:
         before -= 1

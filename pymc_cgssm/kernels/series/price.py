@@ -1,11 +1,12 @@
-"""The odds of one of a series' changes given its others, and of one more."""
+"""The odds of one of a pixel's changes given its others, and of one more."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cgssm._backend.jit import Floats, in_place, internal
+from pymc_cgssm._backend.jit import Floats, Ints, in_place, internal
+from pymc_cgssm._backend.lanes import WIDE, load, store
 from pymc_cgssm.kernels.linalg import assign, log_sum
 from pymc_cgssm.kernels.series.fit import Model, Workspace, noise_posterior, share_free
 from pymc_cgssm.kernels.series.odds import (
@@ -15,43 +16,55 @@ from pymc_cgssm.kernels.series.odds import (
     new_posterior,
     posterior,
 )
-from pymc_cgssm.kernels.series.regression import combine
-from pymc_cgssm.kernels.series.scan import Scan, new_scan, scan, scan_without
+from pymc_cgssm.kernels.series.pixel import Pixel, channel
+from pymc_cgssm.kernels.series.regression import combine, regression_of
+from pymc_cgssm.kernels.series.scan import Scan, new_scans, scan, scan_of, scan_without
 
 FEW = 4
 """A series is expected to have as many changes as it has beyond these, if that is more."""
 
 
 class Pricing(NamedTuple):
-    """A series' hints and the scan of its fit. The rest is scratch."""
+    """A pixel's hints and the scans of its fit. The rest is scratch."""
 
     hints: Hints
     scan: Scan
     room: Posterior
     hint_odds: Floats  # (h,)
-    without: Floats  # (2, n, K)
-    noise: Floats  # (3, G)
+    without: Floats  # (2, R, n, K)
+    noise: Floats  # (R, 3, G)
     exposure: Floats  # (n,)
+    units: Floats  # (2, R): the variance and the scale of a `ChangeLikelihood`
+    models: Ints  # (R,)
 
 
 @internal
-def new_pricing(s: Workspace, model: Model, hints: Hints) -> Pricing:
-    x, room = new_scan(s.fit, model.shapes), new_posterior(len(s.y), model.prior, hints)
-    scratch = np.empty((2, *x.score.shape)), np.empty((3, len(s.scales))), np.empty(len(s.y))
-    return Pricing(hints, x, room, np.empty(len(hints.odds)), *scratch)
+def new_pricing(s: Pixel, model: Model, hints: Hints) -> Pricing:
+    (R, G), n = s.scales.shape, len(s.exposure)
+    x, room = new_scans(s.fit, model.shapes), new_posterior(n, model.prior, hints)
+    without = np.empty((2, *x.score.shape))
+    for c in range(R):
+        for at in range(0, x.score[c].size * (s.counts[c] == 0), WIDE):
+            store(without[0, c], at, 0.0)
+            store(without[1, c], at, load(x.information[c], at))
+    scratch = without, np.zeros((R, 3, G)), np.empty(n), np.ones((2, R))
+    return Pricing(hints, x, room, np.empty(len(hints.odds)), *scratch, np.zeros(R, np.int64))
 
 
 @in_place
-def evidence(s: Workspace, model: Model, p: Pricing, m: int, g: int) -> ChangeLikelihood:
-    """What a fit of m changes under noise model g says about one more."""
-    scan(p.scan, s.fit, s.q + m, model.shapes)
-    nu, scale = model.noise.freedom, s.scales[g] / math.sqrt(share_free(s))
-    variance = scale**2 * (nu + 3) / (nu + 1)
+def evidence(s: Pixel, model: Model, p: Pricing, m: int) -> ChangeLikelihood:
+    """What a fit of m changes says about one more."""
+    nu, variance, scale = model.noise.freedom, p.units[0], p.units[1]
+    for c in s.live:
+        one = channel(s, c)
+        scan(scan_of(p.scan, c), one.fit, s.q + m, model.shapes)
+        scale[c] = one.scales[s.noise[c]] / math.sqrt(share_free(one))
+        variance[c] = scale[c] ** 2 * (nu + 3) / (nu + 1)
     return ChangeLikelihood(p.scan.score, p.scan.information, variance, scale, s.exposure)
 
 
 @in_place
-def _hints_for(s: Workspace, p: Pricing, m: int, e: int) -> Hints:
+def _hints_for(s: Pixel, p: Pricing, m: int, e: int) -> Hints:
     """The hints that change e may use. One that fits another of the m changes better is spent."""
     h = p.hints
     for i in range(len(h.odds)):
@@ -71,7 +84,7 @@ def within_reach(model: Model, date: int) -> tuple[int, int]:
 
 
 @in_place
-def free_dates(s: Workspace, p: Pricing, m: int, e: int) -> None:
+def free_dates(s: Pixel, p: Pricing, m: int, e: int) -> None:
     """Set the exposure of change e. No two changes of a series share a date."""
     assign(p.exposure, s.exposure)
     for other in range(m):
@@ -80,7 +93,7 @@ def free_dates(s: Workspace, p: Pricing, m: int, e: int) -> None:
 
 @in_place
 def _odds(
-    s: Workspace,
+    s: Pixel,
     model: Model,
     p: Pricing,
     x: ChangeLikelihood,
@@ -96,34 +109,27 @@ def _odds(
 
 
 @in_place
-def odds_of_another(
-    s: Workspace, model: Model, p: Pricing, x: ChangeLikelihood, m: int
-) -> Posterior:
-    return _odds(s, model, p, x, m, m, np.int64(1), len(s.y))
+def odds_of_another(s: Pixel, model: Model, p: Pricing, x: ChangeLikelihood, m: int) -> Posterior:
+    return _odds(s, model, p, x, m, m, np.int64(1), len(s.exposure))
 
 
 @in_place
-def odds_of(
-    s: Workspace, model: Model, p: Pricing, x: ChangeLikelihood, m: int, e: int
-) -> Posterior:
+def odds_of(s: Pixel, model: Model, p: Pricing, x: ChangeLikelihood, m: int, e: int) -> Posterior:
     """The odds around change e if it is taken out."""
     first, stop = within_reach(model, s.changes[e, 0])
-    scan_without(p.without, p.scan, s.fit, s.q + m, s.q + e, model.shapes, first, stop)
+    for c in s.live:
+        out, fit = (p.without[0, c], p.without[1, c]), regression_of(s.fit, c)
+        scan_without(out, scan_of(p.scan, c), fit, s.q + m, s.q + e, model.shapes, first, stop)
     alone = ChangeLikelihood(p.without[0], p.without[1], x.variance, x.scale, x.exposure)
     return _odds(s, model, p, alone, m, e, first, stop)
 
 
 @in_place
-def log_correction(
-    s: Workspace, model: Model, p: Pricing, x: ChangeLikelihood, m: int, g: int, e: int
+def _correction(
+    s: Workspace, model: Model, x: Scan, noise: Floats, variance: float, m: int, g: int, e: int
 ) -> float:
-    """The logarithm of a factor that the odds of change e lack, after `update_noise`.
-
-    Without the change, other values would be outliers and another noise model would fit. So the
-    gain of the normal likelihood is replaced by that of the heavy-tailed one, over all models. And
-    a series that has many changes sets their rate itself.
-    """
-    c, column, rows, amounts, residual = s.q + m, s.q + e, s.fit.rows, p.scan.amounts, p.scan.column
+    """One channel's part of `log_correction`. noise[0] gets its log posterior without change e."""
+    c, column, rows, amounts, residual = s.q + m, s.q + e, s.fit.rows, x.amounts, x.column
     for i in range(len(amounts)):
         amounts[i] = 0.0
         for j in range(column, c):
@@ -135,8 +141,8 @@ def log_correction(
     for i in range(c):
         normal_gain -= 0.5 * s.precision[i] * (amounts[i] ** 2 - rows[c, i] ** 2)
     combine(residual, s.fit.design, amounts, np.int64(0), c + 1)
-    assign(p.noise[1], s.scales)
-    noise_posterior(p.noise[0], p.noise[1], s, model, residual, g, m, e)
+    assign(noise[1], s.scales)
+    noise_posterior(noise[0], noise[1], s, model, residual, g, m, e)
     # The line that stands in for the change has a price, which a model that wanders need not pay.
     old, new, unit = rows[c, 1], amounts[1], model.freedom[1] * model.variance[1] * s.scales[g] ** 2
     price = 0.5 * (model.freedom[1] + 1) * math.log((unit + new**2) / (unit + old**2))
@@ -144,9 +150,25 @@ def log_correction(
     if price > 0.5:
         amounts[1] = old
         combine(residual, s.fit.design, amounts, np.int64(0), c + 1)
-        noise_posterior(p.noise[2], p.noise[1], s, model, residual, g, m, e)
+        noise_posterior(noise[2], noise[1], s, model, residual, g, m, e)
     for i in range(len(s.scales)):
-        p.noise[0, i] = max(p.noise[0, i] - price, p.noise[2, i] if price > 0.5 else -np.inf)
-    gain = log_sum(s.log_posterior) - log_sum(p.noise[0])
-    gain += math.log(max((m - FEW) / model.expected, 1.0))
-    return gain + 0.5 * model.log_information[s.changes[e, 1], g] - normal_gain / x.variance
+        noise[0, i] = max(noise[0, i] - price, noise[2, i] if price > 0.5 else -np.inf)
+    gain = log_sum(s.log_posterior) - log_sum(noise[0])
+    return gain + 0.5 * model.log_information[s.changes[e, 1], g] - normal_gain / variance
+
+
+@in_place
+def log_correction(
+    s: Pixel, model: Model, p: Pricing, x: ChangeLikelihood, m: int, e: int
+) -> float:
+    """The logarithm of a factor that the odds of change e lack, after `update_noise`.
+
+    Without the change, other values would be outliers and another noise model would fit. So the
+    gain of the normal likelihood is replaced by that of the heavy-tailed one, over all models. And
+    a series that has many changes sets their rate itself.
+    """
+    total = math.log(max((m - FEW) / model.expected, 1.0))
+    for c in s.live:
+        scratch = scan_of(p.scan, c), p.noise[c]
+        total += _correction(channel(s, c), model, *scratch, x.variance[c], m, s.noise[c], e)
+    return total

@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints, in_place, inlined, internal
 from pymc_cgssm._backend.lanes import WIDE, lane_sum, load, store
-from pymc_cgssm.kernels.series.noise import Gains, NoiseGrid, kalman_gains, new_gains, whiten
+from pymc_cgssm.kernels.series.noise import Gains, NoiseGrid, kalman_gains, whiten
 
 TOGETHER = 4
 """Products are summed for so many columns or dates at once. Blocks have spare dates for that."""
@@ -31,16 +31,27 @@ class LeastSquares(NamedTuple):
 
 
 @internal
-def new_regression(X: Floats, q: int, more: int) -> LeastSquares:
-    """On the first q columns of X, with room for `more` and for the series."""
+def new_regressions(X: Floats, q: int, more: int, R: int) -> LeastSquares:
+    """R of them along a first axis, on q columns of X, with room for `more` and for the series."""
     n, blocks = len(X), (q + more) // WIDE + 1
-    design, square = np.zeros((blocks, n + TOGETHER, WIDE)), (blocks * WIDE, blocks * WIDE)
-    for block in range(-(-q // WIDE)):
-        for t in range(n):
-            for j in range(min(WIDE, q - block * WIDE)):
-                design[block, t, j] = X[t, np.uint64(block * WIDE + j)]
-    products = np.empty(design.shape), new_gains(n), np.zeros(square), np.zeros(1, np.int64)
-    return LeastSquares(design, *products, np.zeros(square), np.empty(n))
+    design, square = np.zeros((R, blocks, n + TOGETHER, WIDE)), (R, blocks * WIDE, blocks * WIDE)
+    for c in range(R):
+        for block in range(-(-q // WIDE)):
+            for t in range(n):
+                for j in range(min(WIDE, q - block * WIDE)):
+                    design[c, block, t, j] = X[t, np.uint64(block * WIDE + j)]
+    gains = Gains(np.empty((R, n)), np.empty((R, n)), np.empty((R, n)))
+    products = np.empty(design.shape), gains, np.zeros(square), np.zeros((R, 1), np.int64)
+    return LeastSquares(design, *products, np.zeros(square), np.empty((R, n)))
+
+
+@in_place
+def regression_of(r: LeastSquares, c: int) -> LeastSquares:
+    """One of those that lie along a first axis."""
+    gains = Gains(r.gains.memory[c], r.gains.gain[c], r.gains.root[c])
+    return LeastSquares(
+        r.design[c], r.whitened[c], gains, r.gram[c], r.current[c], r.rows[c], r.residual[c]
+    )
 
 
 @in_place

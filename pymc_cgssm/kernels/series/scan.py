@@ -43,12 +43,20 @@ class Scan(NamedTuple):
 
 
 @internal
-def new_scan(r: LeastSquares, shapes: Shapes) -> Scan:
-    n, width, R = len(r.residual), len(r.rows), len(shapes.length)
+def new_scans(r: LeastSquares, shapes: Shapes) -> Scan:
+    """For regressions along a first axis. The results have that axis, and the scratch is shared."""
+    (C, n), width, R = r.residual.shape, r.rows.shape[1], len(shapes.length)
     K = shapes.decay.shape[1] + R
-    results = np.empty((n, K)), np.empty((n, K)), np.empty(r.design.shape)
+    results = np.zeros((C, n, K)), np.full((C, n, K), 1e-9), np.empty(r.design.shape)
     scratch = np.empty((width, WIDE)), np.empty(width), np.empty(n), np.empty((R, n + WIDE))
     return Scan(*results, *scratch, np.zeros((ROWS, 2 * n + WIDE)))
+
+
+@in_place
+def scan_of(x: Scan, c: int) -> Scan:
+    """One of those that lie along a first axis."""
+    scratch = x.transposed, x.amounts, x.column, x.ramps, x.by_date
+    return Scan(x.score[c], x.information[c], x.basis[c], *scratch)
 
 
 @in_place
@@ -220,9 +228,16 @@ def scan(x: Scan, r: LeastSquares, c: int, shapes: Shapes) -> None:
 
 @in_place
 def scan_without(
-    out: Floats, x: Scan, r: LeastSquares, c: int, i: int, shapes: Shapes, first: int, stop: int
+    out: tuple[Floats, Floats],
+    x: Scan,
+    r: LeastSquares,
+    c: int,
+    i: int,
+    shapes: Shapes,
+    first: int,
+    stop: int,
 ) -> None:
-    """Set the score and the information, out (2, n, K), on some dates, were column i left out."""
+    """Set `out`, the score and the information, on some dates, were column i left out."""
     amounts, variance, K = x.amounts, 0.0, x.score.shape[1]
     for j in range(len(r.rows)):
         amounts[j] = r.rows[j, i] if i <= j < c else 0.0

@@ -55,7 +55,7 @@ class Case:
         return gains
 
     def regress(self, X, prior, more=0):
-        fit = regression.new_regression(X, X.shape[1], more)
+        fit = regression.regression_of(regression.new_regressions(X, X.shape[1], more, 1), 0)
         regression.set_noise(fit, self.grid, self.g, self.weight, self.extra)
         regression.regress(fit, X.shape[1], self.y, prior)
         return fit
@@ -155,7 +155,8 @@ def test_the_scan_prices_every_date_and_shape(g, is_regular, others, q):
     X = np.column_stack([X, *(S[change] for change in others)])
     prior, c = np.append(prior, np.full(len(others), 1e-10)), X.shape[1]
     fit, whole = case.regress(X, prior), ((S @ case.precision) * S).sum(axis=2)
-    found, without = scan.new_scan(fit, case.shapes), np.empty((2, N, shapes.SHAPES))
+    scans = scan.new_scans(regression.new_regressions(X, c, 0, 1), case.shapes)
+    found, without = scan.scan_of(scans, 0), tuple(np.empty((2, N, shapes.SHAPES)))
     scan.scan(found, fit, c, case.shapes)
 
     def check(score, information, kept):

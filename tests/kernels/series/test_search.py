@@ -28,7 +28,11 @@ def one_noise_model(g):
     grid = type(model.noise)(memory, stationary, white, np.zeros(8), 1e6, np.ones(N))
     rate, variance = np.full((N, shapes.SHAPES), 1e-305), np.full(2, 1e8)
     rate[:, SHAPES] = RATE
-    size = {"sizes": np.ones((1, shapes.SHAPES)), "mean": np.zeros(1), "sd": np.full(1, SIZE_SD)}
+    size = {
+        "sizes": np.ones((1, shapes.SHAPES)),
+        "mean": np.zeros((1, 1)),
+        "sd": np.full((1, 1), SIZE_SD),
+    }
     information, volume = occam_factors(grid, model.shapes, X, 1 / variance)
     return model._replace(
         reach=REACH,
@@ -76,7 +80,9 @@ def compare(g, count):
     for low, high in [(8, 18), (32, 42)][:count]:
         chosen = rng.choice(np.flatnonzero((date >= low) & (date < high)), SERIES)
         Y += (rng.choice([-1, 1], SERIES) * rng.uniform(2, 6, SERIES))[:, None] * S[chosen]
-    found = search_series(Y, np.ones(Y.shape), lambda _: X[None], model).changes.view(np.recarray)
+    found = (
+        search_series(Y, np.ones(Y.shape), lambda _: X[None], model).changes[:, 0].view(np.recarray)
+    )
     rows, missed = [], []
     for j, y in enumerate(Y):
         (dates, chance, sizes), own = enumerate_models(y, covariance), found[found.series == j]

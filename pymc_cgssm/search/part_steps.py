@@ -1,0 +1,194 @@
+"""Whether and when a part of a pixel's regression changes: its season, or its regressors' effects.
+
+The estimates of its coefficients in the blocks scatter as much as they like, since seasons differ
+from year to year, and they may drift. A change is a step among them.
+
+    Y_i = √f_i (mean + drift_i + Σ_e δ_e share_ie) + ε_i
+
+f_i is the block's weight and share_ie its share after change e. All coordinates of Y follow this
+model, with one unknown scale. They are correlated, so they count as fewer (Huynh and Feldt, 1976).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_cgssm._backend.jit import Floats, Ints
+from pymc_cgssm.search.parts import FEWEST_BLOCKS, Part, block_estimates, effective_coordinates
+
+BEFORE, AFTER = 1.0, 1.5
+"""The fewest blocks before a change, and after it. What shows in one alone is no new season."""
+PLACES = 4
+"""A change is tried at so many places in each block."""
+SIZES = np.array([0.25, 1.0, 5.0, 50.0, 1000.0])
+"""The variances of a change, over that of a block's estimate."""
+DRIFTS = np.array([[0, 0], [0.3, 0], [5, 0], [0, 10], [0, 1000]])
+"""The variances of a random walk per block, and of a smooth curve."""
+PSEUDOCOUNT, EM_STEPS = 16.0, 30
+"""The default prior counts as so many pixels."""
+MOST, HOPE = 3, 0.02
+"""The most changes in a pixel; and the least odds at which one more is tried."""
+BATCH_VALUES = 2**16
+WORTH = 1.5
+"""A pixel is looked into if a step explains more than this many times its share."""
+
+
+class PartPrior(NamedTuple):
+    """What is expected of a pixel's part."""
+
+    odds: float = 0.03
+    """Those of a change within the record."""
+    sizes: Floats = np.array([0.1, 0.25, 0.25, 0.2, 0.2])
+    drifts: Floats = np.array([0.7, 0.1, 0.05, 0.1, 0.05])
+
+    def updated(self, likelihood: Floats) -> "PartPrior":
+        """EM, given each pixel's (drift, 1 + size): without a change, and with one of each size."""
+        default, (odds, sizes, drifts) = PartPrior(), self
+        for _ in range(EM_STEPS):
+            each = likelihood * np.outer(drifts, np.append(1, odds * sizes))
+            each /= each.sum(axis=(1, 2), keepdims=True)
+            # A change cannot vouch for itself.
+            none, found = each[..., 0].sum(), each[..., 1:].sum(axis=1)
+            found = (found.sum(axis=0) - found.max(axis=0)).clip(min=0)
+            odds = (found.sum() + PSEUDOCOUNT * default.odds) / (
+                none + found.sum() / 2 + PSEUDOCOUNT
+            )
+            sizes = (found + PSEUDOCOUNT * default.sizes) / (found.sum() + PSEUDOCOUNT)
+            drifts = (each.sum(axis=(0, 2)) + PSEUDOCOUNT * default.drifts) / (
+                len(each) + PSEUDOCOUNT
+            )
+        return PartPrior(odds, sizes, drifts)
+
+
+class Steps(NamedTuple):
+    """Changes, in order of pixel."""
+
+    pixel: Ints
+    probability: Floats
+    place: Floats
+    """(change, 3): the likeliest, the first and the last, counted in blocks."""
+
+
+def find_steps(
+    residual: Floats, weights: Floats, X: Floats, part: Part, prior: PartPrior, odds: Floats
+) -> tuple[Steps, Floats]:
+    """Those in residuals (p, R, n) with these weights, given the `odds` (p, n) on each date.
+
+    Also returns what `PartPrior.updated` needs.
+    """
+    gram, f, D = block_estimates(residual, weights, X[:, part.columns], part.block)
+    M = f.shape[1]
+    places = np.arange(BEFORE, M - AFTER + 1e-9, 1 / PLACES)
+    shares = _shares(places, M)
+    later = f @ shares.T / f.sum(axis=1, keepdims=True).clip(min=1e-300)
+    is_possible = (
+        np.minimum(later, 1 - later) * (seen := (f > 0).sum(axis=1))[:, None] >= BEFORE / 2
+    )
+    signatures = np.sqrt(f)[:, None] * (shares - later[..., None])
+    explained = ((signatures @ gram) * signatures).sum(axis=2) * is_possible
+    explained /= (signatures**2).sum(axis=2) + 1e-300
+    is_worth = explained.max(axis=1) * (seen - 1) > WORTH * np.einsum("jii->j", gram)
+    chosen = np.flatnonzero(is_worth & (seen >= FEWEST_BLOCKS))
+    nearest = np.abs(part.place[:, None] - places).argmin(axis=1)[:, None] == np.arange(len(places))
+    log_odds = np.log(odds[chosen] @ nearest * is_possible[chosen] + 1e-300)
+    steps, found = _Search(gram[chosen], np.sqrt(f[chosen]), places, D, prior, log_odds).steps()
+    likelihood = np.zeros((len(gram), len(DRIFTS), 1 + len(SIZES)))
+    likelihood[:, 0, 0], likelihood[chosen] = 1.0, found
+    return steps._replace(pixel=chosen[steps.pixel]), likelihood
+
+
+def _shares(places: Floats, M: int) -> Floats:
+    return (np.arange(1, M + 1) - places[:, None]).clip(0, 1)
+
+
+class _Price(NamedTuple):
+    """One more change in some pixels."""
+
+    log_odds: Floats
+    at: Ints
+    size: Ints
+    """The likeliest place and size."""
+    by_place: Floats
+    likelihood: Floats
+    """As `PartPrior.updated` takes it."""
+
+
+class _Search:
+    """Greedy, in p pixels at once. Arrays are (pixel, drift, size, place), or a start of that."""
+
+    def __init__(
+        self, gram: Floats, root: Floats, places: Floats, D: int, prior: PartPrior, log_odds: Floats
+    ) -> None:
+        (p, M), self.places, self.prior = root.shape, places, prior
+        self.gram, self.D, self.log_odds = gram[:, None], D, log_odds
+        self.freedom = ((root > 0).sum(axis=1) - 1.0)[:, None]
+        self.signatures, at = root[:, None] * _shares(places, M), np.arange(M)
+        forms = np.minimum(at, at[:, None]), np.exp(-2 * ((at - at[:, None]) / M) ** 2)
+        covariance = np.tensordot(DRIFTS, forms, 1) + 1e5
+        self.null = np.eye(M) + covariance * (root[:, None] * root[..., None])[:, None]
+        self.at, self.size = np.zeros((2, p, MOST), int)
+        self.is_in = np.zeros((p, MOST), bool)
+
+    def steps(self) -> tuple[Steps, Floats]:
+        """Add changes while one more or two may pay, and then price each given the others."""
+        total = np.tile(np.append(0, np.full(MOST, -np.inf)), (len(self.gram), 1))
+        found, likelihood = [], np.empty(0)
+        for e in range(MOST):
+            pixels = np.flatnonzero(total[:, e] > total.max(axis=1) + np.log(HOPE))
+            price = self._place(pixels, e)
+            total[pixels, e + 1] = total[pixels, e] + price.log_odds
+            likelihood = likelihood if e else price.likelihood
+        self.is_in = np.arange(MOST) < total.argmax(axis=1).clip(min=1)[:, None]
+        for e in range(MOST):
+            price = self._place(
+                pixels := np.flatnonzero(self.is_in[:, e] & np.isfinite(total[:, 2])), e
+            )
+            self.is_in[pixels, e] = price.log_odds > 0
+            ends = [(price.by_place.cumsum(axis=1) < x).sum(axis=1) for x in (0.005, 0.995)]
+            place = self.places[np.column_stack([price.at, *ends]).clip(max=len(self.places) - 1)]
+            found.append((pixels, special.expit(price.log_odds), place))
+        steps = Steps(*map(np.concatenate, zip(*found, strict=True)))
+        order = np.lexsort([steps.place[:, 0], steps.pixel])
+        return Steps._make(x[order] for x in steps), likelihood
+
+    def _place(self, pixels: Ints, e: int) -> _Price:
+        """Put change e where it is likeliest, given the others."""
+        self.is_in[pixels, e], width = False, BATCH_VALUES // self.signatures.shape[2] ** 2
+        prices = [self._price(x) for x in np.array_split(pixels, len(pixels) // width + 1)]
+        price = _Price(*map(np.concatenate, zip(*prices, strict=True)))
+        self.at[pixels, e], self.size[pixels, e], self.is_in[pixels, e] = price.at, price.size, True
+        return price
+
+    def _price(self, pixels: Ints) -> _Price:
+        at, size, is_in = self.at[pixels], self.size[pixels], self.is_in[pixels]
+        S, gram, freedom = self.signatures[pixels], self.gram[pixels], self.freedom[pixels]
+        every, places = np.arange(len(pixels)), self.places
+        others = S[every[:, None], at] * np.sqrt(SIZES[size] * is_in)[..., None]
+        K = self.null[pixels] + (others.swapaxes(1, 2) @ others)[:, None]
+        inverse, volume = np.linalg.inv(K), np.linalg.slogdet(K)[1]
+        squares, pull = (inverse * gram).sum(axis=(2, 3)) + 1e-300, S[:, None] @ inverse
+        information = (pull * S[:, None]).sum(axis=3)[:, :, None] * SIZES[:, None]
+        explained = ((pull @ gram) * pull).sum(axis=3)[:, :, None] * SIZES[:, None]
+        left = (1 - explained / (1 + information) / squares[..., None, None]).clip(min=1e-9)
+        # So far for one coordinate.
+        without = -0.5 * (volume + freedom * np.log(squares))
+        given = -0.5 * (np.log1p(information) + freedom[..., None, None] * np.log(left))
+        is_taken = ((np.abs(places - places[at][..., None]) < AFTER) & is_in[..., None]).any(axis=1)
+        log_odds = np.where(is_taken, -700.0, self.log_odds[pixels])[:, None, None]
+        given += without[..., None, None] - 1e9 * (log_odds < -600)
+        flat = given.reshape(len(S), math.prod(given.shape[1:]))
+        g, k, best = np.unravel_index(flat.argmax(axis=1), given.shape[1:])
+        step = S[every, best] * np.sqrt(SIZES[k])[:, None]
+        root = np.linalg.inv(np.linalg.cholesky(K[every, g] + step[:, None] * step[..., None]))
+        rest = root @ gram[:, 0] @ root.swapaxes(1, 2)
+        count = effective_coordinates(rest, freedom[:, 0] - 1 - is_in.sum(axis=1), self.D)[:, None]
+        top = np.maximum(flat.max(axis=1), without.max(axis=1))[:, None]
+        without = np.exp(count * (without - top))
+        given = np.exp(count[..., None, None] * (given - top[..., None, None]) + log_odds)
+        by_place = np.einsum("jgkt,g,k->jt", given, self.prior.drifts, self.prior.sizes) + 1e-300
+        odds = np.log(by_place.sum(axis=1)) - np.log(without @ self.prior.drifts + 1e-300)
+        likelihood = np.dstack([without, given.sum(axis=3) / self.prior.odds]) + 1e-300
+        by_place /= by_place.sum(axis=1, keepdims=True)
+        return _Price(odds, by_place.argmax(axis=1), k, by_place, likelihood)
