@@ -191,21 +191,6 @@ def clear_waves(scores: Floats, position: Floats, season: Season) -> list[float]
     return (2 * np.pi * cycles[is_clear]).tolist()
 
 
-def pattern_changes(scores: Floats, position: Floats, season: Season) -> bool:
-    """Whether the longest period's wave of some factor clearly changes at some date."""
-    for y in scores.T if season else ():
-        at, y, period = position[np.isfinite(y)], y[np.isfinite(y)], max(season)
-        if len(y) < 4 * FEWEST or np.ptp(at) < 4 * period:
-            continue
-        for date in np.linspace(at[0] + 2 * period, at[-1] - 2 * period, 12):
-            after = (at > date)[:, None]
-            X = np.hstack([waves(at, season), after])
-            changed = np.hstack([X, after * waves(at, {period: 1})])
-            if _regress(y, at, X)[2] - _regress(y, at, changed)[2] > DECISIVE:
-                return True
-    return False
-
-
 def swing_grows(y: Floats, position: Floats, season: Season) -> bool:
     """Whether a positive series' season is clearly in proportion to its level, and not fixed."""
     at, y = position[np.isfinite(y)], y[np.isfinite(y)]

@@ -36,6 +36,16 @@ MOVING_WAVES = 6
 """The most that a break of the season moves. With more, the interleaved step could not run."""
 
 
+def _changing(scales: Scales, priors: Priors) -> set[str]:
+    """The kinds of change in a pattern that the search saw, or that the user gave a rate."""
+    asked = {kind for kind in OF_PATTERN if f"{kind}_rate" in priors.given}
+    for kind in asked - scales.changing:
+        if is_zero(priors.given[f"{kind}_rate"]):
+            priors.rate(f"{kind}_rate", None)  # it is heeded, and needs no states
+            asked.remove(kind)
+    return scales.changing | asked
+
+
 def default_dynamics(
     scales: Scales, calendar: Calendar, options: Options, priors: Priors, noise: Noise
 ) -> tuple[Component, dict[str, Prior]]:
@@ -101,7 +111,7 @@ def default_dynamics(
         "slope": priors.rate("slope_rate", pm.Beta.dist(1, bends)),
     }
     rates |= {kind: passing_rate(f"{kind}_rate") for kind in ("shock", "outlier")}
-    changing = scales.changing | {x for x in OF_PATTERN if f"{x}_rate" in priors.given}
+    changing = _changing(scales, priors)
     if scales.season:
         dynamics += Seasonal(list(scales.season), list(scales.season.values()), scales.spread)
     if scales.season and "seasonal" in changing:

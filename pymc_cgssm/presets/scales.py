@@ -12,12 +12,12 @@ from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.kernels.series.fit import WANDERS
 from pymc_cgssm.patterns.reduction import Reduction
 from pymc_cgssm.patterns.rotation import rotation
-from pymc_cgssm.patterns.season import Season, pattern_changes, remove_season, swing_grows
+from pymc_cgssm.patterns.season import Season, remove_season, swing_grows
 from pymc_cgssm.patterns.ties import calm_weights, least_noise
 from pymc_cgssm.presets.volatility import MoveChanges, NoiseChange, move_changes, noise_change
 from pymc_cgssm.search.priors import IS_SMOOTH, MEMORY
 from pymc_cgssm.search.scene import Search
-from pymc_cgssm.search.scores import Scores
+from pymc_cgssm.search.scores import Scores, changing_parts
 from pymc_cgssm.search.shapes import JUMPS
 from pymc_cgssm.search.trend import terms
 
@@ -65,6 +65,9 @@ def standardise(
     scores, position = reduction.scores(), calendar.position
     anomalies = remove_season(scores, position, season)
     sd, step, spread, spike = np.array(list(map(_measure, scores.T, anomalies.T))).T
+    changing, changes = changing_parts(scores, calendar, search.settings.design)
+    if changing:  # what is left of such a change would pass for one of the noise
+        anomalies = remove_season(scores - changes, position, season)
     found, _, observed = searched = Scores.search(anomalies, calendar)
     errors, weights = searched.errors, np.ones(scores.shape)
     is_curve = np.array(list(map(_is_curve, anomalies.T)))
@@ -97,11 +100,10 @@ def standardise(
         for y, level, is_meant in zip(anomalies.T, levels, are_moves & ~is_curve, strict=True)
     ]
     sizes = step / sd, spread / sd, spike / sd
-    changes = {"seasonal"} if pattern_changes(scores, position, season) else set()
     scales = Scales(
         *sizes,
         season,
-        changes,
+        changing,
         wanders,
         are_walks,
         floor / sd,

@@ -52,17 +52,20 @@ class Scores(NamedTuple):
         return wander.errors(found.residual, 1.0 * np.isfinite(found.residual))
 
 
-def changing_parts(scores: Floats, calendar: Calendar, design: Design) -> set[str]:
-    """Which of "seasonal" and "coefficient" likely change in some column of scores (n, k)."""
-    scores = scores[:, np.isfinite(scores).sum(axis=0) > 1]
+def changing_parts(scores: Floats, calendar: Calendar, design: Design) -> tuple[set[str], Floats]:
+    """Which of "seasonal" and "coefficient" likely change in scores (n, k), and what that adds."""
+    path, columns = np.zeros(scores.shape), np.flatnonzero(np.isfinite(scores).sum(axis=0) > 1)
+    scores = scores[:, columns]
     observed, k = np.flatnonzero(np.isfinite(scores).any(axis=1)), scores.shape[1]
     if not k or not (parts := design.parts(position := calendar.position[observed])):
-        return set()
+        return set(), path
     group = Group.of(scores[observed], None, np.arange(k), Axes((k,)))
     alone = Alone(Dates(position, passing_time(calendar)), design.at(calendar.position)[observed])
     none = Weather.none(k, len(observed)), group.pixels, alone.priors, alone.priors
     learned = SearchModel(alone.fixed, design.noise_waves(position), parts, *none)
-    return {parts[i].kind for i in search_group(group, learned, room=ROOM[:1]).regimes.likely.part}
+    regimes = search_group(group, learned, room=ROOM[:1]).regimes.likely
+    path[np.ix_(observed, columns)] = regimes.path(alone.fixed, k).T
+    return {parts[i].kind for i in regimes.part}, path
 
 
 def find_season(

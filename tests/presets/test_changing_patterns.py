@@ -22,7 +22,8 @@ def shop(seed, day=6, left=0.0, p=1):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_season_that_changes_is_kept_whole(seed):
     scales = choices(shop(seed))[1]
-    assert scales.season == {7: 3}
+    assert (scales.season, scales.changing) == ({7: 3}, {"seasonal"})
+    assert scales.noise_changes == [None]
 
 
 def test_each_period_moves_with_its_lowest_harmonics():
