@@ -111,11 +111,16 @@ def test_the_map_chooses_by_the_sign_and_relative_size_in_the_band():
         count("red", min_relative=-1)
 
 
+def test_the_default_map_has_a_change_of_season():
+    steps = np.arange(120)
+    values = 3 * np.sin(np.pi * steps / 6) * np.where(steps < 72, 1, -1)
+    idata = unshared(values + np.random.default_rng(0).normal(size=120), period=12)
+    assert cg.break_map(idata)["kind"].item() == KINDS.index("seasonal")
+
+
 def test_the_order_of_the_dimensions_does_not_change_the_map():
     first, other = cg.break_map(fitted()), cg.break_map(fitted(("x", "band", "time", "y")))
-    other, keys = other.transpose(*first["size"].dims), ["date", "kind", "changes"]
-    xr.testing.assert_equal(first[keys], other[keys])
-    assert not (abs(first["size"] - other["size"]) > first["sd"] / 2).any()
+    xr.testing.assert_allclose(first, other.transpose(*first["size"].dims))
 
 
 def test_probabilities_of_one_band():
