@@ -21,7 +21,7 @@ MAGNITUDES = np.array([1.0, 2.0, 4.0, 8.0, 16.0, 32.0])
 SIZE_SHARE = np.array([1, 2, 4, 6, 6, 2, 2, 6, 6, 4, 2, 1, 1, 0.1]) / 43.1
 """That of each magnitude, in units of a series' noise, down and up; and of two vague classes."""
 ALONG, ACROSS = 0.35, 0.25
-"""The sd of a change in the first channel and in the others, over the magnitude of its class."""
+"""The sd of a change along the usual direction and across it, over the magnitude of its class."""
 SHAPE_SHARE = np.concatenate([np.geomspace(0.04, 0.01, STEP), [0.45], np.full(15, 0.02), [0.1]])
 SHAPE_SHARE /= SHAPE_SHARE.sum()
 CHANGES, SERIES = 2.0, 5.0
@@ -60,14 +60,12 @@ class SizeClasses(NamedTuple):
     share: Floats  # (S,)
 
     @classmethod
-    def of(cls, R: int) -> "SizeClasses":
-        """A change goes the way of the first channel, or, if there are more, any way."""
-        signed, is_first = np.append(-MAGNITUDES[::-1], MAGNITUDES), np.arange(R) == 0
+    def of(cls, direction: Floats) -> "SizeClasses":
+        """A change goes the usual way, or, if there are several channels, any way."""
+        signed, R = np.append(-MAGNITUDES[::-1], MAGNITUDES), len(direction)
         anyway = np.append(MAGNITUDES[: len(MAGNITUDES) * (R > 1)], [150.0, 1e5])
-        mean = np.outer(np.append(signed, 0 * anyway), is_first)
-        sd = np.vstack(
-            [np.outer(abs(signed), np.where(is_first, ALONG, ACROSS)), np.outer(anyway, np.ones(R))]
-        )
+        mean, spread = np.outer(np.append(signed, 0 * anyway), direction), ALONG * abs(direction)
+        sd = np.vstack([np.outer(abs(signed), spread.clip(min=ACROSS)), np.outer(anyway, np.ones(R))])
         share = np.insert(SIZE_SHARE, -2, 2 * SIZE_SHARE[6 : 4 + len(anyway)])
         return cls(mean, sd, share / share.sum())
 
@@ -111,8 +109,9 @@ class SearchPriors:
     """The probability of each noise model."""
     date_weight: Floats
     """The precision that all series' values have on each date."""
-    channels: int = 1
-    omitted: int = 0
+    direction: Floats
+    """(R,): the usual one of a change across the channels, in units of their noise."""
+    omitted: int
     """How many more bands a pixel has."""
     freedom: float = 5.0
     parts: Mapping[int, PartPrior] = field(default_factory=dict)
@@ -123,14 +122,18 @@ class SearchPriors:
         cls, dates: Dates, q: int, given: Mapping[str, Floats] | None = None, bands: int = 1
     ) -> Self:
         """For q regressors."""
-        n, R = len(dates.position), min(bands, MOST_CHANNELS)
-        changes = CHANGES / SERIES * np.outer(SizeClasses.of(R).share, SHAPE_SHARE)
-        rest = np.zeros((n, SHAPES)), NOISE_SHARE, np.ones(n), R, bands - R
+        n, direction = len(dates.position), np.eye(min(bands, MOST_CHANNELS))[0]
+        changes = CHANGES / SERIES * np.outer(SizeClasses.of(direction).share, SHAPE_SHARE)
+        rest = np.zeros((n, SHAPES)), NOISE_SHARE, np.ones(n), direction, bands - len(direction)
         return cls(dates, given or {}, _vague(q), changes, *rest)
 
     @property
+    def channels(self) -> int:
+        return len(self.direction)
+
+    @property
     def sizes(self) -> SizeClasses:
-        return SizeClasses.of(self.channels)
+        return SizeClasses.of(self.direction)
 
     def of_part(self, number: int, kind: str) -> tuple[PartPrior, Floats]:
         """A part's prior, and the odds (n,) of a change on each date."""
@@ -202,6 +205,7 @@ class SearchPriors:
             self,
             variance=_variance(self.variance, found, calm),
             changes=changes,
+            direction=_direction(found, self.channels - (self.omitted > 0)),
             shared=shared,
             noise=noise,
             date_weight=weight,
@@ -223,6 +227,16 @@ def _count_by_date(found: Found, is_counted: np.ndarray) -> Floats:
         for power in (1, 2)
     )
     return (total - squares / (total + 1e-300)).clip(min=0)
+
+
+def _direction(found: Found, common: int) -> Floats:
+    """The axis of the changes' directions, in the first channels, which all pixels have."""
+    sizes, sd = (found.changes[key] / found.scale[found.changes["series"]] for key in ("size", "sd"))
+    sizes *= np.sqrt(found.changes["probability"] / (sizes**2 + sd**2 + 1e-300).sum(axis=1)[:, None])
+    first = np.eye(sizes.shape[1])[0]
+    moments = (sizes.T @ sizes + CHANGES * np.outer(first, first))[:common, :common]
+    axis = np.linalg.eigh(moments)[1][:, -1]
+    return np.pad(np.copysign(1, axis[0]) * axis, (0, len(first) - common))
 
 
 def _vague(q: int) -> Floats:
@@ -266,7 +280,7 @@ def _mixtures(
         noise = shares * (1 / (models @ shares) @ models) + PSEUDOCOUNT * NOISE_SHARE
         noise /= noise.sum()
         each *= (given / total).astype(np.float32)[:, None, None]
-        changes = _rates(each, is_steady, p, SizeClasses.of(series.shape[1]).share)
+        changes = _rates(each, is_steady, p, SizeClasses.of(np.ones(series.shape[1])).share)
     return changes, noise
 
 
