@@ -310,6 +310,38 @@ class Calendar:
         position = self.position[-1] + np.arange(1.0, steps + 1)
         return Calendar(labels, position, clock, self.spacing, np.arange(steps))
 
+    def at(self, time: Label | Labels) -> "Calendar":
+        """One time or several from the first date on, in order, placed among this one's dates."""
+        if isinstance(time, xr.DataArray | np.ndarray) and not time.ndim:
+            time = np.asarray(time)[()]
+        given = [time] if isinstance(time, str) or not np.iterable(time) else time
+        if not len(labels := as_index(given)):
+            raise ValueError("`time` is empty. Give at least one date.")
+        position = np.array([self._position(label) for label in labels])
+        position, first, rows = np.unique(position, return_index=True, return_inverse=True)
+        clock = pd.Index(position) if self.is_ordinal else read_clock(labels[first])
+        is_parsed = labels.inferred_type == "string" != self.labels.inferred_type
+        return Calendar(clock if is_parsed else labels[first], position, clock, self.spacing, rows)
+
+    def _position(self, label: Label) -> float:
+        if self.is_ordinal or len(self) < 2:
+            return self.position[self.locate(label)]
+        try:
+            distance, position = self._distance(label), self.position
+        except (ValueError, TypeError, AttributeError) as error:
+            raise ValueError(
+                f"Cannot place the time {label!r} among labels that run {self.describe()}. For "
+                "dated data, give ISO text such as '2001-12-31'."
+            ) from error
+        if not distance[0] <= 0:
+            raise ValueError(f"The time {label} is before the first date, {self.describe(0)}.")
+        if distance[-1] < 0:  # steps differ in length, so count them
+            steps = -distance[-1] * position[-1] / np.ptp(distance)
+            later = self.future(int(1.2 * steps) + 2)
+            distance = np.append(distance, later._distance(label))
+            position = np.append(position, later.position)
+        return float(np.interp(0, distance, position))
+
     def describe(self, index: int | None = None) -> str:
         """One date, or the whole span, as text for a message."""
         if index is None:

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_cgssm.data.calendar import Calendar
+from pymc_cgssm.data.labels import Label, Labels
 from pymc_cgssm.data.layout import Selection
 from pymc_cgssm.data.one_band import NO_BANDS
 from pymc_cgssm.data.panel import Data
@@ -16,8 +17,8 @@ from pymc_cgssm.kernels.factor.rates import pick_events
 from pymc_cgssm.kernels.factor.system import TURNS, Structure, discretise
 from pymc_cgssm.results.future import future_regressors
 from pymc_cgssm.results.own_paths import drawn_summary
-from pymc_cgssm.results.predict import by_date, summarise_search
-from pymc_cgssm.results.series_fit import FIELDS, SeriesFit
+from pymc_cgssm.results.predict import ANY_DAY, by_date, summarise_search
+from pymc_cgssm.results.series_fit import FIELDS, NO_SEARCH, SeriesFit
 from pymc_cgssm.results.statespace.forecast import forecast as forecast_states
 from pymc_cgssm.results.statespace.future import Regressors
 from pymc_cgssm.saved.equation import Equation, Summary
@@ -32,10 +33,12 @@ from pymc_cgssm.saved.volatility import noise_follower
 @savable
 def forecast(
     idata: InferenceData,
-    steps: int,
+    steps: int | None = None,
     series: Selection = None,
     regressors: Regressors = None,
     *,
+    time: Label | Labels | None = None,
+    weather: bool = True,
     interval: float = 0.95,
     noise: bool = True,
     band: Hashable = None,
@@ -52,9 +55,11 @@ def forecast(
     ----------
     idata : DataTree or InferenceData
         A fit.
-    steps : int
+    steps : int, optional
         How many dates.
-    series, interval, noise, band
+    time : date or list of dates, optional
+        Any dates after the record, in place of `steps`.
+    series, weather, interval, noise, band
         As in `predict`. Simulated intervals are quantiles of the paths, not normal ones.
     regressors : DataFrame or array_like, optional
         Their future values, if the model has any: a dated table, or an array with one row per
@@ -72,7 +77,11 @@ def forecast(
     Dataset
         `mean`, `sd`, `lower` and `upper` at the future dates, shaped as in `predict`.
     """
+    if (steps is None) == (time is None):
+        raise ValueError("give either `steps`, the number of dates, or the dates as `time`")
     if is_state_space(idata, name):
+        if steps is None or not weather:
+            raise ValueError(NO_SEARCH.format(ANY_DAY))
         if band is not None:
             raise ValueError(NO_BANDS)
         return forecast_states(
@@ -90,7 +99,9 @@ def forecast(
     tails(interval)
     if not isinstance(paths, int | np.integer) or paths < 1:
         raise ValueError(f"`paths` must be a whole number of at least 1, not {paths!r}")
-    future = fit.calendar.future(steps)
+    future = fit.calendar.at(time) if steps is None else fit.calendar.future(steps)
+    if future.position[0] <= fit.calendar.position[-1]:
+        raise ValueError(f"{future.describe(0)} lies within the record; use `predict` for it")
     designs = future_regressors(fit, future, cast("Data | None", regressors))
     designs, own_designs = designs[: len(fit.record["terms"])], designs[len(fit.record["terms"]) :]
     if "dated_offset" in fit.record:
@@ -101,15 +112,16 @@ def forecast(
     given = [
         X[0] for X, x in zip(designs, fit.record["terms"], strict=True) if not x["frequencies"]
     ]
-    searched = SeriesFit.of(fit, future.position, np.hstack([np.empty((steps, 0)), *given]))
+    ahead = future.position, np.hstack([np.empty((len(future), 0)), *given])
+    is_plain = time is None and weather
+    searched = SeriesFit.of(fit, *ahead) if is_plain else SeriesFit.required(fit, ANY_DAY, *ahead)
     is_noisy = noise and searched is None
     shared = partial(_of_draws, fit, future, designs, own_designs, paths, rng, is_noisy, interval)
     if searched is None:
         summarise, fields = shared(), [INDEX]
     else:
-        summarise = summarise_search(
-            searched, shared() if searched.is_old else None, steps, noise, interval
-        )
+        factors = shared() if searched.is_old and is_plain else None
+        summarise = summarise_search(searched, factors, noise, interval, weather)
         fields = list(FIELDS)
     result = by_date(fit, summarise, future.time, series, band, fields)
     return result.load().assign_attrs(interval=interval)

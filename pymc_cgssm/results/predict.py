@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_cgssm.data.labels import Label, Labels
 from pymc_cgssm.data.layout import Selection
 from pymc_cgssm.data.one_band import NO_BANDS, OneBand
 from pymc_cgssm.data.saving import savable
 from pymc_cgssm.results.own_paths import drawn_paths, drawn_summary
-from pymc_cgssm.results.series_fit import FIELDS, SeriesFit
+from pymc_cgssm.results.series_fit import FIELDS, NO_SEARCH, SeriesFit
 from pymc_cgssm.results.statespace import smoothed
 from pymc_cgssm.saved.equation import Equation, Summary
 from pymc_cgssm.saved.estimates import INDEX, Summarise
@@ -29,6 +30,7 @@ from pymc_cgssm.saved.volatility import noise_follower
 
 SIMULATED = 2000
 """The least number of values behind an interval that is not normal."""
+ANY_DAY = "`time` or `weather=False`"
 MOST_SKEW, MOST_KURTOSIS = 0.5, 1.0
 """Beyond these the factors of a date do not count as normal."""
 DROWNED = 0.01
@@ -40,6 +42,8 @@ def predict(
     idata: InferenceData,
     series: Selection = None,
     *,
+    time: Label | Labels | None = None,
+    weather: bool = True,
     interval: float = 0.95,
     noise: bool = True,
     band: Hashable = None,
@@ -54,6 +58,12 @@ def predict(
     series : label, int, mapping or list, optional
         A column name, a position, a place such as {"y": 80.0, "x": 512.0}, or a list of those. By
         default all series, in the input's own shape.
+    time : date or list of dates, optional
+        Any dates from the first of the record on, in place of the fit's own. A change counts from
+        the first observation that shows it, and regressors are interpolated.
+    weather : bool
+        False leaves out the short-lived anomalies, such as clouds, haze and wet spells. What
+        remains is the trend, the season, the regressors' effects and the changes: a clean image.
     interval : float
         The probability between `lower` and `upper`.
     noise : bool
@@ -74,16 +84,33 @@ def predict(
     if is_state_space(idata, name):
         if band is not None:
             raise ValueError(NO_BANDS)
+        if time is not None or not weather:
+            raise ValueError(NO_SEARCH.format(ANY_DAY))
         return smoothed.predict(idata, series, interval=interval, noise=noise, name=name)
     fit = Fitted(idata, name)
     tails(interval)
+    if time is not None or not weather:
+        dates = fit.calendar if time is None else fit.calendar.at(time)
+        if (
+            fit.search
+            and fit.user_regressors.size
+            and dates.position[-1] > fit.calendar.position[-1]
+        ):
+            raise ValueError(
+                f"this fit has regressors, which end at {fit.calendar.describe(-1)}. For later "
+                "dates, give their values to `forecast`"
+            )
+        own = SeriesFit.required(fit, ANY_DAY, dates.position)
+        summarise = summarise_search(own, None, noise, interval, weather)
+        result = by_date(fit, summarise, dates.time, series, band, FIELDS)
+        return result.assign_attrs(interval=interval)
     if (searched := SeriesFit.of(fit)) is None:
         summarise, fields = _of_draws(fit, noise, interval), [INDEX]
     else:
         shared, fields = None, list(FIELDS)
         if searched.is_old:
             shared = _summariser(fit.path()[fit.series.draws], fit.series.is_fixed, False, interval)
-        summarise = summarise_search(searched, shared, len(fit.calendar), noise, interval)
+        summarise = summarise_search(searched, shared, noise, interval)
     return by_date(fit, summarise, fit.time, series, band, fields).assign_attrs(interval=interval)
 
 
@@ -106,10 +133,14 @@ def by_date(
 
 
 def summarise_search(
-    searched: SeriesFit, shared: Summarise | None, dates: int, noise: bool, interval: float
+    searched: SeriesFit,
+    shared: Summarise | None,
+    noise: bool,
+    interval: float,
+    weather: bool = True,
 ) -> Summarise:
-    """That of the last so many dates. The factors, if there are any, only add their uncertainty."""
-    return lambda x: searched.summary(x, shared(x) if shared else None, dates, noise, interval)
+    """That of the dates asked. The factors, if there are any, only add their uncertainty."""
+    return lambda x: searched.summary(x, shared(x) if shared else None, noise, interval, weather)
 
 
 def _of_draws(fit: Fitted, noise: bool, interval: float) -> Summarise:

@@ -1,10 +1,13 @@
 """Each series as the search fitted it: its regression, weather, changes, wander and noise."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import special
 
 from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm.kernels.series.fit import WANDERS
+from pymc_cgssm.patterns.weather import regress_rows
 from pymc_cgssm.saved.equation import Equation, Summary
 from pymc_cgssm.saved.estimates import INDEX
 from pymc_cgssm.saved.fitted import Fitted
@@ -13,33 +16,46 @@ from pymc_cgssm.saved.search import SavedSearch
 from pymc_cgssm.search import variance
 from pymc_cgssm.search.design import Design
 from pymc_cgssm.search.errors import Wander
-from pymc_cgssm.search.priors import MEMORY
+from pymc_cgssm.search.priors import MEMORY, STATIONARY
 from pymc_cgssm.search.shapes import paths
 
 NEEDED = "coefficients", "scale", "model", "residual", "step_sd", "noise"
 FIELDS = INDEX, *(f"search_{key}" for key in NEEDED)
 """Those that a `SeriesFit` needs in an equation."""
+NO_SEARCH = (
+    "{} needs each series' own fit, which `cg.fit` makes unless `own=False`. This fit has none"
+)
 RECENT = 24
 """A date to come is as noisy as the median of so many last dates."""
+FREEDOM, ROUNDS = 4.0, 8
+"""The degrees of freedom and the iterations of the robust regression of the weather."""
 
 
 class SeriesFit:
-    """On the fit's dates, and on any that follow. Arrays are (series, date)."""
+    """On the fit's dates, and at any `other` positions. Arrays are (series, date).
+
+    `known` are the places of the fit's dates among all, and `asked` those that `summary` gives.
+    Without `regressors` for the other positions, those of the fit are interpolated.
+    """
 
     def __init__(
         self,
         fit: Fitted,
         search: SavedSearch,
-        future: Floats | None = None,
+        other: Floats | None = None,
         regressors: Floats | None = None,
     ) -> None:
-        self.search, self.n, record = search, len(fit.calendar), search.record
-        self.position = np.append(fit.calendar.position, [] if future is None else future)
+        self.search, own, record = search, fit.calendar.position, search.record
+        every = np.append(own, [] if other is None else other)
+        self.position, first, place = np.unique(every, return_index=True, return_inverse=True)
+        self.known = place[: len(own)]
+        self.asked = self.known if other is None else place[len(own) :]
         design = Design(record["span"], record["frequencies"], fit.user_regressors)
-        self.fixed, self.waves = (
-            design.at(self.position, regressors),
-            design.noise_waves(self.position),
-        )
+        if regressors is None and other is not None:
+            columns = [np.interp(other, own, x) for x in design.regressors.T]
+            regressors = np.reshape(columns, (-1, len(other))).T
+        self.fixed = design.at(every, regressors)[first]
+        self.waves = design.noise_waves(self.position)
         # Where a date has no data, the patterns follow their own AR(1) parts.
         self.patterns = self._padded(search.patterns.T, np.nan)
         model, scale = (np.array(record[f"pattern_{key}"]) for key in ("model", "scale"))
@@ -53,8 +69,8 @@ class SeriesFit:
         weight, self.is_old = search.date_weight[seen], fit.record["version"] < 3
         # The patterns were estimated from the series, so a value has this leverage through them.
         self.leverage = 0.0 if self.is_old else len(self.patterns) / fit.series_count
-        self.date_weight = np.interp(np.arange(len(self.position)), seen, weight)
-        self.date_weight[self.n :] = np.median(weight[-RECENT:])
+        self.date_weight = np.interp(np.arange(len(self.position)), self.known[seen], weight)
+        self.date_weight[self.known[-1] + 1 :] = np.median(weight[-RECENT:])
         self._data, self._weights = fit.group("observed_data").get(fit.name), None
         self._kept = None if self._data is None else fit.layout.kept
         if self._data is not None and fit.record["weights"]:
@@ -62,12 +78,41 @@ class SeriesFit:
 
     @classmethod
     def of(
-        cls, fit: Fitted, future: Floats | None = None, regressors: Floats | None = None
+        cls, fit: Fitted, other: Floats | None = None, regressors: Floats | None = None
     ) -> "SeriesFit | None":
         """None without a search, and where each series is a factor that says it all."""
-        return (
-            cls(fit, fit.search, future, regressors) if fit.search and fit.has_more_series else None
-        )
+        if fit.search and fit.has_more_series:
+            return cls(fit, fit.search, other, regressors)
+        return None
+
+    @classmethod
+    def required(
+        cls, fit: Fitted, use: str, other: Floats | None = None, regressors: Floats | None = None
+    ) -> "SeriesFit":
+        """For a `use` that the factors cannot serve."""
+        if fit.search is None:
+            raise ValueError(NO_SEARCH.format(use))
+        return cls(fit, fit.search, other, regressors)
+
+    @cached_property
+    def clear_weather(self) -> Floats:
+        """(pattern, date): each pattern's robust regression on the design, and its slow part.
+
+        Clouds only ever push one way, so a pattern is not 0 on clear dates.
+        """
+        seen = self.known[self.search.date_weight > 0]
+        is_slow = (MEMORY[self.weather.model] > WANDERS)[:, None]
+        weights, clear = np.zeros((2, *self.patterns.shape))
+        for number in range(2 * ROUNDS):
+            squares = (self.patterns - clear)[:, seen] ** 2
+            squares /= np.median(squares, axis=1, keepdims=True) + 1e-300
+            weights[:, seen] = self.date_weight[seen] * (FREEDOM + 1) / (FREEDOM + squares)
+            if number < ROUNDS:
+                X, Z = self.fixed, np.nan_to_num(self.patterns)
+                clear = usual = regress_rows(weights, Z, X, 1e-6)[0] @ X.T
+            else:
+                clear = usual + is_slow * self.weather.smooth(self.patterns - usual, weights)[0]
+        return clear
 
     def trend(self, equation: Equation) -> Floats:
         """The line, the changes, and what is slow in the weather and in the series' own wander."""
@@ -82,32 +127,47 @@ class SeriesFit:
         return trend + (MEMORY[wander.model] > WANDERS)[:, None] * own
 
     def summary(
-        self, equation: Equation, shared: Summary | None, dates: int, noise: bool, interval: float
+        self,
+        equation: Equation,
+        shared: Summary | None,
+        noise: bool,
+        interval: float,
+        weather: bool = True,
     ) -> Summary:
-        """That of the last so many dates. Format 2 adds the uncertainty of the `shared` factors."""
+        """That of the dates `asked`. Format 2 adds the uncertainty of the `shared` factors.
+
+        Without `weather`, only what is slow in the patterns and in the wander counts.
+        """
         fields, wander, mean = equation.fields, self._wander(equation), self._mean(equation)
         scale, inflation = wander.scale, wander.freedom / (wander.freedom - 2)
         terms = np.bincount(self.search.terms_of(fields[INDEX])[0], minlength=len(scale))
         leverage = (len(self.design) + terms) / np.count_nonzero(self.search.date_weight)
         spread = np.zeros(mean.shape) + ((leverage + self.leverage) * scale**2)[:, None]
+        loadings = fields["search_coefficients"][self.fixed.shape[1] :].T
+        wanders = (weather | (MEMORY[wander.model] > WANDERS))[:, None]
         if self._data is None:  # the AR(1) part then counts as noise
             spread += fields["search_step_sd"][:, None] ** 2 / 2
             errors = fields["search_residual"] ** 2
         else:
             values, weights, typical = self._observed(equation)
             own, doubt = wander.smooth(values - mean, weights)
-            mean, spread, errors = (
-                mean + own,
-                spread + doubt * inflation,
-                wander.white * typical * inflation,
-            )
-        spread += noise * errors[:, None] / (1.0 if self.is_old else self._precision(equation))
+            mean += wanders * own
+            # A short-lived AR(1) part that is left out of the signal counts as noise.
+            passing = noise * STATIONARY[wander.model] * scale**2
+            spread += inflation * np.where(wanders, doubt, passing[:, None])
+            errors = wander.white * typical * inflation
+        precision = 1.0 if self.is_old else self._precision(equation)
+        if not weather:
+            mean += loadings @ (self.clear_weather - self.design[self.fixed.shape[1] :])
+            precision *= (self.date_weight.clip(min=np.median(self.date_weight))) / self.date_weight
+        spread += noise * errors[:, None] / precision
         if shared is None:
-            spread += fields["search_coefficients"][self.fixed.shape[1] :].T ** 2 @ self.doubt
+            counts = weather | (MEMORY[self.weather.model] > WANDERS)
+            spread += (counts * loadings**2) @ self.doubt
             shared = dict.fromkeys(("mean", "sd", "lower", "upper"), np.zeros(()))
-        mean, spread, tail = mean.T[-dates:], spread.T[-dates:], tails(interval)[0]
+        mean, spread, tail = mean.T[self.asked], spread.T[self.asked], tails(interval)[0]
         # Changes to come add to the sd. They widen an interval only once it can hold them.
-        ahead = (self.position[-dates:, None] - self.position[self.n - 1]).clip(min=0)
+        ahead = (self.position[self.asked, None] - self.position[self.known[-1]]).clip(min=0)
         expected = self.search.record["lasting_rate"] * ahead
         jumps = expected * self.search.record["lasting_square"] * scale**2
         reach = special.ndtri(tail) ** 2 * (spread + jumps * (expected / (2 * tail)).clip(max=1))
@@ -147,12 +207,13 @@ class SeriesFit:
         return {"mean": (mean + own - loadings @ surprise).T, "sd": np.sqrt(spread).T}
 
     def _changes(self, equation: Equation) -> Floats:
-        return self.search.path(equation.fields[INDEX], self.position)
+        place, date, forms = self.search.terms_of(index := equation.fields[INDEX])
+        return paths(len(index), self.position, place, self.known[date], forms)
 
     def _mean(self, equation: Equation) -> Floats:
         """All but the wander."""
         changes = self._changes(equation) + self.search.regime_path(
-            equation.fields[INDEX], self.fixed
+            equation.fields[INDEX], self.fixed, self.known
         )
         return equation.fields["search_coefficients"].T @ self.design + changes
 
@@ -181,5 +242,6 @@ class SeriesFit:
         return self._padded(values, np.nan), weights, typical
 
     def _padded(self, values: Floats, fill: float) -> Floats:
-        more = len(self.position) - self.n
-        return np.pad(values.astype(float), ((0, 0), (0, more)), constant_values=fill)
+        padded = np.full((len(values), len(self.position)), fill)
+        padded[:, self.known] = values
+        return padded

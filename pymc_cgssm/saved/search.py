@@ -48,13 +48,17 @@ class SavedSearch:
         rows, place = look_up(terms["series"], index)
         return place, terms["date"][rows], np.column_stack([terms[key][rows] for key in FORM])
 
-    def regime_path(self, index: Ints, X: Floats) -> Floats:
-        """(series, date): what new coefficients add, given the `Design` on some first dates."""
+    def regime_path(self, index: Ints, X: Floats, known: Ints | None = None) -> Floats:
+        """(series, date): what new coefficients add, given the `Design` on some dates.
+
+        The fit's dates are the rows `known` of X; by default the first.
+        """
         total = np.zeros((len(index), len(X)))
         if self.regimes is not None:
             regimes = self.regimes.read(index)
             rows, place = look_up(regimes["series"], index)
-            is_later = np.arange(len(X)) >= regimes["date"][rows, None]
+            date = regimes["date"][rows, None]
+            is_later = np.arange(len(X)) >= (date if known is None else known[date])
             np.add.at(total, place, regimes["coefficients"][rows] @ X.T * is_later)
         return total
 

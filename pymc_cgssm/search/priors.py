@@ -65,7 +65,9 @@ class SizeClasses(NamedTuple):
         signed, R = np.append(-MAGNITUDES[::-1], MAGNITUDES), len(direction)
         anyway = np.append(MAGNITUDES[: len(MAGNITUDES) * (R > 1)], [150.0, 1e5])
         mean, spread = np.outer(np.append(signed, 0 * anyway), direction), ALONG * abs(direction)
-        sd = np.vstack([np.outer(abs(signed), spread.clip(min=ACROSS)), np.outer(anyway, np.ones(R))])
+        sd = np.vstack(
+            [np.outer(abs(signed), spread.clip(min=ACROSS)), np.outer(anyway, np.ones(R))]
+        )
         share = np.insert(SIZE_SHARE, -2, 2 * SIZE_SHARE[6 : 4 + len(anyway)])
         return cls(mean, sd, share / share.sum())
 
@@ -231,8 +233,12 @@ def _count_by_date(found: Found, is_counted: np.ndarray) -> Floats:
 
 def _direction(found: Found, common: int) -> Floats:
     """The axis of the changes' directions, in the first channels, which all pixels have."""
-    sizes, sd = (found.changes[key] / found.scale[found.changes["series"]] for key in ("size", "sd"))
-    sizes *= np.sqrt(found.changes["probability"] / (sizes**2 + sd**2 + 1e-300).sum(axis=1)[:, None])
+    sizes, sd = (
+        found.changes[key] / found.scale[found.changes["series"]] for key in ("size", "sd")
+    )
+    sizes *= np.sqrt(
+        found.changes["probability"] / (sizes**2 + sd**2 + 1e-300).sum(axis=1)[:, None]
+    )
     first = np.eye(sizes.shape[1])[0]
     moments = (sizes.T @ sizes + CHANGES * np.outer(first, first))[:common, :common]
     axis = np.linalg.eigh(moments)[1][:, -1]
