@@ -25,3 +25,6 @@ SEARCH = "search"
 """The group that holds what the search learned from all series."""
 SEARCH_RECORD = "cgssm_search"
 """Its attribute with the rest of that, as JSON."""
+
+UNTIL = "cgssm_until"
+"""The attribute of the posterior that names the rule by which `fit` stopped, if one did."""

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from pymc_cgssm._backend.compat import get_group, group_names, new_fit, set_group
 from pymc_cgssm._backend.interrupts import CtrlC
+from pymc_cgssm._backend.progress import showing_progress
 from pymc_cgssm._format import CHANGES, SCENE
 from pymc_cgssm.data.bands import Bands
 from pymc_cgssm.data.blocks import Blocks
@@ -19,12 +20,14 @@ from pymc_cgssm.model.record import embed_groups
 from pymc_cgssm.patterns.rank import FEW_SERIES, Factors
 from pymc_cgssm.patterns.season import Period
 from pymc_cgssm.presets.options import Prior
-from pymc_cgssm.presets.pipeline import Pipeline
+from pymc_cgssm.presets.pipeline import Groups, Pipeline
 from pymc_cgssm.presets.request import Request
 from pymc_cgssm.results.diagnose import warn_of_problems
+from pymc_cgssm.results.settling import shortfall
+from pymc_cgssm.sampling.chains import Rule
 from pymc_cgssm.sampling.interrupted import note_interruption, warn_of_interruption
 from pymc_cgssm.sampling.resources import usable_cores
-from pymc_cgssm.sampling.run import check_sampling, sample_model
+from pymc_cgssm.sampling.run import check_sampling, check_until, sample_model
 from pymc_cgssm.saved.record import InferenceData
 
 if TYPE_CHECKING:  # they need Dask
@@ -118,12 +121,13 @@ def fit(
     noise: str = "auto",
     own: bool = True,
     shared: bool = True,
+    until: str = "events",
     store: "Store | None" = None,
     **sampling: Any,
 ) -> InferenceData:
     """Find when, where and how much the data changed.
 
-    It logs what it chose, and warns if the chains disagree.
+    It logs what it chose, and warns of what the chains have not settled.
 
     Parameters
     ----------
@@ -134,13 +138,16 @@ def fit(
     shared : bool
         Whether to sample what the series share. With False the fit is the search of each series
         alone, which takes seconds. It has no draws, and serves every result that is about series.
+    until : {"events", "parameters"}
+        What must be settled before the two chains stop, unless `draws` are given. "events" are the
+        probabilities and sizes of the lasting changes, within a limit that the size of the data
+        sets. "parameters" also waits for every hyperparameter, and takes longer (docs/speed.md).
     store : path, URL or Zarr store, optional
         For data that Dask holds, an empty place to save the fit in. The workers then write each
         pixel's estimates there, and none of them passes through this process.
     **sampling
-        Arguments of `pm.sample`, such as `draws`, `tune`, `chains` and `random_seed`. Without
-        `draws`, two chains run until they have converged (docs/speed.md). The search also uses
-        `cores`.
+        Arguments of `pm.sample`, such as `draws`, `tune`, `chains` and `random_seed`. The search
+        also uses `cores`.
 
     Returns
     -------
@@ -150,15 +157,17 @@ def fit(
     request = Request(factors, period, basis, regressors, priors, preset, lags, noise, own, shared)
     request.check()
     check_sampling(sampling)
+    check_until(until, sampling)
     checks_convergence = sampling.pop("compute_convergence_checks", True)
     is_quiet = bool(sampling.get("quiet"))
     show = bool(sampling.get("progressbar", True)) and not is_quiet
     with (
         ExitStack() as until_stored,
+        showing_progress(show),
         _open_blocks(data, time_dim, weights, bands, request, store, show) as (blocks, claimed),
     ):
         pipeline = Pipeline.search(blocks, request, sampling.get("cores") or usable_cores())
-        idata = _sample(pipeline, sampling) if shared else _unshared(pipeline, is_quiet)
+        idata = _sample(pipeline, until, sampling) if shared else _unshared(pipeline, is_quiet)
         ctrl_c = until_stored.enter_context(CtrlC(is_deferred=True))
         if claimed is not None:
             _store(idata, claimed)
@@ -168,11 +177,13 @@ def fit(
     return idata
 
 
-def _sample(pipeline: Pipeline, sampling: dict[str, Any]) -> InferenceData:
+def _sample(pipeline: Pipeline, until: str, sampling: dict[str, Any]) -> InferenceData:
     """After Ctrl-C before the first draw, the fit is the search alone, if there was one."""
     try:
         model, groups, notes = pipeline.build()
-        idata = sample_model(model, notes=notes, **sampling)
+        rule = Rule(until, lambda draws: shortfall(_with_groups(draws, groups), until))
+        values = pipeline.blocks.layout.size * len(pipeline.blocks.calendar)
+        idata = sample_model(model, rule, values, notes=notes, **sampling)
     except KeyboardInterrupt:
         if not pipeline.groups:
             raise
@@ -181,6 +192,10 @@ def _sample(pipeline: Pipeline, sampling: dict[str, Any]) -> InferenceData:
             idata, "The fit has no draws: it is the search alone, as with shared=False."
         )
         return idata
+    return _with_groups(idata, groups)
+
+
+def _with_groups(idata: InferenceData, groups: Groups) -> InferenceData:
     for name, group in groups.items():
         set_group(idata, name, group)
     return idata

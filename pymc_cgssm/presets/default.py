@@ -115,7 +115,9 @@ def default_dynamics(
     if scales.season:
         dynamics += Seasonal(list(scales.season), list(scales.season.values()), scales.spread)
     if scales.season and "seasonal" in changing:
-        moving = lowest_harmonics(scales.season, MOVING_WAVES)
+        # Each pattern gets these states, though few have the break. So patterns share the waves.
+        waves = MOVING_WAVES if noise.are_series else max(MOVING_WAVES // k, 1)
+        moving = lowest_harmonics(scales.season, waves)
         # It starts free, so that a break can come or go without the fixed pattern having to move.
         dynamics += Seasonal(
             list(moving),

@@ -6,23 +6,26 @@ from contextlib import suppress
 import numpy as np
 
 from pymc_cgssm._backend.interrupts import CtrlC, between_compiler_passes
-from pymc_cgssm._format import LASTING
-from pymc_cgssm.events.variance_breaks import turn_jumps
+from pymc_cgssm._format import UNTIL
 from pymc_cgssm.results.checks import model_problems, series_problems
 from pymc_cgssm.results.diagnosis import (
     FEW_DRAWS,
-    WINDOW,
     Diagnosis,
     compare_chains,
     hyperparameter_table,
     sampling_problems,
 )
+from pymc_cgssm.results.settling import parameter_table, unsettled_events, window_probabilities
 from pymc_cgssm.results.statespace import diagnose as state_space
-from pymc_cgssm.sampling.convergence import split
 from pymc_cgssm.sampling.interrupted import is_interrupted, note_interruption
 from pymc_cgssm.saved.fitted import Fitted
 from pymc_cgssm.saved.record import InferenceData, is_state_space
-from pymc_cgssm.saved.volatility import variance_jumps
+
+ADVICE = {
+    "events": "Each series' own changes do not depend on them. To sample for longer, pass "
+    'until="parameters".',
+    "parameters": "To sample for longer, give `draws` and more `chains`.",
+}
 
 
 def diagnose(idata: InferenceData, *, name: str | None = None) -> Diagnosis:
@@ -30,6 +33,9 @@ def diagnose(idata: InferenceData, *, name: str | None = None) -> Diagnosis:
 
     A `DynamicFactor` is judged by its one-step prediction errors, and by events that recur. After
     `cg.fit` so is each series. Of a `StateSpace` only the chains are checked.
+
+    Chains that `fit` ran until the events were settled are judged by those, and all others by
+    the hyperparameters.
 
     Parameters
     ----------
@@ -48,13 +54,14 @@ def diagnose(idata: InferenceData, *, name: str | None = None) -> Diagnosis:
     if not fit.has_draws:
         ends = tuple(fit.calendar.labels[[0, -1]])
         return Diagnosis(hyperparameter_table(fit, ()), 0.0, ends, True, series_problems(fit), None)
-    # The data tell only the product of the noise with its volatility.
-    unidentified = fit.record["noise"].get("variable") if "volatility" in fit.record else None
-    table = hyperparameter_table(fit, (x for x in fit.record["parameters"] if x != unidentified))
-    probability, dates = _window_probabilities(fit)
+    table, until = parameter_table(fit), fit.posterior.attrs.get(UNTIL, "")
+    probability, dates = window_probabilities(fit)
     low, high, is_serious = compare_chains(fit, probability)
     problems = []
-    if is_serious.any():
+    unsettled = unsettled_events(fit) if until else None
+    if unsettled:
+        problems.append(f"{unsettled} {ADVICE[until]}")
+    elif is_serious.any():
         worst = int(np.argmax((high - low) * is_serious))
         first, last = (fit.calendar.describe(date) for date in dates[worst])
         who = "chains" if fit.chains > 1 else "two halves of the chain"
@@ -63,10 +70,11 @@ def diagnose(idata: InferenceData, *, name: str | None = None) -> Diagnosis:
             f"{low[worst]:.2f} in one and {high[worst]:.2f} in another. Do not rely on it yet. "
             "Sample longer and with more chains (for example tune=2000, draws=4000, chains=4)."
         )
-    problems += sampling_problems(fit, table)
+    problems += sampling_problems(fit, table[:0] if until == "events" else table)
     if fit.chains * fit.draws >= FEW_DRAWS and (misfit := model_problems(fit)):
-        unsettled = "The chains have not settled either. Mend the model first: more draws will not."
-        problems = misfit + [unsettled] * bool(problems)
+        unsettled = unsettled or "The chains have not settled either."
+        advice = "Mend the model first: more draws will not."
+        problems = misfit + [f"{unsettled} {advice}"] * bool(problems)
     problems += series_problems(fit)
     widest = int(np.argmax(high - low))
     where = tuple(fit.calendar.labels[dates[widest]])
@@ -87,21 +95,3 @@ def warn_of_problems(idata: InferenceData, is_stopped: bool) -> None:
         note_interruption(idata, "It has not been checked: call cg.diagnose.")
     for problem in problems or ():
         warnings.warn(problem, stacklevel=3)
-
-
-def _window_probabilities(fit: Fitted) -> tuple[np.ndarray, np.ndarray]:
-    """Each chain's probability of a lasting break in each window, and the windows' end dates."""
-    has_break = fit.happened(*LASTING).any(axis=2)
-    has_break |= variance_jumps(fit).any(axis=2) | turn_jumps(fit).any(axis=2)
-    has_break = has_break.reshape(fit.chains, fit.draws, -1)
-    observed = np.flatnonzero(fit.is_observed)
-    if len(observed) < 2:
-        observed = np.array([0, len(fit.calendar) - 1])
-    # A break on an empty date first shows at the next observed one.
-    counts = has_break.cumsum(axis=2, dtype=np.int32)[..., observed].transpose(2, 0, 1)
-    width = min(WINDOW, len(observed) - 1)
-    inside = counts[width:] > counts[:-width]
-    if fit.chains == 1 and fit.draws > 1:
-        inside = split(inside)
-    ends = np.column_stack([observed[1 : len(inside) + 1], observed[width:]])
-    return inside.mean(axis=2).T, ends

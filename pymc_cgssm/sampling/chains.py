@@ -1,4 +1,4 @@
-"""Run chains side by side until they have converged.
+"""Run chains side by side until a rule says that there are draws enough.
 
 `pm.sample` fixes the number of draws beforehand, and finishes one chain before it starts the next.
 Here each chain has its own copy of the CompoundStep, and all pause together to be checked. They
@@ -12,9 +12,9 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
-import pymc as pm
 from pymc.step_methods.compound import CompoundStep
 from rich.progress import Progress
 
@@ -22,28 +22,41 @@ from pymc_cgssm._backend.compat import InferenceData, start_chain
 from pymc_cgssm._backend.copies import copy_for_chain
 from pymc_cgssm._backend.interrupts import CtrlC, between_compiler_passes
 from pymc_cgssm._backend.trace import to_inference_data
-from pymc_cgssm.model.graphs import role_of
-from pymc_cgssm.sampling.convergence import break_probabilities, convergence
+from pymc_cgssm._format import UNTIL
 from pymc_cgssm.sampling.engines.cached import Point
-from pymc_cgssm.sampling.engines.factor import FactorEngine
 from pymc_cgssm.sampling.trace import LeanTrace
 
-LEAST_ESS, MOST_R_HAT = 400, 1.02
-MARGIN = 1.03
-"""On the ESS, since estimators of it differ by a few percent."""
-WINDOW, MOST_DISAGREEMENT = 5, 0.25
-"""The chains' probabilities of a lasting break within so many dates may differ by so much."""
-SHORT, SHORT_PER_SERIES = 200, 20
-"""Variables with more entries are not checked."""
 LIMITS = {"first": 272, "most": 6000}
 """Iterations of each chain after tuning: before the first check, and at most."""
-HOPELESS = 1200, 3.0
-"""From so many iterations on, chains stop if their R-hat seems to need so many times the most.
-
-The ESS cannot tell: one excursion lowers it for a while, and then counts ever less.
-"""
+LEAST = {"first": 96, "most": 200}
+"""Where iterations are costly, the rule for the events lowers those limits, but no further."""
+WORK, WORK_PER_VALUE = 7e6, 4
+"""What a chain may spend under that rule, in updates of one state on one date: some five seconds,
+and more for many values. It is a count and not a time, so that a seed gives one answer."""
+OVERHEAD = 5000
+"""What an iteration costs besides, in the same unit."""
 GRACE = 1.0
 """Seconds to wait for the threads after Ctrl-C. One that is inside LLVM ends later, by itself."""
+
+RULES = "events", "parameters"
+
+
+class Rule(NamedTuple):
+    """When the chains stop."""
+
+    until: str
+    """What has to be settled: one of RULES."""
+    shortfall: Callable[[InferenceData], float]
+    """From the draws so far, about how many times as many are needed."""
+
+    def limits(self, states: int, values: int) -> tuple[int, int]:
+        """The iterations before the first check and at most, given the states of all dates."""
+        first, most = LIMITS["first"], LIMITS["most"]
+        if self.until == "events":
+            afforded = 8 * int((WORK + WORK_PER_VALUE * values) / (states + OVERHEAD) / 8)
+            first = min(first, max(8 * (afforded // 32), LEAST["first"]))
+            most = min(most, max(afforded, LEAST["most"]))
+        return min(first, most), most
 
 
 class _Chain:
@@ -75,7 +88,7 @@ class _Chain:
 
 
 class Run:
-    """Chains that go on until every hyperparameter has converged, and they agree on the breaks.
+    """Chains that go on until the rule is met, or up to its limit.
 
     The trace holds `room` draws of each. When it is full, every second one is dropped, and from
     then on half as many are stored.
@@ -83,7 +96,8 @@ class Run:
 
     def __init__(
         self,
-        model: pm.Model,
+        rule: Rule,
+        limits: tuple[int, int],
         step: CompoundStep,
         trace: LeanTrace,
         starts: Sequence[Point],
@@ -91,7 +105,8 @@ class Run:
         tune: int,
         room: int,
     ) -> None:
-        self.model, self.tune, self.room, self.thin = model, tune, room, 1
+        self.rule, self.tune, self.room, self.thin = rule, tune, room, 1
+        self.first, self.most = limits
         self.chains = [
             _Chain(copy_for_chain(step), trace.for_chain(i, room, step.stats_dtypes), *given, tune)
             for i, given in enumerate(zip(starts, rngs, strict=True))
@@ -104,7 +119,9 @@ class Run:
         self, threads: int, progress: Progress, ctrl_c: CtrlC, **outputs: object
     ) -> InferenceData:
         """The draws. Ctrl-C keeps those made so far."""
-        task, stop, until = progress.add_task("Sampling"), threading.Event(), LIMITS["first"]
+        total = len(self.chains) * (self.tune + self.most)
+        task = progress.add_task(f"Sampling until the {self.rule.until} settle", total=total)
+        stop, until, idata = threading.Event(), self.first, None
         pool, running = ThreadPoolExecutor(threads), list[Future[None]]()
 
         def check() -> None:
@@ -118,24 +135,34 @@ class Run:
         try:
             with progress, suppress(KeyboardInterrupt):
                 while self.ending is None:
-                    progress.update(task, total=len(self.chains) * (self.tune + until))
                     running = [pool.submit(advance, chain) for chain in self.chains]
                     _wait_for(running, check)
-                    shortfall, of_r_hat = self._shortfall()
-                    if shortfall <= 1 or until >= LIMITS["most"]:
-                        self.ending = "until converged" if shortfall <= 1 else "up to the limit"
-                    elif until >= HOPELESS[0] and until * of_r_hat > HOPELESS[1] * LIMITS["most"]:
-                        self.ending = "until it was clear that the limit would not be enough"
+                    if until >= self.most:
+                        self.ending = "up to the limit"
+                    elif (shortfall := self._judge(idata := self._draws(outputs), check)) <= 1:
+                        self.ending = f"until the {self.rule.until} were settled"
+                        progress.update(task, total=len(self.chains) * (self.tune + until))
                     else:
+                        idata = None
                         check()
                         until = self._extend(until, shortfall)
         finally:
             stop.set()
             pool.shutdown(wait=not wait(running, GRACE).not_done)
+        return self._draws(outputs) if idata is None else idata
+
+    def _draws(self, outputs: dict[str, object]) -> InferenceData:
         traces = [chain.trace for chain in self.chains]
         idata = to_inference_data(traces, self.tune, time.time() - self._began, **outputs)
-        idata.posterior.attrs["thinning"] = self.thin
+        idata.posterior.attrs |= {"thinning": self.thin, UNTIL: self.rule.until}
         return idata
+
+    def _judge(self, idata: InferenceData, check: Callable[[], None]) -> float:
+        try:
+            return self.rule.shortfall(idata)
+        except Exception:  # Numba turns an interrupt into errors of its own
+            check()
+            raise
 
     def describe(self) -> str:
         """How long the chains ran, and why they stopped."""
@@ -146,51 +173,14 @@ class Run:
             f"{time.time() - self._began:.1f} s.{thinned}"
         )
 
-    def _shortfall(self) -> tuple[float, float]:
-        """About how many times as long the chains need to be, and that for R-hat alone.
-
-        Constants have NaN, and pass.
-        """
-        table = convergence(self._parameters())
-        ess = MARGIN * LEAST_ESS / np.nanmin([*table["ess_bulk"], np.inf])
-        r_hat = (np.nanmax([*table["r_hat"], 1.0]) - 1) / (MOST_R_HAT - 1)
-        if max(ess, r_hat) > 1 or self._disagreement() <= MOST_DISAGREEMENT:
-            return max(ess, r_hat), r_hat
-        return 1.5, r_hat
-
-    def _parameters(self) -> np.ndarray:
-        """The draws (entry, chain, draw) of the short continuous variables."""
-        traces = [chain.trace for chain in self.chains]
-        blocks = [np.empty((len(traces), len(traces[0]), 0))]
-        for rv in self.model.free_RVs:
-            if rv.name in traces[0].samples and rv.dtype.startswith("float") and not role_of(rv):
-                most = SHORT_PER_SERIES if traces[0].is_per_series(rv.name) else SHORT
-                draws = [x.samples[rv.name][: len(x)].reshape(len(x), -1) for x in traces]
-                blocks += [np.array(draws)] if draws[0].shape[1] <= most else []
-        return np.moveaxis(np.concatenate(blocks, axis=2), 2, 0)
-
-    def _disagreement(self) -> float:
-        """The largest difference between the chains, or between the halves of a single one."""
-        first, largest = self.chains[0], 0.0
-        for engine in {x for step in first.step.methods for x in getattr(step, "engines", ())}:
-            if isinstance(engine, FactorEngine) and engine.draws_regimes:
-                observed = np.asarray(engine.evidence(first.point).A.any(axis=(1, 2)))
-                parts = [x.trace.samples[engine.regime_name][: len(x.trace)] for x in self.chains]
-                found = [
-                    break_probabilities(engine.is_lasting[part].any(axis=2), observed, WINDOW)
-                    for part in (parts if len(parts) > 1 else np.array_split(parts[0], 2))
-                ]
-                largest = max(largest, np.ptp(found, axis=0).max())
-        return largest
-
     def _extend(self, until: int, shortfall: float) -> int:
         """When to check next, having made room for the draws until then."""
         if until >= self.room * self.thin:
             self.thin *= 2
             for chain in self.chains:
                 chain.trace.halve()
-        wanted = 8 * math.ceil(until * np.clip(1.05 * shortfall, 1.12, 1.4) / 8)
-        return min(wanted, self.room * self.thin, LIMITS["most"])
+        wanted = 8 * math.ceil(until * np.clip(1.05 * shortfall, 1.2, 1.6) / 8)
+        return min(wanted, self.room * self.thin, self.most)
 
 
 def _wait_for(running: Sequence[Future[None]], check: Callable[[], None]) -> None:

@@ -61,14 +61,3 @@ def _ess(draws: np.ndarray) -> np.ndarray:
     pairs = rho[:, : n - 1 : 2] + rho[:, 1::2]
     time = 2 * np.minimum.accumulate(pairs.clip(min=0), axis=1).sum(axis=1) - 1
     return chains * n / np.maximum(time, 1 / np.log10(chains * n))
-
-
-def break_probabilities(has_break: np.ndarray, observed: np.ndarray, width: int) -> np.ndarray:
-    """One chain's probability of a break within each run of `width` observed dates.
-
-    has_break is (draw, date). A break on an empty date first shows at the next observed one.
-    """
-    dates = np.flatnonzero(observed) if observed.sum() > 1 else np.array([0, len(observed) - 1])
-    counts = has_break.cumsum(axis=1, dtype=np.int32)[:, dates]
-    width = min(width, len(dates) - 1)
-    return (counts[:, width:] > counts[:, :-width]).mean(axis=0)

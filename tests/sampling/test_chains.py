@@ -1,4 +1,4 @@
-"""Without `draws`, `fit` samples until it has converged."""
+"""Without `draws`, `fit` samples until the events, or all parameters, are settled."""
 
 import sys
 import warnings
@@ -6,21 +6,23 @@ import warnings
 import arviz as az
 import numpy as np
 import pytest
+from statsmodels.datasets import nile
 
 import pymc_cgssm as cg
 from pymc_cgssm._backend.compat import get_group
+from pymc_cgssm.results import settling
 from pymc_cgssm.sampling import chains, resources, run
-from pymc_cgssm.sampling.convergence import break_probabilities
 from tests.fits import flood_scene
 
 Y = np.random.default_rng(0).normal(size=60) + 4 * (np.arange(60) >= 36)
+FAINT = nile.load_pandas().data["volume"].to_numpy()
 SILENT = {"random_seed": 0, "progressbar": False}
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_it_stops_when_arviz_would_be_content(monkeypatch):
     monkeypatch.setitem(chains.LIMITS, "first", 48)
-    idata = cg.fit(Y, **SILENT)
+    idata = cg.fit(Y, until="parameters", **SILENT)
     small = get_group(idata, "posterior")[list(cg.diagnose(idata).hyperparameters.index)]
     assert len(small) >= 8 and 200 < small.sizes["draw"] < 1000
     assert az.ess(small).to_dataarray().min() >= 400 and az.rhat(small).to_dataarray().max() <= 1.02
@@ -29,6 +31,7 @@ def test_it_stops_when_arviz_would_be_content(monkeypatch):
 
 def test_one_seed_gives_one_answer_and_thinning_keeps_every_fourth_draw(monkeypatch):
     monkeypatch.setattr(chains, "LIMITS", {"first": 8, "most": 48})
+    monkeypatch.setattr(settling, "SIZE_ESS", 1000)
     settings = SILENT | {"tune": 5, "compute_convergence_checks": False}
     one, two = (cg.fit(flood_scene()["ndvi"], cores=cores, **settings) for cores in (1, 2))
     monkeypatch.setattr(run, "ROOM", (16, 16))
@@ -70,35 +73,51 @@ def test_a_long_wait_is_announced_before_sampling(monkeypatch):
         cg.fit(Y, **SILENT)
 
 
-def test_break_probabilities_count_a_break_in_a_gap_at_the_next_observed_date():
-    has_break = np.zeros((4, 6), bool)
-    has_break[0, 1] = has_break[1:, 3] = has_break[3, 4] = True
-    observed = np.array([1, 1, 1, 0, 1, 1], bool)
-    assert break_probabilities(has_break, observed, 2).tolist() == [0.25, 0.75, 0.75]
-
-
-def test_chains_that_disagree_on_a_break_run_on(monkeypatch):
-    for name, value in {
-        "LIMITS": {"first": 16, "most": 32},
-        "LEAST_ESS": 1,
-        "MOST_R_HAT": 9,
-    }.items():
-        monkeypatch.setattr(chains, name, value)
-    lengths = []
-    for most in (1, -1):
-        monkeypatch.setattr(chains, "MOST_DISAGREEMENT", most)
-        idata = cg.fit(Y, tune=5, compute_convergence_checks=False, **SILENT)
-        lengths.append(idata.posterior.sizes["draw"])
-    assert lengths == [16, 32]
-
-
-@pytest.mark.parametrize(
-    ("r_hat", "draws", "ending"), [(1.0001, 24, "would not be enough"), (2, 64, "up to the limit")]
-)
-def test_chains_stop_early_only_if_they_lie_far_apart(r_hat, draws, ending, monkeypatch, caplog):
-    monkeypatch.setattr(chains, "LIMITS", {"first": 16, "most": 64})
-    monkeypatch.setattr(chains, "HOPELESS", (24, 3.0))
-    monkeypatch.setattr(chains, "MOST_R_HAT", r_hat)
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_it_stops_when_a_faint_step_is_settled_and_seeds_then_agree(monkeypatch, caplog):
+    monkeypatch.setitem(chains.LIMITS, "first", 56)
     with caplog.at_level("INFO", "pymc"):
-        idata = cg.fit(Y, compute_convergence_checks=False, **SILENT)
-    assert idata.posterior.sizes["draw"] == draws and ending in caplog.text
+        fits = [cg.fit(FAINT, **SILENT | {"random_seed": seed}) for seed in range(4)]
+    assert caplog.text.count("until the events were settled") == len(fits)
+    found = [cg.find_breaks(idata).squeeze() for idata in fits]
+    for idata, event in zip(fits, found, strict=True):
+        inside = get_group(idata, "posterior")["y_regime"].values[..., 0]
+        inside = np.isin(inside[..., event["earliest"] : event["latest"] + 1], [1, 2]).any(axis=2)
+        assert 0.55 < event["probability"] < 0.95
+        assert 0.015 < az.mcse(1.0 * inside) < 0.033  # its estimate differs a little from ours
+    # The range of four normals is above 4.4 sd once in a hundred.
+    assert np.ptp([event["probability"] for event in found]) < 4.4 * 0.03
+
+
+def test_at_the_limit_it_says_what_is_not_settled(monkeypatch):
+    monkeypatch.setattr(chains, "LIMITS", {"first": 56, "most": 56})
+    with pytest.warns(UserWarning, match=r"not settled.*level change at .*28 \(probab") as caught:
+        idata = cg.fit(FAINT, **SILENT)
+    assert cg.diagnose(idata).problems == [str(x.message) for x in caught]
+
+
+def test_a_scale_that_mixes_badly_is_a_problem_unless_the_rule_was_the_events():
+    idata = cg.fit(Y, **SILENT)
+    idata.posterior["drift"].values[0] *= 100
+    assert cg.diagnose(idata).problems == []
+    assert settling.shortfall(idata, "events") <= 1 < settling.shortfall(idata, "parameters")
+    del idata.posterior.attrs["cgssm_until"]
+    assert "not settled on drift" in cg.diagnose(idata).problems[0]
+
+    get_group(idata, "posterior")["y_regime"].values[0] = 0
+    assert settling.shortfall(idata, "events") > 10
+
+
+def test_the_limits_go_by_the_size_of_the_data():
+    events, parameters = (chains.Rule(until, len) for until in chains.RULES)
+    small, long, scene = (400, 100), (200_000, 50_000), (20_000, 10_000_000)
+    assert events.limits(*small) > events.limits(*long) == (96, 200)
+    assert events.limits(*scene) > events.limits(20_000, 5_000)
+    assert {parameters.limits(*size) for size in (small, long, scene)} == {(272, 6000)}
+
+
+def test_a_rule_that_cannot_be_followed_is_refused():
+    with pytest.raises(ValueError, match="`until` must be one of"):
+        cg.fit(Y, until="converged")
+    with pytest.raises(ValueError, match="`draws`, which fixes the number"):
+        cg.fit(Y, until="parameters", draws=100)

@@ -17,7 +17,7 @@ import pymc_cgssm as cg
 from pymc_cgssm._backend.interrupts import CtrlC
 from pymc_cgssm.data.lazy.store import ClaimedStore
 from pymc_cgssm.presets import pipeline
-from pymc_cgssm.results import diagnose
+from pymc_cgssm.results import diagnose, settling
 from pymc_cgssm.sampling import chains
 from pymc_cgssm.sampling.engines.factor import FactorEngine
 from pymc_cgssm.sampling.run import sample_model
@@ -168,7 +168,9 @@ def test_before_the_first_draw_the_interrupt_is_raised(stage, loop, press, monke
         is_stepping,
     )
     with pytest.raises(KeyboardInterrupt, match="before the first draw"):
-        sample_model(model, chains=2, **SILENT | LOOPS[loop])
+        sample_model(
+            model, chains.Rule("events", lambda _: 0), Y.size, chains=2, **SILENT | LOOPS[loop]
+        )
     assert not kernel.signatures
 
 
@@ -181,7 +183,8 @@ def is_stepping(*_):
 
 def test_while_the_chains_are_compared(press, monkeypatch):
     monkeypatch.setitem(chains.LIMITS, "first", 24)
-    once_before(monkeypatch, chains, "convergence", press)
+    once_before(monkeypatch, settling, "compare_chains", press)
+    monkeypatch.setattr(settling, "SIZE_ESS", 1000)
     noted("2 chains with 24 draws, which may not have converged")
 
 
@@ -200,7 +203,7 @@ def test_a_third_press_is_obeyed(press):
 
 
 def test_while_checking(press, monkeypatch):
-    once_before(monkeypatch, diagnose, "hyperparameter_table", press)
+    once_before(monkeypatch, diagnose, "parameter_table", press)
     idata = noted("not been checked", **LOOPS["so many draws"])
     assert idata.posterior["y_state"].shape[:2] == (2, 100)
 

@@ -3,6 +3,7 @@
 The sweep runs backwards, with de Jong's r and N. Those of date t say what a jump of variance V in
 state c is worth, (1 + V N_cc)^(-1/2) exp(V r_c² / (2 + 2 V N_cc)), and a rank-one update makes
 them fit the event that is drawn. The filter's gains before t do not depend on that event.
+An event that moves several states is priced one state at a time, each given those before it.
 """
 
 import math
@@ -55,62 +56,117 @@ def backward_update(r: Floats, N: Floats, root: float, gain: Floats, form: Known
             N[i, j] -= times(h[max(i, j)], w[min(i, j)]) + times(w[max(i, j)], h[min(i, j)])
 
 
+@in_place
+def _price_several(V: Floats, is_removal: bool, work: Floats) -> tuple[float, float]:
+    """As `_price`, for the variances V (m,), from the N and r in work (2 m + 3, m).
+
+    States are added last to first and taken out first to last. Both then meet the same pivots, and
+    so agree on whether the event is too sharp.
+    """
+    m, s, sign = len(V), 0, -1.0 if is_removal else 1.0
+    N, r, block, score, size = work, work[m], work[m + 1 :], work[2 * m + 1], work[2 * m + 2]
+    for a in range(m):
+        i, column = a if is_removal else m - 1 - a, 0
+        if V[i] != 0.0:
+            for b in range(a + 1):
+                j = b if is_removal else m - 1 - b
+                if V[j] != 0.0:
+                    block[s, column] = N[i, j]
+                    column += 1
+            score[s], size[s] = r[i], sign * V[i]
+            s += 1
+    exponent = 0.0 * V[0]
+    shrinkage = exponent + 1.0
+    for c in range(s):
+        pivot = 1.0 + size[c] * block[c, c]
+        room = SHARPEST * pivot - 1.0 if is_removal else SHARPEST - pivot
+        inverse = if_positive(room, 1.0 / pivot, 0.0)
+        share = size[c] * inverse
+        shrinkage, exponent = shrinkage * inverse, exponent + 0.5 * share * score[c] * score[c]
+        for i in range(c + 1, s):
+            weight = share * block[i, c]
+            score[i] -= weight * score[c]
+            for j in range(c + 1, i + 1):
+                block[i, j] -= weight * block[j, c]
+    return shrinkage, exponent
+
+
+@inlined
+def _store(work: Floats, r: Floats, N: Floats, form: Known, is_whole: bool) -> None:
+    """Copy N, or its diagonal, and r from registers to where a variable can index them."""
+    for i in range(len(form)):
+        work[i, i], work[len(form), i] = N[i, i], r[i]
+        for j in range(len(form) if is_whole else 0):
+            work[i, j] = N[i, j]
+
+
 @inlined
 def _remove_event(
     r: Floats, N: Floats, regime: float, jumps: Floats, target: Ints, form: Known, work: Floats
 ) -> float:
     """Take a date's event out of r and N. Returns the regime where it has to stay, and else 0."""
     kept, V = regime, local_vector(form)
-    for c in range(len(form)):
-        work[0, c], work[1, c] = 0.0, N[c, c]
+    _store(work, r, N, form, True)
     for option in range(1, len(target)):
-        state = target[option]
-        if state >= 0:
-            room = 1.0 - jumps[option, state] * work[1, state] - 1.0 / SHARPEST
-            removed = if_equal(regime, option, if_positive(room, 1.0, 0.0))
-            work[0, state] -= removed * jumps[option, state]
+        c, removed = target[option], if_equal(regime, option, 1.0)
+        if removed != 0.0:
+            if c >= 0:
+                room = 1.0 - jumps[option, c] * work[c, c] - 1.0 / SHARPEST
+            else:
+                room = _price_several(jumps[option], True, work)[0]
+            removed = if_positive(room, removed, 0.0)
+            for i in range(len(form)):
+                V[i] -= removed * jumps[option, i]
             kept = kept - removed * regime
-    for c in range(len(form)):
-        V[c] = work[0, c]
     _add_variances(r, N, V, form)
     return kept
 
 
 @inlined
-def _may_happen(jumps: Floats, target: Ints, odds: Floats, moments: Floats, uniform: float) -> bool:
+def _price(prices: Floats, jumps: Floats, target: Ints, work: Floats) -> None:
+    """Set each option's (s, x) in prices (2, R): it scales the likelihood by √s exp(x).
+
+    s is 0 for an event that is too sharp.
+    """
+    for option in range(1, len(target)):
+        c = target[option]
+        if c < 0:
+            prices[0, option], prices[1, option] = _price_several(jumps[option], False, work)
+        else:
+            V, r = jumps[option, c], work[jumps.shape[1], c]
+            growth = 1.0 + V * work[c, c]
+            shrinkage = if_positive(SHARPEST - growth, 1.0 / growth, 0.0)
+            prices[0, option], prices[1, option] = shrinkage, 0.5 * V * r * r * shrinkage
+
+
+@inlined
+def _may_happen(prices: Floats, odds: Floats, uniform: float) -> bool:
     """False if `_choose` would surely draw no event, by a cheap bound on the odds of all."""
     total = 0.0 * uniform
-    for option in range(1, len(target)):
-        c = max(target[option], 0)
-        V, r = jumps[option, c], moments[0, c]
-        shrinkage = 1.0 / (1.0 + V * moments[1, c])
-        x = 0.5 * V * r * r * shrinkage
+    for option in range(1, len(odds)):
+        x = prices[1, option]
         above_exp = if_positive(x - 4.0, 1e300, 1.0 + x * (1.0 + x * (0.5 + 0.66 * x)))
-        total += odds[option] * (2.0 * shrinkage + 0.125) * above_exp
+        total += odds[option] * (2.0 * prices[0, option] + 0.125) * above_exp
     return uniform * total > 1.0 - uniform
 
 
 @inlined
-def _choose(
-    jumps: Floats, target: Ints, odds: Floats, moments: Floats, uniform: float, work: Floats
-) -> float:
-    """A regime from its conditional, given the r_c and N_cc without an event in moments (2, m)."""
+def _choose(prices: Floats, odds: Floats, uniform: float) -> float:
+    """A regime from its conditional. The prices are used up."""
     top = drawn = uniform * 0.0
-    for option in range(1, len(target)):
-        c = max(target[option], 0)
-        V, r = jumps[option, c], moments[0, c]
-        growth = 1.0 + V * moments[1, c]
-        shrinkage = 1.0 / growth
-        weight = if_positive(SHARPEST - growth, odds[option] * math.sqrt(shrinkage), 0.0)
-        exponent = if_positive(weight, 0.5 * V * r * r * shrinkage, 0.0)
-        work[0, option], work[1, option] = weight, exponent
+    for option in range(1, len(odds)):
+        weight = prices[0, option] = odds[option] * math.sqrt(prices[0, option])
+        if if_positive(weight, weight, 1.0) < 1e-15:  # beside it, what exp rounds to 0 would count
+            prices[0, option] = if_positive(weight, 1.0, 0.0)
+            prices[1, option] += math.log(if_positive(weight, weight, 1.0))
+        exponent = prices[1, option] = if_positive(weight, prices[1, option], 0.0)
         top = if_positive(exponent - top, exponent, top)
-    total = work[0, 0] = exp_below_zero(-top)
-    for option in range(1, len(target)):
-        total += work[0, option] * exp_below_zero(work[1, option] - top)
-        work[0, option] = total
-    for option in range(len(target) - 1):
-        drawn += if_positive(uniform * total - work[0, option], 1.0, 0.0)
+    total = prices[0, 0] = exp_below_zero(-top)
+    for option in range(1, len(odds)):
+        total += prices[0, option] * exp_below_zero(prices[1, option] - top)
+        prices[0, option] = total
+    for option in range(len(odds) - 1):
+        drawn += if_positive(uniform * total - prices[0, option], 1.0, 0.0)
     return drawn
 
 
@@ -128,24 +184,26 @@ def sweep(
 ) -> None:
     """Draw each date's regime given the others, from the gains that the filter left.
 
-    target (R,) is the state that each regime moves, or -1 if it moves several: those are left as
-    they are, and must have no odds. odds (classes, R) is the prior against no event, uniforms
-    are floats (n + 4, factor), and work is scratch (4, max(R, m)).
+    target (R,) is the state that each regime moves, or -1 if it moves several. odds (classes, R)
+    is the prior against no event, uniforms are floats (n + 4, factor), and work is scratch
+    (2 m + 5, max(R, m)).
     """
     m, r, N, jumps = len(form), local_vector(form), local_matrix(form), dynamics.jumps
-    V = local_vector(form)
+    V, prices, has_several = local_vector(form), work[2 * m + 3 :], False
+    for option in range(1, len(target)):
+        has_several |= target[option] < 0
     for t in range(len(record.y) - 1, 0, -1):
         if record.root[t] != 0.0:
             backward_update(r, N, record.root[t], gains[t], form)
         kept = record.regime[t]
         if kept != 0.0:
             kept = _remove_event(r, N, kept, jumps, target, form, work)
-        for c in range(m):
-            work[0, c], work[1, c] = r[c], N[c, c]
+        _store(work, r, N, form, has_several)
+        _price(prices, jumps, target, work)
         uniform = load_narrow(uniforms, t * uniforms.shape[1])
         new, prior = 0.0 * uniform, odds[classes[t]]
-        if _may_happen(jumps, target, prior, work, uniform):
-            new = if_positive(kept, 0.0, _choose(jumps, target, prior, work, uniform, work[2:]))
+        if _may_happen(prices, prior, uniform):
+            new = if_positive(kept, 0.0, _choose(prices, prior, uniform))
         record.regime[t] = kept + new
         if new != 0.0:
             for c in range(m):

@@ -2,11 +2,12 @@
 
 The dates are cut into windows. A backward pass gives the future at the end of each. The forward
 pass then clears a window, weighs its events (see `window`), redraws them, and filters on with the
-new ones. Each move is a Gibbs draw from a set that it leaves unchanged, so each is exact, and a
-sweep is O(n).
-"""
+new ones. Each move here is a Gibbs draw from a set that it leaves unchanged, so each is exact, and
+a sweep is O(n).
 
-import math
+A window costs about the cube of its events, most of which pass. So a second kind of sweep holds
+those as they are, and moves only the lasting ones, over much longer windows.
+"""
 
 import numpy as np
 
@@ -14,37 +15,21 @@ from pymc_cgssm._backend.jit import Floats, Ints, in_place, inlined, internal
 from pymc_cgssm.kernels.factor.evidence import Rows
 from pymc_cgssm.kernels.factor.information import backward_filter, combine
 from pymc_cgssm.kernels.factor.kalman import allocate, backward_update, run_filter
+from pymc_cgssm.kernels.factor.split_merge import split_and_merge
 from pymc_cgssm.kernels.factor.system import Transition, transition_back, transition_back_matrix
 from pymc_cgssm.kernels.factor.window import (
     Options,
     Window,
+    choose,
     log_bayes_factor,
     log_odds_of,
     stack_all,
     stack_event,
 )
 
-PRICE_ONLY, ONE_DATE, ALL_MOVES = range(3)
-UNIFORMS = 6
+PRICE_ONLY, ONE_DATE, ALL_MOVES, LASTING_ONLY = range(4)
+UNIFORMS = 7
 """Uniform numbers that a sweep needs per cell."""
-
-
-@in_place
-def choose(log_weights: Floats, uniform: float, weights: Floats) -> int:
-    """An index drawn in proportion to exp(log_weights). weights is scratch."""
-    best = 0
-    for i in range(len(log_weights)):
-        if log_weights[i] > log_weights[best]:
-            best = i
-    total = 0.0
-    for i in range(len(log_weights)):
-        gap = log_weights[i] - log_weights[best]
-        total += math.exp(gap) if gap > -40.0 else 0.0  # below the rounding of the sum
-        weights[i] = total
-    for i in range(len(log_weights)):
-        if weights[i] > uniform * total:
-            return i
-    return best
 
 
 @in_place
@@ -162,6 +147,31 @@ def _add_jumps(Q: Floats, options: Options, regime: Ints, start: int, stop: int)
     return first
 
 
+@in_place
+def _hold_passing(held: Ints, T: Transition, options: Options, regime: Ints) -> None:
+    """Move the events that fade from regime to `held`. Forbid new ones, and any in their cells."""
+    n, G, n_options = options.log_odds.shape
+    for g in range(G):
+        for option in range(1, n_options):
+            state = options.movable[options.target[g, option, 0]] if options.count[g, option] else 0
+            kept = T.own[-1, state] ** 2 + T.cross[-1, state] ** 2
+            for t in range(0 if options.count[g, option] and kept > 1.0 - 1e-12 else n):
+                options.log_odds[t, g, option] = -np.inf
+                if regime[t, g] == option:
+                    held[t, g], regime[t, g] = option, 0
+                    for other in range(1, n_options):
+                        options.log_odds[t, g, other] = -np.inf
+
+
+@in_place
+def _has_events(regime: Ints, start: int, stop: int) -> bool:
+    for t in range(start, stop):
+        for g in range(regime.shape[1]):
+            if regime[t, g] != 0:
+                return True
+    return False
+
+
 @internal
 def sweep(
     T: Transition,
@@ -175,7 +185,8 @@ def sweep(
 ) -> Floats:
     """Update regime (n, G) in place. Returns each cell's log odds (n, G, O) when it was drawn.
 
-    quiet (n, m) is the state noise without events, and uniforms is (n, G, UNIFORMS).
+    quiet (n, m) is the state noise without events, and uniforms is (n, G, UNIFORMS). With
+    LASTING_ONLY the odds are 0, and `quiet` and the options' log odds are used up.
     """
     n, m = quiet.shape
     _, G, n_options = options.log_odds.shape
@@ -184,21 +195,31 @@ def sweep(
         L = max(L, edges[index + 1] - edges[index])
     J = L * len(options.movable)
 
+    held, first, end = np.zeros((n, G), np.int64), 0, len(edges) - 1
+    if moves == LASTING_ONLY:  # its moves leave an empty window empty
+        _hold_passing(held, T, options, regime)
+        _add_jumps(quiet, options, held, np.int64(0), n)
+        while end > 0 and not _has_events(regime, edges[end - 1], edges[end]):
+            end -= 1
+        while first < len(edges) - 1 and not _has_events(regime, edges[first], edges[first + 1]):
+            first += 1
     Q = quiet.copy()
     _add_jumps(Q, options, regime, np.int64(0), n)
-    Omega, mu = backward_filter(T, Q, rows, edges)
+    Omega, mu = backward_filter(T, Q, rows, edges[first:])
 
-    Q, run, odds = quiet.copy(), allocate(rows), np.empty((n, G, n_options))
+    Q, run, odds = quiet.copy(), allocate(rows), np.zeros((n, G, n_options))
     r, N, work, S = np.empty((L, m)), np.empty((L, m, m)), np.empty(m), np.empty((m, 2 * m + 1))
     span, known, stack = np.empty(2, np.int64), np.empty(J, np.int64), np.empty(J, np.int64)
     M, chol, solved, vectors = np.empty((J, J)), np.empty((J, J)), np.empty(J), np.empty((2, m))
     w = Window(T, rows, run.K, options, span, r, N, M, known, stack, chol, solved, vectors)
     scratch = np.empty((2, max(L * G, n_options) * n_options))
-    for index in range(len(edges) - 1):
+    for index in range(end):
         start, stop = span[0], span[1] = edges[index], edges[index + 1]
         run_filter(run, T, Q, rows, start, stop, work)
-        last = stop - 1 - start
-        combine(r[last], N[last], run.a[stop - 1], run.P[stop - 1], Omega[index], mu[index], S)
+        if moves == LASTING_ONLY and not _has_events(regime, start, stop):
+            continue
+        last, at = stop - 1 - start, index - first
+        combine(r[last], N[last], run.a[stop - 1], run.P[stop - 1], Omega[at], mu[at], S)
         for local in range(last, -1, -1):
             backward_update(r[local], N[local], run, rows, start + local, work)
             if local > 0:
@@ -206,11 +227,18 @@ def sweep(
                 transition_back_matrix(N[local - 1], T, start + local, N[local])
         for slot in range(J):
             known[slot] = 0
-        _update_dates(w, regime, odds, uniforms, moves != PRICE_ONLY, scratch)
+        if moves == LASTING_ONLY:
+            split_and_merge(w, regime, uniforms, scratch)
+        else:
+            _update_dates(w, regime, odds, uniforms, moves != PRICE_ONLY, scratch)
         if moves == ALL_MOVES:
             _update_pairs(w, regime, uniforms, scratch)
+        if moves >= ALL_MOVES:
             _relocate(w, regime, uniforms, scratch)
         run_filter(run, T, Q, rows, _add_jumps(Q, options, regime, start, stop), stop, work)
+    for t in range(n):
+        for g in range(G):
+            regime[t, g] += held[t, g]
     return odds
 
 

@@ -35,7 +35,7 @@ from pymc_cgssm.kernels.factor.posterior import (
     set_dynamics,
     set_odds,
 )
-from pymc_cgssm.kernels.factor.proposals import FITTED, FREEDOM, Proposals, adapt, propose
+from pymc_cgssm.kernels.factor.proposals import FREEDOM, Proposals, adapt, is_drawn_whole, propose
 from pymc_cgssm.kernels.factor.regression import Regression, update_coefficients
 from pymc_cgssm.kernels.linalg import clear
 
@@ -63,7 +63,7 @@ def _draw_trials(u: Trials, rng: Generator) -> None:
                 u.normals[trial, i, j] = rng.standard_normal()
             for j in range(u.uniforms.shape[2]):
                 u.uniforms[trial, i, j] = rng.random()
-            u.gammas[trial, i] = rng.standard_gamma(FREEDOM / 2) if kind == FITTED else 1.0
+            u.gammas[trial, i] = rng.standard_gamma(FREEDOM / 2) if is_drawn_whole(kind) else 1.0
 
 
 @in_place

@@ -66,12 +66,12 @@ class Factors(NamedTuple):
     turns: Floats  # (G, J, 2) lanes
     odds: Floats  # (G, classes, R) lanes
     gains: Floats  # (G, n, m + 2) lanes
-    work: Floats  # (4, max(R, m)) lanes
+    work: Floats  # (2 m + 5, max(R, m)) lanes
     values: Floats  # (slots,): each slot's log-density
     counts: Floats  # (classes, k, R): of the regimes
     parameters: Floats  # (columns,): a row of the table
     held: Floats  # (slots, m, 3): the damping, frequency and scale that `bands` were made of
-    blocks: Floats  # (slots + 1, L + 2)
+    blocks: Floats  # (slots + 1, L + 2): `interleave` leaves each factor's log-density in column L
 
 
 @in_place
@@ -159,7 +159,7 @@ def set_odds(priors: PriorArrays, f: Factors) -> None:
                 quiet -= priors.registers[priors.probability[u, i, e]]
             for e in range(events):
                 odds = priors.registers[priors.probability[u, i, e]] / max(quiet, 1e-300)
-                f.odds[i // NARROW, u, e + 1, i % NARROW] = odds if f.target[e + 1] >= 0 else 0.0
+                f.odds[i // NARROW, u, e + 1, i % NARROW] = odds
 
 
 @in_place

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 from pymc_cgssm._backend.jit import Floats, Ints, in_place
 
-FITTED, WALK, SINGLE, LEAP, EXCHANGE = range(5)
+FITTED, WALK, SINGLE, LEAP, EXCHANGE, SWITCH = range(6)
 """A draw from a fitted Student t. A random walk with its covariance. A walk in one entry. A long
-jump in one entry. A trade between two scales, which keeps the sum of their squares."""
+jump in one entry. A trade between two scales, which keeps the sum of their squares. A draw from
+the t of one of two modes, whose way back is a draw from that of the other."""
 FREEDOM = 5.0
 """The t's degrees of freedom."""
 MEMORY = 0.4
@@ -29,24 +30,26 @@ class Proposals(NamedTuple):
     covariance: Floats  # (B, L, L): the lower triangle
     root: Floats  # (B, L, L): its Cholesky factor
     turns: Ints  # (B,): how often it has adapted
+    modes: Floats  # (B, 2, L + 1, L): the Cholesky factors of two more fits, and last their means
 
 
 @in_place
-def _draw_fitted(
-    p: Proposals, b: int, q: Floats, normals: Floats, gamma: float, z: Floats
-) -> float:
-    size, root, before, after = p.size[b], p.root[b], FREEDOM, FREEDOM
-    stretch = math.sqrt(0.5 * FREEDOM / gamma)
-    for i in range(size):
-        z[i], value = q[p.entries[b, i]] - p.mean[b, i], p.mean[b, i]
+def is_drawn_whole(kind: int) -> bool:
+    """Whether a proposal is a draw from a t, and so needs a gamma variate."""
+    return kind in (FITTED, SWITCH)
+
+
+@in_place
+def _log_t(entries: Ints, q: Floats, mean: Floats, root: Floats, z: Floats) -> float:
+    """The log-density of a Student t at these entries of q, up to a constant."""
+    squares, determinant = FREEDOM, 1.0
+    for i in range(len(entries)):
+        z[i] = q[entries[i]] - mean[i]
         for j in range(i):
             z[i] -= root[i, j] * z[j]
-        for j in range(i + 1):
-            value += root[i, j] * stretch * normals[j]
         z[i] /= root[i, i]
-        before, after = before + z[i] * z[i], after + (stretch * normals[i]) ** 2
-        q[p.entries[b, i]] = value
-    return 0.5 * (FREEDOM + size) * math.log(after / before)
+        squares, determinant = squares + z[i] * z[i], determinant * root[i, i]
+    return -0.5 * (FREEDOM + len(entries)) * math.log(squares) - math.log(determinant)
 
 
 @in_place
@@ -82,8 +85,16 @@ def propose(
     size, entries = p.size[b], p.entries[b]
     if size == 0:
         return 0.0
-    if kind == FITTED:
-        return _draw_fitted(p, b, q, normals, gamma, z)
+    if is_drawn_whole(kind):
+        back, ahead = p.modes[b, int(uniforms[0] < 0.5)], p.modes[b, int(uniforms[0] >= 0.5)]
+        mean, root = (p.mean[b], p.root[b]) if kind == FITTED else (back[-1], back)
+        ratio = _log_t(entries[:size], q, mean, root, z)
+        mean, root = (mean, root) if kind == FITTED else (ahead[-1], ahead)
+        for i in range(size):
+            q[entries[i]] = mean[i]
+            for j in range(i + 1):
+                q[entries[i]] += root[i, j] * math.sqrt(0.5 * FREEDOM / gamma) * normals[j]
+        return ratio - _log_t(entries[:size], q, mean, root, z)
     stretch = math.exp(0.7 * normals[size])
     if kind == WALK:
         for i in range(size):

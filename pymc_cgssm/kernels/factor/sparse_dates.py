@@ -89,7 +89,7 @@ def _set_laws(
 ) -> None:
     """Take factor i's event out of s and B, and set its laws (R, 3) without its datum.
 
-    That datum lies `offset` from the centre. An event that `banded_sweep` would leave stays.
+    That datum lies `offset` from the centre. An event of several states stays, as does a sharp one.
     """
     g, lane, m = i // NARROW, i % NARROW, len(s) - 1
     state, root = f.target[regime], f.root[g, t, lane]
@@ -102,6 +102,7 @@ def _set_laws(
         if is_free:
             V = f.jumps[g, option, state, lane] if option else 0.0
             odds = f.odds[g, f.classes[t], option, lane] if option else 1.0
+            odds *= not option or f.target[option] >= 0
         share = V / (1.0 + V * B[state, state])
         score, precision = s[m] - share * B[m, state] * s[state], B[m, m] - share * B[m, state] ** 2
         laws[option, LOG_ODDS] = -np.inf

@@ -154,3 +154,21 @@ def log_odds_of(out: Floats, w: Window, depth: int, t: int, g: int) -> None:
         out[option] = w.options.log_odds[t, g, option]
         if out[option] > -np.inf:
             out[option] += log_bayes_factor(w, depth, t, g, option)
+
+
+@in_place
+def choose(log_weights: Floats, uniform: float, weights: Floats) -> int:
+    """An index drawn in proportion to exp(log_weights). weights is scratch."""
+    best = 0
+    for i in range(len(log_weights)):
+        if log_weights[i] > log_weights[best]:
+            best = i
+    total = 0.0
+    for i in range(len(log_weights)):
+        gap = log_weights[i] - log_weights[best]
+        total += math.exp(gap) if gap > -40.0 else 0.0  # below the rounding of the sum
+        weights[i] = total
+    for i in range(len(log_weights)):
+        if weights[i] > uniform * total:
+            return i
+    return best

@@ -80,6 +80,10 @@ class Engine(ABC):
     def update_regimes(self, point: Point, rng: np.random.Generator, block_moves: bool) -> Point:
         """Draw the regimes with the state integrated out, and then the state."""
 
+    def move_lasting(self, point: Point, rng: np.random.Generator) -> Point:
+        """The cheap part of `update_regimes` that moves the lasting breaks, if there is one."""
+        return point
+
     @abstractmethod
     def scatter_regimes(self, point: Point, rng: np.random.Generator) -> Point:
         """Draw the regimes from their prior, to give a chain a start of its own."""

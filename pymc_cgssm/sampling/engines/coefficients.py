@@ -21,6 +21,8 @@ class CoefficientUpdate:
 
     def __init__(self, engine: FactorEngine, moving: Collection[str], model: pm.Model) -> None:
         self.engine = engine
+        self.is_collapsed = True
+        """Whether to draw them with the states integrated out, which another step may do."""
         self._columns: list[int] = []
         self._parts: list[tuple[slice, str, str | None]] = []
         sds, chances = [], []
@@ -42,18 +44,20 @@ class CoefficientUpdate:
         self._prior.clear()
 
     def __call__(self, point: Point, rng: np.random.Generator, tune: bool) -> Point:
-        engine = self.engine
+        engine, (sd, chance) = self.engine, self._prior(point)
+        included = (chance > 0).astype(np.int64)
+        for own, _, name in self._parts:
+            if name:
+                included[:, own] = point[name]
+        if not self.is_collapsed:
+            point = engine.keep_state(point, rng)
+            return self._draw_given_state(point, rng, sd, included) if engine.is_tied else point
         evidence = engine.draw_state_evidence(point, rng)
         X, coefficients = (array[:, self._columns] for array in engine.terms(point))
         evidence = evidence._replace(centre=evidence.centre + X @ coefficients.T)
         M, s = regression_evidence(
             engine.table(point), engine.structure, engine.regime(point), evidence, X.copy("C")
         )
-        sd, chance = self._prior(point)
-        included = (chance > 0).astype(np.int64)
-        for own, _, name in self._parts:
-            if name:
-                included[:, own] = point[name]
         uniforms, normals = rng.random((*s.shape, 3)), rng.standard_normal(s.shape)
         grouped = (np.ascontiguousarray(a).reshape(s.shape) for a in (sd, logit(chance), included))
         drawn = map(draw_coefficients, M, s, *grouped, uniforms, normals)

@@ -30,6 +30,8 @@ from pymc_cgssm.sampling.engines.lanes import Lanes
 
 WINDOW = 24
 """Observed dates within which an event can move in one go."""
+LONG_WINDOW = 96
+"""The same in the sweep over the lasting events alone."""
 LOOSE = 0.6
 """The tie is loose when no eigenvalue of A's correlation matrix is below this / k.
 
@@ -217,6 +219,14 @@ class FactorEngine(Engine):
     def update_regimes(self, point: Point, rng: np.random.Generator, block_moves: bool) -> Point:
         if not self.kinds:
             return self.update_state(point, rng)
+        moves = [gck.ALL_MOVES, gck.LASTING_ONLY] if block_moves else [gck.ONE_DATE]
+        return self._sweep(point, rng, moves)
+
+    def move_lasting(self, point: Point, rng: np.random.Generator) -> Point:
+        has_breaks = self.is_lasting[point[self.regime_name]].any()
+        return self._sweep(point, rng, [gck.LASTING_ONLY]) if has_breaks else point
+
+    def _sweep(self, point: Point, rng: np.random.Generator, sweeps: list[int]) -> Point:
         evidence, regime = self.draw_state_evidence(point, rng), self.regime(point)
         probability, quiet, classes = self.prior(point)
         odds = np.ones((*probability.shape[:2], len(self.structure.events)))
@@ -229,17 +239,17 @@ class FactorEngine(Engine):
             first = seen[: int(self.settling * len(seen) / 2) + 1].max(initial=0)
             log_odds[:first, :, 1 + np.flatnonzero(np.array(self.kinds) == "coefficient")] = -np.inf
         log_odds[0, :, 1:] = -np.inf
-        regime, _ = factors.draw_regimes(
-            self.table(point),
-            self.structure,
-            regime,
-            evidence,
-            log_odds,
-            self.simultaneous,
-            gck.cut_windows(np.asarray(evidence.A.any(axis=(1, 2))), WINDOW, rng.random()),
-            rng.random((*regime.T.shape, gck.UNIFORMS)),
-            gck.ALL_MOVES if block_moves else gck.ONE_DATE,
-        )
+        given = evidence, log_odds, self.simultaneous
+        observed = np.asarray(evidence.A.any(axis=(1, 2)))
+        for moves in sweeps:
+            is_long = moves == gck.LASTING_ONLY
+            if is_long and not (self.simultaneous and group_size(evidence.A) == 1):
+                continue  # a long window of all factors together would be too large
+            edges = gck.cut_windows(observed, LONG_WINDOW if is_long else WINDOW, rng.random())
+            uniforms = rng.random((*regime.T.shape, gck.UNIFORMS))
+            regime, _ = factors.draw_regimes(
+                self.table(point), self.structure, regime, *given, edges, uniforms, moves
+            )
         return self.draw_state_given_statistics(point | {self.regime_name: regime}, rng)
 
     def scatter_regimes(self, point: Point, rng: np.random.Generator) -> Point:

@@ -43,12 +43,12 @@ class Harmonics:
         lanes = aligned_zeros(q + 1, q + 1), aligned_zeros(q + 1, m + 1), aligned_zeros(q)
         return np.ones(q, np.int64), *lanes, np.zeros((2, q + 2, q))
 
-    def at(self, point: Point) -> Regression:
-        """The kernel's argument, with coefficients of its own to write into."""
+    def at(self, point: Point, rounds: int) -> Regression:
+        """The kernel's argument, with coefficients of its own that so many rounds will draw."""
         X, coefficients = (x.take(self._columns, axis=1) for x in self.engine.terms(point))
         sd = np.concatenate(self._sds(point), axis=1) if self._terms else coefficients
         X, sd, coefficients = (np.ascontiguousarray(x, float) for x in (X, sd, coefficients))
-        return Regression(X, sd, coefficients, self.every, *self._room)
+        return Regression(X, sd, coefficients, min(self.every, rounds), *self._room)
 
     def values(self, point: Point, x: Regression) -> Point:
         """The variables that make up the coefficients of x."""

@@ -10,15 +10,18 @@ from pytensor.graph import Variable
 from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm._backend.random_variables import inputs_of
 from pymc_cgssm._backend.shortcuts import log_densities
+from pymc_cgssm.kernels.factor.evidence import Evidence
 from pymc_cgssm.kernels.factor.interleave import interleave
 from pymc_cgssm.kernels.factor.proposals import (
     EXCHANGE,
     FITTED,
     LEAP,
     SINGLE,
+    SWITCH,
     WALK,
     Proposals,
 )
+from pymc_cgssm.kernels.factor.regression import Regression
 from pymc_cgssm.kernels.factor.sparse_dates import redraw_sparse_dates
 from pymc_cgssm.model.factor.distribution import Factors
 from pymc_cgssm.sampling.engines.base import Engine
@@ -27,18 +30,21 @@ from pymc_cgssm.sampling.engines.cached import Point
 from pymc_cgssm.sampling.engines.factor import FactorEngine
 from pymc_cgssm.sampling.engines.harmonics import Harmonics
 from pymc_cgssm.sampling.engines.lanes import MOST_STATES, Lanes, suits_lanes
+from pymc_cgssm.sampling.engines.modes import Modes
 from pymc_cgssm.sampling.engines.noise_levels import NoiseLevels
 from pymc_cgssm.sampling.engines.on_tape import NotElementaryError, OnTape
 from pymc_cgssm.sampling.engines.start import scale_entries
 from pymc_cgssm.sampling.engines.target import terms_of
 from pymc_cgssm.sampling.engines.volatile import VolatileSeriesEngine
 
-ROUNDS = np.array([[FITTED, EXCHANGE, SINGLE, last] for last in [WALK, EXCHANGE, LEAP] * 9])
+ROUNDS = np.array([[FITTED, EXCHANGE, SINGLE, last] for last in [WALK, SWITCH, LEAP] * 9])
 """The kinds of proposal in each round of a step. So many outweigh the rest of an iteration."""
 LONG_ROUNDS = ROUNDS.reshape(9, -1)
 """For one or two factors, whose spare lanes make proposals cheaper than sweeps."""
 FIRST_ROUNDS = np.array([[LEAP, SINGLE, LEAP, EXCHANGE] * 4] * 25)
 """A chain starts with these, without events, so that events do not take over the scales' work."""
+REFIT_MODES = 12
+"""The step of tuning in which the two modes are fitted, now that there are events."""
 SPARSE = 0.2
 """On a sparse date, some mixture has less than this share of the information that z gives it."""
 
@@ -70,6 +76,7 @@ class Interleaved:
         classes, width = np.array(engine.prior(start)[2], np.int64), max(map(len, self._blocks))
         columns = self._priors.table.shape[1]
         self._lanes = engine.lanes = Lanes(engine.structure, engine.k, columns, width, classes)
+        self._start = tape.registers.copy()
         self.harmonics = Harmonics(engine, self._on_tape.fixed.names, model)
         self.kinds = LONG_ROUNDS if engine.k <= 2 else ROUNDS
         self.reset()
@@ -79,13 +86,15 @@ class Interleaved:
         self._on_tape.fixed.clear()
         self._proposals: Proposals | None = None
         self._sparse: Ints | None = None
+        self._tuned = 0
 
     def _begin(self) -> Proposals:
         """Proposals that have yet to adapt."""
         entries, size = padded(self._blocks), np.array(list(map(len, self._blocks)))
         scales, mean = np.isin(entries, self._scales).sum(axis=1), self._priors.registers[entries]
         unit = np.tile(np.eye(entries.shape[1]), (len(size), 1, 1))
-        return Proposals(entries, size, scales, mean, unit, unit.copy(), 0 * size)
+        modes = np.stack(2 * [np.concatenate([unit, mean[:, None]], axis=1)], axis=1)
+        return Proposals(entries, size, scales, mean, unit, unit.copy(), 0 * size, modes)
 
     def __call__(
         self, point: Point, rng: np.random.Generator, tune: bool, is_first: bool
@@ -103,15 +112,26 @@ class Interleaved:
         if engine.is_tied and len(self._sparse) and not is_first:
             split = engine.last_split(self._sparse)
             redraw_sparse_dates(self._priors, f, self._lanes.form, split, evidence, regime, rng)
-        x, kinds = self.harmonics.at(point), FIRST_ROUNDS if is_first else self.kinds
+        kinds = FIRST_ROUNDS if is_first else self.kinds
+        x = self.harmonics.at(point, len(kinds))
+        self._tuned += tune
+        if tune and self._tuned == REFIT_MODES:
+            self._modes(evidence, regime, x, p).refit(self._begin, rng)
+        before = x.coefficients.copy()
         given = self._priors, f, self._lanes.form, evidence, regime, x, p, kinds
         accepted = interleave(*given, rng, tune, not is_first)
+        if is_first:
+            centre = evidence.centre - x.X @ (x.coefficients - before).T
+            self._modes(evidence._replace(centre=centre), regime, x, p).start(self._start, rng)
         point = point | self._on_tape.values() | self.harmonics.values(point, x)
         point[engine.regime_name] = regime
         engine.keep_table(point, self._priors.registers[self._priors.table[:, :-1]])
         if self._levels:
             return engine.keep_state(self._levels.applied(point), rng), accepted
         return engine.draw_state_given_statistics(point, rng), accepted
+
+    def _modes(self, evidence: Evidence, regime: Ints, x: Regression, p: Proposals) -> Modes:
+        return Modes(self._priors, self._lanes, evidence, regime, x._replace(every=0), p)
 
 
 def _suitable(engines: Sequence[Engine], names: list[str]) -> FactorEngine:

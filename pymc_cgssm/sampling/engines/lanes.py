@@ -53,7 +53,8 @@ class Lanes:
         target = np.where(moved.sum(axis=1) == 1, moved.argmax(axis=1), -1)
         turns = structure.states.shape[1] - system.TURNS, 2
         shapes = (n,), (n,), (n,), (), (U + 1, 4, m), (R, m), turns, (classes, R), (n, m + 2)
-        lanes = [aligned_zeros(groups, *shape) for shape in shapes] + [aligned_zeros(4, max(R, m))]
+        lanes = [aligned_zeros(groups, *shape) for shape in shapes]
+        lanes += [aligned_zeros(2 * m + 5, max(R, m))]
         slots = k * max(NARROW // k, 1)
         sizes = slots, (classes, k, R), columns, (slots, m, 3), (slots + 1, width + 2)
         scratch = [np.full(size, np.nan) for size in sizes]

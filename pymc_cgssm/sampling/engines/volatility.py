@@ -60,7 +60,7 @@ class VolatilityUpdate:
         cells, steps = (table, rate, terms, entries), np.zeros(len(entries))
         self._prior = Prior(tape.registers, tape.instructions, *cells, steps, steps.copy(), spans)
         self._paths = Lanes(_structure(op), *table.shape)
-        self._states, self._rounds = None, CLUSTER_ROUNDS if "cluster" in op.parts else ROUNDS
+        self._states, self.rounds = None, CLUSTER_ROUNDS if "cluster" in op.parts else ROUNDS
         if suits_lanes(engine.structure):
             self._states = Lanes(engine.structure, *engine.table(start).shape)
         self.reset()
@@ -82,7 +82,7 @@ class VolatilityUpdate:
         mixture, series = self._mixture_for(counts), states and engine.as_factors(point)
         path = np.array(point[engine.path_name], float, order="C")
         self._on_tape.load(point)
-        for _ in range(self._rounds):
+        for _ in range(self.rounds):
             if states and series:
                 squares = move_without_states(prior, series, states.factors, states.form, path, rng)
             data = mixture, counts, squares, path

@@ -27,3 +27,9 @@ class Coefficients(GibbsStep):
         super().prepare(model)
         engines = [engine for engine in self.engines if isinstance(engine, FactorEngine)]
         self.updates = [CoefficientUpdate(engine, self.var_names, model) for engine in engines]
+
+    def only_given_states(self) -> None:
+        """Leave the draw with the states integrated out to another step, which has it too."""
+        for update in self.updates:
+            assert isinstance(update, CoefficientUpdate)
+            update.is_collapsed = False

@@ -170,8 +170,12 @@ class InterleavedMetropolis(GibbsStep):
 
     def prepare(self, model: pm.Model) -> None:
         start = self.initial_point or shortcuts.initial_point(model)
-        update = self._update = Interleaved(self.vars, self.engines, model, start)
-        self.also_draws = update.harmonics.names * (update.harmonics.every <= len(update.kinds))
+        self._update = Interleaved(self.vars, self.engines, model, start)
+        self.also_draws = self._update.harmonics.names
+
+    def shorten(self, times: int) -> None:
+        """Make so many times fewer rounds in a step."""
+        self._update.kinds = self._update.kinds[: max(len(self._update.kinds) // times, 1)]
 
     def begin_chain(self) -> None:
         super().begin_chain()

@@ -19,8 +19,8 @@ class GCK(ShowsBreaks, GibbsStep):
     vars : list of TensorVariable, optional
         The regime variables; by default all in the model.
     block_moves : bool, default True
-        Also redraw pairs of dates, and move events to other dates and kinds. Without these, a
-        strong break stays wherever it first appears.
+        Also redraw pairs of dates, move events to other dates and kinds, and split and merge
+        lasting breaks. Without these, a strong break stays wherever it first appears.
     """
 
     name = "gck"
@@ -32,8 +32,11 @@ class GCK(ShowsBreaks, GibbsStep):
         self.block_moves = block_moves
 
     def step(self, point: Point) -> tuple[Point, list[Stats]]:
-        scatter = self.begin_step()
-        for engine in () if self.rests() else self.engines:
+        scatter, rests = self.begin_step(), self.rests()
+        for engine in self.engines:
+            if rests:
+                point = engine.move_lasting(point, self.rng) if self.block_moves else point
+                continue
             if scatter and not point[engine.regime_name].any():
                 point = engine.scatter_regimes(point, self.rng)
             point = engine.update_regimes(point, self.rng, self.block_moves)

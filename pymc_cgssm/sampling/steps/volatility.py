@@ -33,3 +33,9 @@ class VolatilityStep(GibbsStep):
             own = inputs_of(model[engine.observed_name]).volatility.exact_roles(model)
             own = [rv for rv in own if rv in moving]
             self.updates.append(VolatilityUpdate(engine, own, model, start))
+
+    def shorten(self, times: int) -> None:
+        """Make so many times fewer rounds in a step."""
+        for update in self.updates:
+            assert isinstance(update, VolatilityUpdate)
+            update.rounds = -(-update.rounds // times)

@@ -214,3 +214,22 @@ def test_selection_and_coefficients(loadings):
     included, chances = chain["b_included"].reshape(-1, 4), special.softmax(logs)
     assert z_scores(included == 1, chances @ sets).max() < LIMIT
     assert z_scores(included * chain["b_slab"].reshape(-1, 4), chances @ means).max() < LIMIT
+
+
+def test_bends_that_split_and_merge_get_their_exact_share():
+    """The sweep over lasting events alone holds the outlier, and never removes the last bend."""
+    events = [(SLOPE, np.array([1.0])), (IRREGULAR, np.array([2.0]))]
+    dense = replace(strong_break_in_a_gap()[0], events=events, noise=np.array([0.25]))
+    y = np.array([[0, 0, 0.1, 0.5, 2.6, 2.0, 3.1, 4.5]]).T
+    free, rate = [1, 2, 3, 5, 6, 7], 0.15
+    paths = np.zeros((63, 8, 1), int)
+    paths[:, free, 0], paths[:, 4] = list(itertools.product((0, 1), repeat=6))[1:], 2
+    bends = (paths == 1).sum(axis=(1, 2))
+    logs = [dense.log_likelihood(y, x) for x in paths] + bends * np.log(rate / (1 - 2 * rate))
+    model, rng = model_of(dense, y, break_rate=2 * rate), np.random.default_rng(0)
+    (engine,), point, chain = engines(model), model.initial_point() | {"y_regime": paths[0]}, []
+    for _ in range(4000):
+        chain.append((point := engine.move_lasting(point, rng))["y_regime"])
+    exact = special.softmax(logs)
+    assert np.sort(np.bincount(bends, exact))[-2] > 0.2
+    assert z_scores((np.array(chain)[:, None] == paths).all(axis=(2, 3)), exact).max() < LIMIT

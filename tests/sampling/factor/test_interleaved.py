@@ -7,6 +7,7 @@ import pymc as pm
 import pytest
 
 import pymc_cgssm as cg
+from pymc_cgssm.kernels.factor.proposals import SWITCH
 from pymc_cgssm.model.graphs import INTERPRETED
 from pymc_cgssm.sampling.engines import interleaved
 from pymc_cgssm.sampling.engines.interleaved import Interleaved
@@ -73,14 +74,17 @@ def test_geweke(monkeypatch):
         p = begin(update)
         p.mean[:K], p.covariance[:K] = [-0.7, -0.7, 0.3], 0.2 * np.eye(3) + 0.15
         p.root[:] = np.linalg.cholesky(p.covariance)
+        p.modes[:, :, :-1] = p.root[:, None] * np.array([0.6, 1.2])[:, None, None]
+        p.modes[:, :, -1] = p.mean[:, None] + np.array([[-0.3], [0.4]])
         return p
 
     monkeypatch.setattr(Interleaved, "_begin", as_if_tuned)
     model = build()
     steps = cg.steps(model, hyperparameters="interleaved")
-    steps = [x for x in steps if not isinstance(x, cg.Coefficients)]  # the first step draws them
-    steps[0]._update.kinds, steps[1].every = steps[0]._update.kinds[:6], 2
+    steps[1].only_given_states()  # as in `fit`, since the first step draws them without
+    steps[0]._update.kinds, steps[1].every, steps[2].every = steps[0]._update.kinds[:6], 2, 2
     assert [len(block) for block in steps[0]._update._blocks] == [3] * K + [1] * 6
+    steps[0]._update.kinds = np.c_[steps[0]._update.kinds, [SWITCH] * 6]
     assert_passes(geweke(model, steps, statistics, draws=3000))
     assert 4 in steps[0]._update._sparse
 
