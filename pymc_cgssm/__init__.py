@@ -3,6 +3,7 @@
 from importlib.metadata import version
 
 from pymc_cgssm import _backend  # noqa: F401  (first: PyMC needs the cache folders that it finds)
+from pymc_cgssm.data.geotiff import open_geotiffs, to_geotiff
 from pymc_cgssm.fit import build_model, fit
 from pymc_cgssm.model.factor.components import (
     Cycle,
@@ -35,8 +36,10 @@ from pymc_cgssm.results.errors import prediction_errors
 from pymc_cgssm.results.forecast import forecast
 from pymc_cgssm.results.hyperparameters import hyperparameters
 from pymc_cgssm.results.likelihood import log_likelihood
+from pymc_cgssm.results.patches import patches
 from pymc_cgssm.results.predict import predict
 from pymc_cgssm.results.regimes import regime_probability
+from pymc_cgssm.results.segments import segments
 from pymc_cgssm.sampling.steps import switching as _switching  # noqa: F401  (offers its step)
 from pymc_cgssm.sampling.steps.assign import steps
 from pymc_cgssm.sampling.steps.coefficients import Coefficients
@@ -96,6 +99,8 @@ __all__ = [
     "hyperparameters",
     "inclusion_probability",
     "log_likelihood",
+    "open_geotiffs",
+    "patches",
     "plot_break_map",
     "plot_breaks",
     "plot_change_map",
@@ -104,6 +109,8 @@ __all__ = [
     "predict",
     "prediction_errors",
     "regime_probability",
+    "segments",
     "steps",
+    "to_geotiff",
     "wavelet_basis",
 ]

@@ -1,6 +1,9 @@
 """Small scenes for the lazy path, and a way to count what is read of them."""
 
 import numpy as np
+import pandas as pd
+import rioxarray  # noqa: F401
+import xarray as xr
 from scipy import signal
 
 from pymc_cgssm.data.simulate import simulate_scene
@@ -36,6 +39,18 @@ def patched():
     ndvi[27:] += change.clip(min=0)
     ndvi[:, :8, 8:], ndvi[5, 9, 1] = np.nan, np.inf
     return ndvi, change
+
+
+def cleared():
+    """A forest of 30 m pixels that loses 20 of them in 2016, and 12 beside those and 2 in 2018."""
+    rng, dates = np.random.default_rng(0), pd.date_range("2014", periods=84, freq="MS")
+    y = 0.7 + 0.1 * np.sin(np.arange(84) * np.pi / 6)[:, None, None] + 0.03 * weathered(84, 14, 16)
+    y[29:, 2:6, 2:7] -= 0.3
+    y[52:, 2:6, 7:10] -= 0.3
+    y[55:, [10, 11], [12, 13]] -= 0.3
+    y[rng.random(y.shape) < 0.2] = np.nan
+    coords = {"time": dates, "y": 4e6 - 30 * np.arange(14), "x": 5e5 + 30 * np.arange(16)}
+    return xr.DataArray(y, coords, name="ndvi").rio.write_crs("EPSG:32633")
 
 
 class Reads:

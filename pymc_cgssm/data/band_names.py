@@ -13,6 +13,7 @@ _YEAR = r"(?<!\d)(?P<Y>(?:19|20)\d\d)(?P<mark>[-_./]?)"
 _TIME = r"(?:[T ]?(?P<H>\d\d):?(?P<M>\d\d)(?::?(?P<S>\d\d))?)?(?!\d)"
 _DAYS = (rf"{_YEAR}(?P<m>\d\d)(?P=mark)(?P<d>\d\d){_TIME}", rf"{_YEAR}(?P<j>\d\d\d){_TIME}")
 _MONTHS = (rf"{_YEAR}(?P<m>\d\d)(?!\d)",)
+_YEARS = (r"(?<!\d)(?P<Y>(?:19|20)\d\d)(?![-_./]?\d)",)
 _NO_DATES = (
     # Landsat's path and row: in LC08_L2SP_198011_20140103, LC81980112014003LGN00, or on their own.
     r"L[COTEM]0?\d_(?:\w{2,4}_)?\d{6}(?=_)",
@@ -45,6 +46,18 @@ def band_dates(array: xr.DataArray) -> pd.Index | None:
             f"before joining them, or for the whole, {_CURE}"
         )
     return dates if is_named.all() else None
+
+
+def file_date(stem: str) -> datetime.datetime | None:
+    """The day, or else the month or the year, in a file's name."""
+    cleaned = re.sub("|".join(_NO_DATES), "", stem)
+    found = (_first_date(cleaned, patterns) for patterns in (_DAYS, _MONTHS, _YEARS))
+    return next(filter(None, found), None)
+
+
+def without_scene(name: str) -> str:
+    """What the names of one variable's scenes of one date have in common."""
+    return re.sub(_SCENE, "", re.sub("|".join(_NO_DATES), "", name))
 
 
 def _dates_within(labels: pd.Index) -> pd.Index | None:

@@ -6,6 +6,7 @@ from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import special
 
@@ -17,6 +18,7 @@ from pymc_cgssm.plots import drawing, statespace
 from pymc_cgssm.results.breaks import find_breaks
 from pymc_cgssm.results.forecast import forecast
 from pymc_cgssm.results.predict import predict
+from pymc_cgssm.results.segments import segments as find_segments
 from pymc_cgssm.results.series_fit import FIELDS, SeriesFit
 from pymc_cgssm.results.statespace.future import Regressors
 from pymc_cgssm.saved.estimates import SPREAD
@@ -26,6 +28,7 @@ from pymc_cgssm.saved.own_draws import OwnDraws
 from pymc_cgssm.saved.record import is_state_space
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 MOST_SERIES = 6
@@ -40,6 +43,7 @@ def plot_series(
     steps: int = 0,
     regressors: Regressors = None,
     interval: float = 0.95,
+    segments: bool = False,
     band: Hashable = None,
     axes: drawing.AxesGrid | None = None,
     name: str | None = None,
@@ -62,6 +66,8 @@ def plot_series(
         Their values at those dates, as in `forecast`.
     interval : float, default 0.95
         The probability inside the bands: of an observation, and of the trend.
+    segments : bool, default False
+        Draw the straight lines of `cg.segments` in place of the trend.
     band : label, optional
         For a fit with bands: draw only this one.
     axes : array_like of Axes, optional
@@ -113,7 +119,9 @@ def plot_series(
             ax.plot(time, data[:, chosen[j]], ".", color="#222222", ms=3, label="data", zorder=3)
         label = f"fit, {100 * interval:g}% band"
         drawing.band(ax, time, [fitted[key][:, j] for key in BAND], drawing.BLUE, label)
-        if not fit.has_draws or "trend" in fit.record["state_components"]:
+        if segments:
+            _draw_segments(ax, fit, find_segments(idata, series[j : j + 1], name=name))
+        elif not fit.has_draws or "trend" in fit.record["state_components"]:
             drawing.band(ax, time, trends[..., j], drawing.ORANGE, "trend", on_top=True)
         if steps:
             drawing.band(ax, future, [ahead[key][:, j] for key in BAND], drawing.PURPLE, "forecast")
@@ -127,6 +135,13 @@ def plot_series(
         axes[0].plot([], [], color=drawing.GREY, ls="--", lw=1, label="event")
     axes[0].legend(ncols=5, **drawing.LEGEND_ABOVE)
     return drawing.finish(axes)
+
+
+def _draw_segments(ax: Axes, fit: Fitted, table: pd.DataFrame) -> None:
+    dates = [fit.calendar.labels.get_indexer(table[key]) for key in ("start", "end")]
+    values = table[["start_value", "end_value"]].to_numpy().T
+    lines = ax.plot(fit.calendar.plot_values[dates], values, color=drawing.ORANGE, lw=2.5, zorder=4)
+    lines[0].set_label("segments")
 
 
 def _single_series(fit: Fitted, series: Selection) -> np.ndarray:

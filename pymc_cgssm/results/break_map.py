@@ -1,7 +1,6 @@
 """One dated change for each series, as a map."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,26 +11,16 @@ from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.labels import Label
 from pymc_cgssm.data.one_band import OneBand
-from pymc_cgssm.events.by_series import SeriesChanges
 from pymc_cgssm.events.rows import KINDS, Rows, is_kind
 from pymc_cgssm.events.shared_change import FIELDS
-from pymc_cgssm.patterns.weather import RECURRENT
-from pymc_cgssm.results.breaks import check_kinds, check_least, check_threshold
 from pymc_cgssm.results.change import split_bands
+from pymc_cgssm.results.wanted import Wanted
 from pymc_cgssm.saved.equation import Equation, Summary
 from pymc_cgssm.saved.estimates import INDEX
 from pymc_cgssm.saved.fitted import Fitted
 from pymc_cgssm.saved.record import InferenceData
 
 SELECTIONS = ("largest", "first", "last")
-DISTURBANCES, SLOW = ("level", "slope", "shock"), 0.05
-"""The kinds mapped by default; and in formats 1 and 2, the share of the record that the half-life
-of a shock must reach for that."""
-SINCE_FORMAT_4 = ("seasonal", "coefficient")
-"""The further kinds that are mapped by default."""
-SLOW_SHOCK = 12.0
-"""Where shocks recur, a series' rare ones are mapped if their half-life is so many steps."""
-SIGNS = {None: 0, "drop": -1, "rise": 1}
 UNCHANGED = {
     "date": np.nan,
     "probability": 0.0,
@@ -113,24 +102,15 @@ def break_map(
     """
     if select not in SELECTIONS:
         raise ValueError(f"`select` must be one of {SELECTIONS}, not {select!r}")
-    if direction not in SIGNS:
-        raise ValueError(f'`direction` must be "drop", "rise" or None, not {direction!r}')
-    if not min_size >= 0:
-        raise ValueError(
-            f'`min_size` must be 0 or more, not {min_size}; for drops add direction="drop"'
-        )
-    check_threshold(threshold)
-    check_least(min_relative=min_relative)
-    fit, is_default = Fitted(idata, name), kinds is None
+    fit = Fitted(idata, name)
+    wanted = Wanted.of(fit, threshold, kinds, start, end, direction, min_size, min_relative)
     one = OneBand.of(fit.series.grid, band)
-    default = DISTURBANCES + SINCE_FORMAT_4 * (fit.record["version"] > 3)
-    kinds = default if is_default else check_kinds(kinds)
-    changes, window = SeriesChanges.find(fit, threshold, kinds), _window(fit.calendar, start, end)
-    is_old = fit.record["version"] < 3  # such a fit keeps the map that it had
-    briefest = _briefest_shocks(fit) if is_default else np.zeros((2, len(window)))
-    least = min_size, min_relative
-    summarise = _Selection(changes, select, SIGNS[direction], *least, window, briefest, is_old)
-    dates, attrs = _date_numbers(fit.calendar)
+    changes, kinds, summarise = (
+        wanted.changes,
+        wanted.changes.kinds,
+        partial(_choose, wanted, select),
+    )
+    dates, attrs = date_numbers(fit.calendar)
     blank = dict.fromkeys(dates, np.nan) | UNCHANGED
     result = fit.series.map(summarise, blank, fields=FIELDS if changes.shared else [INDEX])
     result = result if one is None else one.cut(result)
@@ -152,69 +132,15 @@ def break_map(
     return result if split is None else split_bands(result, split)
 
 
-def _window(calendar: Calendar, start: Label | None, end: Label | None) -> np.ndarray:
-    """Which dates lie from start to end. Text such as "2020" stands for its whole period."""
-    is_inside, clock = np.zeros(len(calendar), bool), calendar.clock
-    labels = calendar.labels if calendar.labels.is_monotonic_increasing else None
-    is_text = calendar.labels.inferred_type == "string"
-    if calendar.is_ordinal:  # the clock counts the labels
-        start, end = (None if x is None else calendar.locate(x) for x in (start, end))
-    try:
-        is_inside[(clock if is_text or labels is None else labels).slice_indexer(start, end)] = True
-    except (TypeError, ValueError, KeyError):
-        first, last = (None if x is None else calendar.locate(x) for x in (start, end))
-        is_inside[first : None if last is None else last + 1] = True
-    if not is_inside.any():
-        raise ValueError(
-            f"no date lies between start={start!r} and end={end!r}; the record runs "
-            f"{calendar.describe()}"
-        )
-    return is_inside
-
-
-def _briefest_shocks(fit: Fitted) -> Floats:
-    """The least half-life of a shock on the default map, for a drop and a rise on each date."""
-    briefest = np.full((2, len(fit.calendar)), SLOW_SHOCK)
-    if fit.record["version"] < 3:
-        briefest[:] = SLOW * (fit.calendar.position[-1] + 1)
-    elif fit.search is None:
-        briefest[:] = 1.0
-    else:
-        for sign, first, last in fit.search.record["disturbances"]:
-            briefest[int(sign > 0), first : last + 1] = 1.0
-    return briefest
-
-
-@dataclass(frozen=True, eq=False)
-class _Selection:
+def _choose(wanted: Wanted, select: str, equation: Equation) -> Summary:
     """The variables of `break_map` for some series."""
-
-    changes: SeriesChanges
-    select: str
-    sign: int
-    min_size: float
-    min_relative: float
-    is_inside: np.ndarray
-    briefest: Floats
-    is_old: bool
-
-    def __call__(self, equation: Equation) -> Summary:
-        rows, measure = self.changes.of(equation), "size" if self.is_old else "magnitude"
-        is_rise = 1 * (rows["size"] > 0)
-        briefest = self.briefest[is_rise, rows["date"]]
-        way = np.unique(2 * rows["series"] + is_rise, return_inverse=True)[1]
-        recurs = np.bincount(way, is_kind(rows, "shock"))[way] >= RECURRENT
-        is_ordinary = (rows["half_life"] < briefest) | (recurs & (briefest > 1) & (not self.is_old))
-        rows = rows[~(is_kind(rows, "shock") & is_ordinary)]
-        rows = rows[self.is_inside[rows["date"]] & (self.sign * rows["magnitude"] >= 0)]
-        rows = rows[np.abs(rows[measure]) >= self.min_size]
-        rows = rows[~(np.abs(rows["relative"]) < self.min_relative)]
-        if self.select == "largest":
-            is_slope = is_kind(rows, "slope") & self.is_old
-            order = [-np.abs(rows[measure]), is_slope, is_kind(rows, "variance")]
-        else:
-            order = [rows["date"] if self.select == "first" else -rows["date"]]
-        return _first_of_each(rows[np.lexsort([*order, rows["series"]])], equation.fields[INDEX])
+    rows = wanted.among(wanted.changes.of(equation))
+    if select == "largest":
+        is_slope = is_kind(rows, "slope") & wanted.is_old
+        order = [-np.abs(rows[wanted.measure]), is_slope, is_kind(rows, "variance")]
+    else:
+        order = [rows["date"] if select == "first" else -rows["date"]]
+    return _first_of_each(rows[np.lexsort([*order, rows["series"]])], equation.fields[INDEX])
 
 
 def _first_of_each(rows: Rows, index: Ints) -> Summary:
@@ -225,7 +151,7 @@ def _first_of_each(rows: Rows, index: Ints) -> Summary:
     return summary | {"year": summary["date"]}
 
 
-def _date_numbers(calendar: Calendar) -> tuple[dict[str, Floats], dict[str, str]]:
+def date_numbers(calendar: Calendar) -> tuple[dict[str, Floats], dict[str, str]]:
     """Each date as the numbers `date` and maybe `year`, and the attributes that decode `date`."""
     time = calendar.coordinate
     if time.dtype.kind != "M":

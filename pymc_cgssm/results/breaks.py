@@ -58,7 +58,7 @@ def break_probability(
         values, kinds = series_probability(fit)
         if one:
             values, grid = values[:, one.holds(np.arange(grid.size))], grid.without_bands()
-        places = _series_columns(grid, np.arange(grid.size), "time", "kind", "probability")
+        places = series_columns(grid, np.arange(grid.size), "time", "kind", "probability")
         labels = {key: ("series", x) for key, x in places.items()}
         dims, others = ("time", "series", "kind"), {"time": fit.time, "kind": kinds}
         return xr.DataArray(values, dims=dims, name="probability").assign_coords(labels | others)
@@ -226,14 +226,12 @@ def _series_table(fit: Fitted, rows: Rows, band: OneBand | None) -> pd.DataFrame
     )
     if grid.band is not None:
         table["change"] = np.unique(np.sort(order), return_inverse=True)[1]
-    for number, column in enumerate(
-        _series_columns(grid, rows["series"], *table, "factor").items()
-    ):
+    for number, column in enumerate(series_columns(grid, rows["series"], *table, "factor").items()):
         table.insert(3 + number, *column)
     return table
 
 
-def _series_columns(grid: Layout, flat: np.ndarray, *taken: str) -> dict[str, np.ndarray]:
+def series_columns(grid: Layout, flat: np.ndarray, *taken: str) -> dict[str, np.ndarray]:
     """The labels `series` of these flat indices, and in an image their place on each dimension."""
     layout = replace(grid, kept=flat)
     if len(layout.dims) == 1:

@@ -95,8 +95,8 @@ class SeriesFit:
         return cls(fit, fit.search, other, regressors)
 
     @cached_property
-    def clear_weather(self) -> Floats:
-        """(pattern, date): each pattern's robust regression on the design, and its slow part.
+    def clear_weather(self) -> tuple[Floats, Floats]:
+        """Each pattern's robust coefficients on the design, and what is slow in the rest.
 
         Clouds only ever push one way, so a pattern is not 0 on clear dates.
         """
@@ -108,23 +108,34 @@ class SeriesFit:
             squares /= np.median(squares, axis=1, keepdims=True) + 1e-300
             weights[:, seen] = self.date_weight[seen] * (FREEDOM + 1) / (FREEDOM + squares)
             if number < ROUNDS:
-                X, Z = self.fixed, np.nan_to_num(self.patterns)
-                clear = usual = regress_rows(weights, Z, X, 1e-6)[0] @ X.T
+                on_design = regress_rows(weights, np.nan_to_num(self.patterns), self.fixed, 1e-6)[0]
+                clear = usual = on_design @ self.fixed.T
             else:
                 clear = usual + is_slow * self.weather.smooth(self.patterns - usual, weights)[0]
-        return clear
+        return on_design, clear - usual
+
+    def clear_trend(self, equation: Equation) -> tuple[Floats, Floats]:
+        """The trend on clear dates, and the coefficients of the design before any regime."""
+        coefficients, q = equation.fields["search_coefficients"].T, self.fixed.shape[1]
+        (on_design, slow), loadings = self.clear_weather, coefficients[:, q:]
+        coefficients = coefficients[:, :q] + loadings @ on_design
+        trend = coefficients[:, :2] @ self.design[:2] + self._changes(equation) + loadings @ slow
+        return trend + self._slow_wander(equation), coefficients
 
     def trend(self, equation: Equation) -> Floats:
         """The line, the changes, and what is slow in the weather and in the series' own wander."""
-        wander, coefficients = self._wander(equation), equation.fields["search_coefficients"].T
+        coefficients = equation.fields["search_coefficients"].T
         trend = coefficients[:, :2] @ self.design[:2] + self._changes(equation)
         is_slow = (MEMORY[self.weather.model] > WANDERS)[:, None]
         trend += coefficients[:, self.fixed.shape[1] :] @ (is_slow * self.slow)
+        return trend + self._slow_wander(equation)
+
+    def _slow_wander(self, equation: Equation) -> Floats | float:
         if self._data is None:
-            return trend
-        values, weights, _ = self._observed(equation)
+            return 0.0
+        wander, (values, weights, _) = self._wander(equation), self._observed(equation)
         own = wander.smooth(values - self._mean(equation), weights)[0]
-        return trend + (MEMORY[wander.model] > WANDERS)[:, None] * own
+        return (MEMORY[wander.model] > WANDERS)[:, None] * own
 
     def summary(
         self,
@@ -158,7 +169,10 @@ class SeriesFit:
             errors = wander.white * typical * inflation
         precision = 1.0 if self.is_old else self._precision(equation)
         if not weather:
-            mean += loadings @ (self.clear_weather - self.design[self.fixed.shape[1] :])
+            on_design, slow = self.clear_weather
+            mean += loadings @ (
+                on_design @ self.fixed.T + slow - self.design[self.fixed.shape[1] :]
+            )
             precision *= (self.date_weight.clip(min=np.median(self.date_weight))) / self.date_weight
         spread += noise * errors[:, None] / precision
         if shared is None:

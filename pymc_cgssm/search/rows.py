@@ -6,12 +6,12 @@ terms make one row, which is described by the path that they add up to.
 
 import numpy as np
 
-from pymc_cgssm._backend.jit import Floats
-from pymc_cgssm.kernels.series.summary import Found
+from pymc_cgssm._backend.jit import Floats, Ints
+from pymc_cgssm.kernels.series.summary import TAIL, Found
 from pymc_cgssm.patterns.weather import RECURRENT
 from pymc_cgssm.search.changes import LIKELY, NEAR, in_fit
 from pymc_cgssm.search.priors import SearchPriors
-from pymc_cgssm.search.shapes import KINDS, LEVEL, SHOCK, SLOPE, Dates
+from pymc_cgssm.search.shapes import HALF_LIVES, JUMPS, KINDS, LENGTHS, LEVEL, SHOCK, SLOPE, Dates
 from pymc_cgssm.search.trend import along, persists, shift, shifts
 
 BEYOND = 3.0
@@ -54,6 +54,26 @@ def find_rows(found: Found, trend: Floats, weather: Floats, priors: SearchPriors
     is_ruled_out = ~priors.is_possible[rows["date"], rows["probability"].argmax(axis=1)]
     rows["probability"][is_ruled_out] = rows.pop("of_term")[is_ruled_out]
     return rows | {key: rows[key] * found.scale[rows["series"]] for key in ("magnitude", "sd")}
+
+
+def time_scales(odds: Floats, shape: Ints, forms: Floats) -> Columns:
+    """95% intervals of each jump's half-life and each ramp's duration, from the odds (e, shape).
+
+    Each shape stands for the time scales that are nearer to it than to the next, in logarithms.
+    """
+    is_ramp, every = shape >= JUMPS, np.arange(len(shape))
+    odds = np.where(is_ramp[:, None], odds[:, JUMPS:], odds[:, :JUMPS])
+    odds[every, shape % JUMPS] += 1e-300
+    below = (odds := odds / odds.sum(axis=1, keepdims=True)).cumsum(axis=1)
+    lengths = np.nan_to_num(LENGTHS, posinf=LENGTHS[-2] * np.sqrt(2))
+    unit, own = forms[:, 2] / lengths[shape % JUMPS], np.where(is_ramp, forms[:, 2], forms[:, 3])
+    bounds = []
+    for share in TAIL, 1 - TAIL:
+        k = (below >= share).argmax(axis=1)
+        within = 0.5 - (below[every, k] - share) / odds[every, k]
+        bounds.append(np.where(is_ramp, unit * lengths[k], HALF_LIVES[k]) * 2 ** (within / 2))
+    lower, upper = np.minimum(bounds[0], own), np.maximum(bounds[1], own)
+    return {"lower": lower.astype(np.float32), "upper": upper.astype(np.float32)}
 
 
 def _are_swings(rows: Columns, trend: Floats, weather: Floats, dates: Dates) -> np.ndarray:

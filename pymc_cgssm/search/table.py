@@ -13,7 +13,7 @@ from pymc_cgssm.search.changes import LIKELY, NEAR
 from pymc_cgssm.search.group import Searched, SearchModel, variance_odds
 from pymc_cgssm.search.pixels import Group, row_means, series_of
 from pymc_cgssm.search.priors import REACH
-from pymc_cgssm.search.rows import Columns, find_rows
+from pymc_cgssm.search.rows import Columns, find_rows, time_scales
 from pymc_cgssm.search.shapes import FORM, KINDS, SHOCK
 from pymc_cgssm.search.trend import trends
 
@@ -89,6 +89,8 @@ def _terms(searched: Searched, learned: SearchModel) -> tuple[Columns, Columns]:
     fitted, B = changes[changes["fit_size"] != 0], changes.shape[1]
     forms = learned.series.dates.forms(*(fitted[f"fit_{key}"] for key in ("date", "shape", "size")))
     terms = {"series": fitted["series"], "date": fitted["fit_date"]}
+    counts = searched.series.counts[np.nonzero(changes["fit_size"])[0]]
+    terms |= time_scales(counts.sum(axis=1, dtype=float), fitted["fit_shape"], forms)
     return terms | dict(zip(FORM, forms.T, strict=True)), {
         "series": series_of(regimes.pixel, B),
         "date": regimes.date().repeat(B),
