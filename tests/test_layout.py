@@ -7,7 +7,9 @@ import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-ROOMS = "quickstart tiles fit presets plots results events saved sampling model search patterns"
+ROOMS = (
+    "quickstart command tiles fit presets plots results events saved sampling model search patterns"
+)
 ROOMS = [*ROOMS.split(), "data", "kernels", "_backend", "_format"]
 """Each may import those after it."""
 

@@ -145,7 +145,7 @@ def to_geotiff(
         else result
     )
     arrays = {str(name): x for name, x in maps.items() if x.ndim > 1}
-    layout = Layout.from_cube(next(iter(arrays.values()), xr.DataArray()).expand_dims("cgssm_time"))
+    layout = Layout.from_map(next(iter(arrays.values()), xr.DataArray()))
     if not layout.map:
         raise ValueError(
             f"A GeoTIFF needs a map, and the dimensions {list(maps.dims)} are none. If two of them "

@@ -89,6 +89,11 @@ class Layout:
         sides = map_dims([dim for dim in layout.dims if dim != band], coords)
         return replace(layout, band=band, map=sides, band_units=band_units)
 
+    @classmethod
+    def from_map(cls, array: xr.DataArray) -> "Layout":
+        """That of all dimensions of an array, such as a result."""
+        return cls.from_cube(array.expand_dims("cgssm_time"))
+
     @property
     def size(self) -> int:
         """The number of series in the input, usable or not."""

@@ -99,7 +99,7 @@ def with_magnitudes(rows: Rows, spread: Floats) -> Rows:
 def as_kind(rows: Rows, kind: str) -> Rows:
     """Gradual changes with their sizes per step if the kind is "slope", and else as a whole."""
     rows, is_other = rows.copy(), is_kind(rows, "slope") != (kind == "slope")
-    factor = np.where(is_other, rows["duration"], 1.0) ** (-1 if kind == "slope" else 1)
+    factor = np.where(is_other, rows["duration"].clip(min=1), 1.0) ** (-1 if kind == "slope" else 1)
     rows["size"], rows["sd"] = rows["size"] * factor, rows["sd"] * factor
     rows["kind"][is_other] = KINDS.index(kind)
     rows["half_life"][is_other] = np.inf

@@ -1,0 +1,1 @@
+"""The `cgssm` command: from files to tables, maps and a figure."""
