@@ -48,8 +48,9 @@ html_theme_options = {
 SECTIONS = {
     "Fitting": ["fit", "tiles"],
     "Results": ["results"],
+    "Monitoring": ["monitor"],
     "Figures": ["plots"],
-    "Building a model": ["model", "observation"],
+    "Building a model": ["model", "patterns"],
     "Step methods": ["sampling"],
     "Data": ["data"],
 }
@@ -78,6 +79,7 @@ def reference_index() -> str:
         f"\n{title}\n{'-' * len(title)}\n\n.. autosummary::\n   :toctree:\n   :signatures: none\n\n"
         + "".join(names)
         for title, names in listed.items()
+        if names
     )
 
 

@@ -54,8 +54,8 @@ def break_map(
 ) -> xr.Dataset:
     """One change for each series, in the input's shape, coordinates and CRS.
 
-    The changes are those of `find_breaks(idata, by="series")`. Every variable is a float, so
-    `.rio.to_raster` writes the result as one GeoTIFF.
+    The changes are those of `find_breaks(idata, by="series")`. Every variable is a float, and
+    `to_geotiff` writes the result as one GeoTIFF.
 
     Parameters
     ----------

@@ -97,8 +97,8 @@ def find_breaks(
     by : {"event", "factor", "series"}, default "event"
         What a row stands for. An event is a change in any number of series at about one date:
         one that the factors show, or a group of the series' own changes (in an image, with at
-        least four sure pixels). "factor" lists each factor's breaks. "series" lists every change
-        of every series, shared or its own.
+        least four pixels at a probability of 0.99). "factor" lists each factor's breaks. "series"
+        lists every change of every series, shared or its own.
     kinds : str or list of str, optional
         Which of "level", "slope", "seasonal", "coefficient", "variance", "shock" and "outlier" to
         list. By default the first five, which last.
@@ -119,7 +119,7 @@ def find_breaks(
             The interval over which its date is uncertain, or over which it unfolds.
         kind, probability
             One of `kinds`, and the probability of a break inside the interval. For a group of
-            series it is that of the surest.
+            series it is the highest among them.
         size, size_lower, size_upper
             The root mean square change over the series, in the data's units (per step for a
             slope) and signed as those that changed most: its median and 95% interval. For

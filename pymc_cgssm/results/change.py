@@ -65,7 +65,7 @@ def change_map(
         For a fit with bands: the map of this one alone.
     split : str, optional
         A dimension such as "band". Each of its labels gets variables of its own, as `size_red`, so
-        that `.rio.to_raster` can write the whole result as one GeoTIFF.
+        that rioxarray's `.rio.to_raster` can write the result. `to_geotiff` does not need this.
     name : str, optional
         Which `DynamicFactor`, if the model has several.
 

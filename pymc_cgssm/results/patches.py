@@ -68,7 +68,7 @@ def patches(
         kind
             The commonest kind of change.
         probability
-            That of the surest pixel.
+            The highest among the pixels.
         size, magnitude
             The means over the pixels. `size` is over those of the patch's kind.
         pixels, area
