@@ -1,7 +1,7 @@
 """The one-call entry: from data to a model, and to a fit."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +28,7 @@ from pymc_cgssm.sampling.chains import Rule
 from pymc_cgssm.sampling.interrupted import note_interruption, warn_of_interruption
 from pymc_cgssm.sampling.resources import usable_cores
 from pymc_cgssm.sampling.run import check_sampling, check_until, sample_model
+from pymc_cgssm.sampling.warm_up import warming_up
 from pymc_cgssm.saved.record import InferenceData
 
 if TYPE_CHECKING:  # they need Dask
@@ -161,13 +162,17 @@ def fit(
     checks_convergence = sampling.pop("compute_convergence_checks", True)
     is_quiet = bool(sampling.get("quiet"))
     show = bool(sampling.get("progressbar", True)) and not is_quiet
+    cores = sampling.get("cores") or usable_cores()
     with (
         ExitStack() as until_stored,
         showing_progress(show),
         _open_blocks(data, time_dim, weights, bands, request, store, show) as (blocks, claimed),
+        warming_up(shared and preset == "default" and cores > 1) as wait,
     ):
-        pipeline = Pipeline.search(blocks, request, sampling.get("cores") or usable_cores())
-        idata = _sample(pipeline, until, sampling) if shared else _unshared(pipeline, is_quiet)
+        pipeline = Pipeline.search(blocks, request, cores)
+        idata = (
+            _sample(pipeline, wait, until, sampling) if shared else _unshared(pipeline, is_quiet)
+        )
         ctrl_c = until_stored.enter_context(CtrlC(is_deferred=True))
         if claimed is not None:
             _store(idata, claimed)
@@ -177,12 +182,15 @@ def fit(
     return idata
 
 
-def _sample(pipeline: Pipeline, until: str, sampling: dict[str, Any]) -> InferenceData:
+def _sample(
+    pipeline: Pipeline, wait: Callable[[], object], until: str, sampling: dict[str, Any]
+) -> InferenceData:
     """After Ctrl-C before the first draw, the fit is the search alone, if there was one."""
     try:
         model, groups, notes = pipeline.build()
         rule = Rule(until, lambda draws: shortfall(_with_groups(draws, groups), until))
         values = pipeline.blocks.layout.size * len(pipeline.blocks.calendar)
+        wait()  # for the kernels
         idata = sample_model(model, rule, values, notes=notes, **sampling)
     except KeyboardInterrupt:
         if not pipeline.groups:

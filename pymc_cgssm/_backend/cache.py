@@ -7,6 +7,7 @@ A file that is stale, truncated or damaged fails that check, and is compiled and
 """
 
 import contextlib
+import gc
 import hashlib
 import inspect
 import logging
@@ -14,7 +15,7 @@ import pickle
 import re
 import uuid
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import llvmlite
@@ -26,6 +27,10 @@ from numba.core.dispatcher import Dispatcher
 from numba.core.serialize import dumps
 
 _log = logging.getLogger("pymc.cgssm")
+COMPILING = (
+    "Compiling the kernels for this kind of data and model, which takes from seconds to a few "
+    "minutes."
+)
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from pymc_cgssm\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
 
@@ -84,6 +89,12 @@ class _CheckedFiles:
         finally:
             unfinished.unlink(missing_ok=True)
 
+    def has_any(self) -> bool:
+        """Whether some file is sound, for whichever key."""
+        size, paths = hashlib.sha256().digest_size, self._folder.glob(f"{self._name}.*.kernel")
+        contents = (path.read_bytes() for path in paths)
+        return any(content[:size] == self._checksum(content[size:]) for content in contents)
+
     def flush(self) -> None:
         for path in self._folder.glob(f"{self._name}.*.kernel"):
             path.unlink(missing_ok=True)
@@ -106,7 +117,7 @@ class _KernelCache(FunctionCache):
         with contextlib.suppress(OSError):
             if (found := super().load_overload(sig, target_context)) is not None:
                 return found
-        _say_once("Compiling the kernels. This takes up to a minute, once per installation.")
+        _say_once(f"{COMPILING} Later fits reuse them.")
         return None
 
     def save_overload(self, sig: object, data: CompileResult) -> None:
@@ -117,14 +128,35 @@ class _KernelCache(FunctionCache):
 class _NoCache(NullCache):
     def load_overload(self, sig: object, target_context: BaseContext) -> None:
         _say_once(
-            "Compiling the kernels. This takes up to a minute. To keep them for the next time, "
-            "set NUMBA_CACHE_DIR to a folder that can be written."
+            f"{COMPILING} To keep them for the next time, set NUMBA_CACHE_DIR to a folder that can "
+            "be written."
         )
+
+
+def is_missing_from_disk(compiled: object) -> bool:
+    """Whether a kernel has a cache on disk, and no code yet, there or in this process."""
+    kept = getattr(compiled, "_cache", None)
+    with contextlib.suppress(OSError):
+        if isinstance(kept, _KernelCache) and not getattr(compiled, "signatures", None):
+            return not kept._cache_file.has_any()
+    return False
+
+
+def _without_collecting(compile: Callable[..., object], signature: object) -> object:
+    """Beside PyMC's many objects, the garbage collector would take an eighth of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        return compile(signature)
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def keep_on_disk(compiled: Dispatcher) -> Dispatcher:
     """Cache a jitted function, if there is anywhere to write."""
     if isinstance(compiled, Dispatcher):  # under NUMBA_DISABLE_JIT it is the plain function
+        vars(compiled)["compile"] = partial(_without_collecting, compiled.compile)
         try:
             vars(compiled)["_cache"] = _KernelCache(compiled.py_func)
         except (RuntimeError, OSError):

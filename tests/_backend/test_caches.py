@@ -1,5 +1,6 @@
 """Kernels are cached where that is possible, and run where it is not."""
 
+import gc
 import importlib.util
 import logging
 import os
@@ -137,3 +138,10 @@ def test_import_with_a_home_that_cannot_be_written(tmp_path):
     code = "import pymc_cgssm, pytensor; print(pytensor.config.compiledir)"
     run = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True)
     assert run.stdout.startswith(str(tmp_path.resolve() / "pymc_cgssm-")), run.stderr
+
+
+def test_a_kernel_is_missing_until_a_sound_file_holds_it(load):
+    assert cache.is_missing_from_disk(kernel := load())
+    kernel(1)
+    assert gc.isenabled() and not cache.is_missing_from_disk(load())
+    assert cache.is_missing_from_disk(load(by=3))
