@@ -14,9 +14,10 @@ def beast(y: np.ndarray, period: float | None = None) -> list[int]:
     return sorted(int(cp) for cp, p in zip(trend.cp, trend.cpPr, strict=True) if p > 0.5)
 
 
-def beast_cube(cube: np.ndarray, period: float, cores: int) -> Any:
+def beast_cube(cube: np.ndarray, period: float | None, cores: int) -> Any:
     """`beast123` on (y, x, time), with its defaults."""
-    metadata = Rbeast.args(whichDimIsTime=3, startTime=0, deltaTime=1, period=period)
+    season: dict[str, Any] = {"period": period} if period else {"season": "none"}
+    metadata = Rbeast.args(whichDimIsTime=3, startTime=0, deltaTime=1, **season)
     extra = Rbeast.args(numParThreads=cores, numThreadsPerCPU=1, quiet=True)
     return Rbeast.beast123(cube, metadata, None, Rbeast.args(seed=1), extra)
 

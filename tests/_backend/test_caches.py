@@ -141,7 +141,7 @@ def test_import_with_a_home_that_cannot_be_written(tmp_path):
 
 
 def test_a_kernel_is_missing_until_a_sound_file_holds_it(load):
-    assert cache.is_missing_from_disk(kernel := load())
-    kernel(1)
+    assert cache.is_missing_from_disk(load())
+    load()(1)
     assert gc.isenabled() and not cache.is_missing_from_disk(load())
     assert cache.is_missing_from_disk(load(by=3))
