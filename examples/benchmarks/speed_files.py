@@ -45,7 +45,9 @@ def peer_seconds(panel: Panel, most: int) -> float:
     sample = panel.values[:, np.random.default_rng(0).permutation(p)[:most]]
     steps = panel.calendar.position.round().astype(int)
     even = pd.DataFrame(sample).groupby(steps).mean().reindex(range(steps[-1] + 1))
-    cube, period = even.to_numpy().T[:, None].copy(), per_year if per_year >= 4 else None
+    cube, period = even.to_numpy().T.copy(), per_year if per_year >= 4 else None
+    if len(cube) == 1:
+        return seconds(lambda: peers.beast(cube[0], period)) * p
     return seconds(lambda: peers.beast_cube(cube, period, CORES)) * p / len(cube)
 
 
