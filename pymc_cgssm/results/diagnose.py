@@ -22,8 +22,7 @@ from pymc_cgssm.saved.fitted import Fitted
 from pymc_cgssm.saved.record import InferenceData, is_state_space
 
 ADVICE = {
-    "events": "Each series' own changes do not depend on them. To sample for longer, pass "
-    'until="parameters".',
+    "events": 'To sample for longer, pass until="parameters".',
     "parameters": "To sample for longer, give `draws` and more `chains`.",
 }
 
