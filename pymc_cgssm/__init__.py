@@ -30,6 +30,7 @@ from pymc_cgssm.plots.series import plot_series
 from pymc_cgssm.results.break_map import break_map
 from pymc_cgssm.results.breaks import break_probability, find_breaks
 from pymc_cgssm.results.change import change_map
+from pymc_cgssm.results.coefficients import coefficients
 from pymc_cgssm.results.components import components, inclusion_probability
 from pymc_cgssm.results.diagnose import diagnose
 from pymc_cgssm.results.errors import prediction_errors
@@ -43,6 +44,7 @@ from pymc_cgssm.results.segments import segments
 from pymc_cgssm.sampling.steps import switching as _switching  # noqa: F401  (offers its step)
 from pymc_cgssm.sampling.steps.assign import steps
 from pymc_cgssm.sampling.steps.coefficients import Coefficients
+from pymc_cgssm.sampling.steps.counts import CountStep, DispersionNUTS
 from pymc_cgssm.sampling.steps.hyperparameters import (
     NUTS,
     AdaptiveMetropolis,
@@ -63,7 +65,9 @@ __all__ = [
     "NUTS",
     "AdaptiveMetropolis",
     "Coefficients",
+    "CountStep",
     "Cycle",
+    "DispersionNUTS",
     "DynamicFactor",
     "InterleavedMetropolis",
     "Irregular",
@@ -88,6 +92,7 @@ __all__ = [
     "by_regime",
     "by_time",
     "change_map",
+    "coefficients",
     "components",
     "diagnose",
     "eof",

@@ -14,6 +14,7 @@ from pymc_cgssm._backend.progress import showing_progress
 from pymc_cgssm._format import CHANGES, SCENE
 from pymc_cgssm.data.bands import Bands
 from pymc_cgssm.data.blocks import Blocks
+from pymc_cgssm.data.families import check_family
 from pymc_cgssm.data.lazy import Store, is_lazy, require
 from pymc_cgssm.data.panel import Data, Panel, TimeDim, as_panel
 from pymc_cgssm.model.record import embed_groups
@@ -45,6 +46,8 @@ def build_model(
     basis: str | ArrayLike = "eof",
     regressors: Data | None = None,
     weights: Data | None = None,
+    family: str | None = None,
+    exposure: Data | None = None,
     priors: Mapping[str, Prior] | None = None,
     preset: str = "default",
     time_dim: TimeDim = None,
@@ -74,6 +77,10 @@ def build_model(
         A table over the same dates. Each enters each factor with a spike-and-slab prior.
     weights : like `data`, optional
         The relative precision of each value; 0 means missing. Without bands, they serve each band.
+    family : {"poisson", "negative_binomial", "binomial"}, optional
+        The data are counts (docs/counts.md). Results are counts per unit of `exposure`.
+    exposure : like `weights`, or a number, optional
+        The population or the trials behind each count. By default 1.
     priors : mapping, optional
         From a name to an unnamed PyMC distribution, or to a number that fixes the value. A rate
         may also be a Series over the dates. See docs/priors.md.
@@ -95,8 +102,12 @@ def build_model(
     -------
     pymc.Model
     """
-    request = Request(factors, period, basis, regressors, priors, preset, lags, noise, own)
+    request = Request(
+        factors, period, basis, regressors, priors, preset, lags, noise, own, True, family
+    )
     request.check()
+    check_family(family, exposure, weights)
+    weights = weights if family is None else exposure
     with _open_blocks(data, time_dim, weights, bands, request, keep=False) as (blocks, _):
         request = request._replace(own=own and isinstance(blocks, Panel))
         model, groups, _ = Pipeline.search(blocks, request, usable_cores()).build()
@@ -115,6 +126,8 @@ def fit(
     basis: str | ArrayLike = "eof",
     regressors: Data | None = None,
     weights: Data | None = None,
+    family: str | None = None,
+    exposure: Data | None = None,
     priors: Mapping[str, Prior] | None = None,
     preset: str = "default",
     time_dim: TimeDim = None,
@@ -132,9 +145,9 @@ def fit(
 
     Parameters
     ----------
-    data, bands, factors, period, basis, regressors, weights, priors, preset, time_dim, lags
+    data, bands, factors, period, basis, regressors, weights, family, exposure, priors, preset
         As in `build_model`.
-    noise, own
+    time_dim, lags, noise, own
         As in `build_model`.
     shared : bool
         Whether to sample what the series share. With False the fit is the search of each series
@@ -155,8 +168,12 @@ def fit(
     DataTree or InferenceData
         Whichever `pm.sample` returns. docs/format.md describes it.
     """
-    request = Request(factors, period, basis, regressors, priors, preset, lags, noise, own, shared)
+    request = Request(
+        factors, period, basis, regressors, priors, preset, lags, noise, own, shared, family
+    )
     request.check()
+    check_family(family, exposure, weights)
+    weights = weights if family is None else exposure
     check_sampling(sampling)
     check_until(until, sampling)
     checks_convergence = sampling.pop("compute_convergence_checks", True)
@@ -237,14 +254,17 @@ def _open_blocks(
     keep: bool = True,
 ) -> Iterator[tuple[Blocks, "ClaimedStore | None"]]:
     """The data as blocks, and the store. Both serve until the context ends."""
-    if (source := _lazy_source(data, time_dim, weights, bands)) is None:
+    if (source := _lazy_source(data, time_dim, weights, bands, request.family)) is None:
         if store is not None:
             raise ValueError(
                 f"`store` is for data that Dask holds, with more than {FEW_SERIES} series. Save "
                 "any other fit with its own `to_netcdf` or `to_zarr`"
             )
         data = data.compute() if is_lazy(data) else data  # type: ignore[union-attr]
-        yield as_panel(data, time_dim=time_dim, weights=weights, bands=bands), None
+        yield (
+            as_panel(data, time_dim=time_dim, weights=weights, bands=bands, family=request.family),
+            None,
+        )
         return
     from pymc_cgssm.data.lazy.blocks import DaskBlocks
 
@@ -260,7 +280,7 @@ def _open_blocks(
 
 
 def _lazy_source(
-    data: Data, time_dim: TimeDim, weights: Data | None, bands: Bands
+    data: Data, time_dim: TimeDim, weights: Data | None, bands: Bands, family: str | None
 ) -> "Source | None":
     """None if the data are in memory, or so few that they may as well be."""
     if not is_lazy(data):
@@ -268,5 +288,5 @@ def _lazy_source(
     require("dask", "Fitting chunked data")
     from pymc_cgssm.data.lazy.source import open_source
 
-    source = open_source(data, time_dim, weights, bands)
+    source = open_source(data, time_dim, weights, bands, family)
     return source if source.layout.size > FEW_SERIES else None

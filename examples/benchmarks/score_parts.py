@@ -127,6 +127,14 @@ def outbreaks(run: Run) -> Iterator[Line]:
     yield by_half(["found", "false"], lambda x: rules.outbreak_scores(found, x.T), flags.T)
 
 
+def outbreak_counts(run: Run) -> Iterator[Line]:
+    """The same as negative binomial counts."""
+    with run.fit(run.table("outbreaks"), family="negative_binomial", draws=500, tune=300) as idata:
+        found = cg.find_breaks(idata, by="series", kinds=["level", "shock"])
+    flags = run.table("outbreaks_flags")
+    yield by_half(["found", "false"], lambda x: rules.outbreak_scores(found, x.T), flags.T)
+
+
 def tcpd(run: Run) -> Iterator[Line]:
     """tcpd.json: the mean scores of single series, which always need the sampler."""
     scores = []
@@ -138,5 +146,18 @@ def tcpd(run: Run) -> Iterator[Line]:
     yield by_half(["F1", "cover"], pd.DataFrame.mean, pd.DataFrame(scores))
 
 
-_ALL = mato, myanmar, atacama, chile, measles, brazil, crops, gnss, mohinora, outbreaks, tcpd
+_ALL = (
+    mato,
+    myanmar,
+    atacama,
+    chile,
+    measles,
+    brazil,
+    crops,
+    gnss,
+    mohinora,
+    outbreaks,
+    outbreak_counts,
+    tcpd,
+)
 PARTS = {part.__name__: part for part in _ALL}

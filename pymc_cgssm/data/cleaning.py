@@ -11,7 +11,8 @@ class CellError(ValueError):
         self.message, self.row, self.column = message, row, column
 
 
-def _refuse(bad: np.ndarray, message: str) -> None:
+def refuse(bad: np.ndarray, message: str) -> None:
+    """Raise `CellError` for the first bad cell."""
     if bad.any():
         row, column = np.argwhere(bad)[0]
         raise CellError(message, int(row), int(column))
@@ -20,8 +21,8 @@ def _refuse(bad: np.ndarray, message: str) -> None:
 def apply_weights(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Make a zero weight and a missing value imply each other. Returns new blocks."""
     observed = ~np.isnan(values)
-    _refuse(weights < 0, "The weight of {place} is negative. Weights are precisions; 0 is missing.")
-    _refuse(
+    refuse(weights < 0, "The weight of {place} is negative. Weights are precisions; 0 is missing.")
+    refuse(
         observed & ~np.isfinite(weights),
         "The weight of {place} is NaN or infinite, but its value is observed. Give it a finite "
         "weight, or 0 to leave it out.",
@@ -32,7 +33,7 @@ def apply_weights(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, 
 
 def check_finite(values: np.ndarray) -> None:
     """Refuse infinite values."""
-    _refuse(
+    refuse(
         np.isinf(values),
         "The value of {place} is infinite. Correct it, or set it to NaN: in pandas or xarray, "
         "with `data.where(np.isfinite(data))`.",

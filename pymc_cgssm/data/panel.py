@@ -20,12 +20,13 @@ from pymc_cgssm.data.blocks import Batch, Block, Fields, T
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.cleaning import CellError
 from pymc_cgssm.data.cube import Cube, as_cube, shape_doubts
+from pymc_cgssm.data.families import check_family
 from pymc_cgssm.data.fields import scene_group
 from pymc_cgssm.data.layout import Layout
 from pymc_cgssm.data.plausibility import warn_of
 from pymc_cgssm.data.reader import Counts, Reader, check_size, located
 from pymc_cgssm.data.tables import table_values
-from pymc_cgssm.data.weights import align_weights
+from pymc_cgssm.data.weights import align_exposure, align_weights
 
 TimeDim = Hashable | None
 
@@ -48,6 +49,8 @@ class Panel:
         True for series that lie on no map, and may each have their own units.
     notes : tuple of str
         Short sentences on what was done to the data.
+    family : str or None
+        That of counts. `values` are then their rates, and `weights` their exposure.
     """
 
     values: np.ndarray
@@ -56,6 +59,7 @@ class Panel:
     layout: Layout
     is_table: bool
     notes: tuple[str, ...]
+    family: str | None = None
 
     @classmethod
     def of(
@@ -96,7 +100,12 @@ Data: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series | Panel |
 
 
 def as_panel(
-    data: Data, *, time_dim: TimeDim = None, weights: Data | None = None, bands: Bands = None
+    data: Data,
+    *,
+    time_dim: TimeDim = None,
+    weights: Data | None = None,
+    bands: Bands = None,
+    family: str | None = None,
 ) -> Panel:
     """Check, decode and sort a user's data, which are left untouched.
 
@@ -112,6 +121,8 @@ def as_panel(
         and may leave out dimensions. An array has the data's shape, or one weight per date.
     bands : list, hashable or False, optional
         As in `build_model`.
+    family : str, optional
+        That of counts, whose exposure is then given as `weights`.
 
     Returns
     -------
@@ -123,6 +134,9 @@ def as_panel(
         If the data seem to hold an undeclared fill value or to be transposed, if their attributes
         may be those of other values, or if the weights look like class codes.
     """
+    check_family(family)
+    if isinstance(data, Panel) and family not in (None, data.family):
+        raise ValueError("A Panel has been read already. Give `family` to `as_panel` instead.")
     if isinstance(data, Panel) and weights is None:
         if bands is not None:
             raise ValueError("A Panel has its bands already. Give `bands` to `as_panel` instead.")
@@ -132,9 +146,11 @@ def as_panel(
     layout = Layout.from_cube(cube.array, cube.band)
     if cube.array.dtype.kind in "OUST":
         cube = _read_objects(cube)
-    reader = Reader.of(cube)
+    reader = Reader.of(cube, family)
     aligned = None
-    if weights is not None:
+    if weights is not None and family is not None:
+        aligned = align_exposure(weights, cube, time_dim).to_numpy()
+    elif weights is not None:
         aligned = align_weights(weights, cube, time_dim, sample_lazy=True).to_numpy()
     try:
         batch = reader.block(layout.place, cube.array.to_numpy(), aligned, cube.mask).read()
@@ -145,7 +161,7 @@ def as_panel(
     warn_of([*reader.packing.doubts, *counts.warnings(layout)])
     counts.check(panel.layout)
     warn_of(shape_doubts(data, cube, time_dim))
-    return panel
+    return replace(panel, family=family) if family else panel
 
 
 def _read_objects(cube: Cube) -> Cube:

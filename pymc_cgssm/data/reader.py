@@ -13,6 +13,7 @@ from pymc_cgssm.data.attributes import read_packing
 from pymc_cgssm.data.blocks import Batch, Block, Place, in_scene
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.cube import Cube
+from pymc_cgssm.data.families import as_rates
 from pymc_cgssm.data.layout import Layout
 from pymc_cgssm.data.limits import check_series
 from pymc_cgssm.data.packing import Packing
@@ -52,12 +53,19 @@ class Reader:
     scene: tuple[int, ...]
     fills: np.ndarray
     """The stored numbers that may be undeclared fill values."""
+    family: str | None = None
+    """That of counts, which are read as rates. Their exposure then comes as the weights."""
 
     @classmethod
-    def of(cls, cube: Cube) -> "Reader":
+    def of(cls, cube: Cube, family: str | None = None) -> "Reader":
         array, packing = cube.array, read_packing(cube.array)
         fills = np.union1d(fill_candidates(array), cube.fills)
-        return cls(packing, cube.calendar.rows, array.shape[1:], fills)
+        if family is not None and (is_repeated := np.bincount(cube.calendar.rows) > 1).any():
+            raise ValueError(
+                f"The date {cube.calendar.describe(int(is_repeated.argmax()))} has several rows of "
+                "counts. Add them up first, and their exposure too."
+            )
+        return cls(packing, cube.calendar.rows, array.shape[1:], fills, family)
 
     def block(
         self,
@@ -103,13 +111,16 @@ class Reader:
         if mask is not None:
             values[mask] = np.nan
         try:
+            if self.family is not None:
+                values, weights = as_rates(packing.rescale(values), weights, self.family)
             if weights is not None:
                 values, weights = cleaning.apply_weights(values, weights)
             cleaning.check_finite(values)
         except cleaning.CellError as error:
             raise cleaning.CellError(error.message, error.row, locate(error.column)) from None
         fills = [replace(x, series=locate(x.series)) for x in fill_evidence(values, self.fills)]
-        values, weights = cleaning.sort_and_merge(packing.rescale(values), weights, self.rows)
+        values = packing.rescale(values) if self.family is None else values
+        values, weights = cleaning.sort_and_merge(values, weights, self.rows)
         varies, is_constant, lowest = cleaning.classify(values)
         if not varies.all():
             values, weights = values.T[varies].T, None if weights is None else weights.T[varies].T

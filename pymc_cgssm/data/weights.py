@@ -31,7 +31,29 @@ def align_weights(
 
     They are checked for class codes only with `sample_lazy`, which reads a few of their chunks.
     """
-    array, weights = cube.array, as_dated(weights, cube.calendar)
+    variable, weights = _aligned(weights, cube, time_dim)
+    if variable.chunks is None or sample_lazy:
+        warn_of(class_code_doubts(variable, weights), stacklevel=3)
+    return variable.set_dims(dict(cube.array.sizes)).transpose(*cube.array.dims)
+
+
+def align_exposure(exposure: Data, cube: Cube, time_dim: Hashable = None) -> xr.Variable:
+    """The same for the exposure of counts, which may also be one number."""
+    if np.isscalar(exposure):
+        exposure = np.full(len(cube.array), exposure)
+    try:
+        variable = _aligned(exposure, cube, time_dim)[0]
+    except ValueError as error:
+        text = (
+            str(error).replace("`weights` are", "`exposure` is").replace("one weight", "one value")
+        )
+        raise ValueError(text.replace("weights", "exposure")) from None
+    return variable.set_dims(dict(cube.array.sizes)).transpose(*cube.array.dims)
+
+
+def _aligned(weights: Data, cube: Cube, time_dim: Hashable) -> tuple[xr.Variable, Data]:
+    """Them along some of the cube's dimensions, and as they were read."""
+    weights = as_dated(weights, cube.calendar)
     if isinstance(weights, xr.Dataset):
         weights = from_dataset(weights, cube)
     if isinstance(weights, pd.Series | pd.DataFrame):
@@ -42,9 +64,7 @@ def align_weights(
         variable = _from_array(weights, cube)
     if variable.dtype.kind not in "biuf":
         raise ValueError(f"`weights` are of type {variable.dtype}. Convert them to real numbers.")
-    if variable.chunks is None or sample_lazy:
-        warn_of(class_code_doubts(variable, weights), stacklevel=3)
-    return variable.set_dims(dict(array.sizes)).transpose(*array.dims)
+    return variable, weights
 
 
 def from_dataset(weights: xr.Dataset, cube: Cube) -> xr.DataArray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_cgssm._format import LASTING, OF_PATTERN, PASSING
 from pymc_cgssm.events.intervals import ALIGNED, LIKELY, Gathered, Jumps, gather
+from pymc_cgssm.events.rate_change import RateChange
 from pymc_cgssm.events.variance_breaks import change_in_moves, turn_jumps
 from pymc_cgssm.kernels.factor.system import DAMPING, FREQUENCY, LEVEL, ROLE, SEEN, discretise
 from pymc_cgssm.saved.fitted import Fitted
@@ -54,7 +55,8 @@ def find_events(
         if set(family) & set(kinds) & set(fit.kinds)
         for where in _gathered(fit, min(threshold, LIKELY), factor, family)
     ]
-    found += _variance_events(fit, threshold, factor) if "variance" in kinds else []
+    if "variance" in kinds and fit.family is None:  # the variance of counts follows their mean
+        found += _variance_events(fit, threshold, factor)
     found = _join_onsets(fit, sorted(found, key=lambda event: event.date))
     bends = [x.date for x in found if x.kind == "slope" and x.probability >= LIKELY]
     found = [_until_next(fit, event, bends) if event.kind == "slope" else event for event in found]
@@ -272,6 +274,11 @@ def event_sizes(fit: Fitted, event: Event) -> np.ndarray:
     """The root mean square change over the series in each of the event's draws."""
     if event.sd_change is not None:
         return event.sd_change
+    if rates := RateChange.of(fit, event.draws, event.before):
+        sizes = rates.sizes(fit.measured(), event.jump)
+        mean = sizes.mean(axis=1)
+        sign = np.where((mean @ sizes < 0) != ((mean**3).sum() < 0), -1, 1)
+        return sign * np.sqrt((sizes**2).mean(axis=0))
     squares = _mean_squares(fit, event.draws, event.jump)
     if event.kind in OF_PATTERN:  # averaged over the dates too, which leaves it no sign
         return np.sqrt(squares)

@@ -9,6 +9,7 @@ from pymc_cgssm.data.one_band import OneBand
 from pymc_cgssm.events.intervals import LIKELY
 from pymc_cgssm.events.shared_change import FIELDS, load_events
 from pymc_cgssm.events.timeline import Entry, Timeline
+from pymc_cgssm.saved.equation import Equation
 from pymc_cgssm.saved.estimates import Estimates
 from pymc_cgssm.saved.fitted import Fitted
 
@@ -45,6 +46,9 @@ class BandFit(Fitted):
     @property
     def series_count(self) -> int:
         return len(self.layout.kept)
+
+    def measured(self) -> Equation:
+        return self.whole.measured().of_series(np.flatnonzero(self.is_chosen))
 
     def part_of(self, entry: Entry) -> Entry:
         """What the band has of an event."""

@@ -10,6 +10,7 @@ from scipy import special
 from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm._format import SCENE
 from pymc_cgssm.events.factors import Event, find_events
+from pymc_cgssm.events.rate_change import RateChange
 from pymc_cgssm.events.rows import KINDS, Rows, for_each, new_rows
 from pymc_cgssm.events.variance_breaks import MoveChange
 from pymc_cgssm.events.variance_change import VarianceChange
@@ -45,12 +46,17 @@ class SharedChange:
     """(k, k): that of a series' estimated loadings, if its noise has sd 1."""
     is_direct: bool
     """Whether each factor is one series, so that no loading can leak the event into another."""
+    rates: RateChange | None = None
+    """For factors on the log or logit scale."""
 
     def load(self, equation: Equation, draws: np.ndarray) -> tuple[Floats, Floats]:
         """The mean and sd (b,) of another change in the factors, given at the event's draws."""
         return self._load(equation, _with_leverage(draws, self.covariance))
 
     def _load(self, equation: Equation, change: Change) -> tuple[Floats, Floats]:
+        if self.rates is not None:
+            sizes = self.rates.sizes(equation, change.draws)
+            return sizes.mean(axis=1), sizes.std(axis=1)
         error = equation.noise_variance / equation.fields["coverage"]
         return _mean_and_sd(equation.of_draws(self.draws).loadings, change, error)
 
@@ -98,7 +104,10 @@ def load_events(fit: Fitted, events: Sequence[Event], loading_error: bool = True
             changes.append(VarianceChange.of(fit, event, event_row(event)))
         elif len(draws := np.flatnonzero(np.isin(usable, event.draws))):
             jump = _with_leverage(event.jump[np.isin(event.draws, usable)], covariance)
-            changes.append(SharedChange(event_row(event), draws, jump, covariance, is_direct))
+            rates = RateChange.of(fit, event.draws, event.before)
+            changes.append(
+                SharedChange(event_row(event), draws, jump, covariance, is_direct, rates)
+            )
     return changes
 
 

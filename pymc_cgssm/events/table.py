@@ -28,6 +28,8 @@ class ChangeTable:
     holds: Literal["all", "missed", "added"]
     """All changes of these kinds, the factors' share included; those that the factors missed; or
     those that the model adds to the factors'."""
+    lists_variance: bool = True
+    """Not for counts, whose variance follows their mean."""
 
     @property
     def dated_kinds(self) -> list[str]:
@@ -42,6 +44,7 @@ class ChangeTable:
         Each is named by the likeliest kind that suits it.
         """
         columns = self.columns.read(index)
+        kinds = [kind for kind in kinds if self.lists_variance or kind != "variance"]
         codes = np.array([KINDS.index(kind) for kind in self.kinds])
         by_kind = columns["probability"] * np.isin(self.kinds, kinds)
         suits = (MEASURE[codes] == MEASURE[columns["measure"], None]) & (by_kind > 0)
@@ -60,7 +63,7 @@ def change_table(fit: Fitted) -> ChangeTable | None:
         return ChangeTable(columns, kinds, cells, "added") if kinds else None
     if (search := fit.search) is None:
         return None
-    table = ChangeTable(search.changes, search.kinds, search.cells, "all")
+    table = ChangeTable(search.changes, search.kinds, search.cells, "all", fit.family is None)
     if fit.has_more_series or fit.series.grid.axes.bands > 1:  # factors date each band apart
         return table
     return _beside_the_factors(fit, table, search.patterns.size > 0)

@@ -21,10 +21,11 @@ from pymc_cgssm.results.predict import predict
 from pymc_cgssm.results.segments import segments as find_segments
 from pymc_cgssm.results.series_fit import FIELDS, SeriesFit
 from pymc_cgssm.results.statespace.future import Regressors
+from pymc_cgssm.saved.counts import SavedCounts
 from pymc_cgssm.saved.estimates import SPREAD
 from pymc_cgssm.saved.fitted import Fitted
 from pymc_cgssm.saved.moments import load, moments, tails
-from pymc_cgssm.saved.own_draws import OwnDraws
+from pymc_cgssm.saved.own_draws import OwnDraws, dated_offset
 from pymc_cgssm.saved.record import is_state_space
 
 if TYPE_CHECKING:
@@ -200,6 +201,8 @@ def _trends(fit: Fitted, chosen: np.ndarray, interval: float) -> np.ndarray:
     trends = np.array([load(equation.loadings, date) for date in factors]) + equation.offset.T
     if "own" in fit.record:
         trends += OwnDraws(fit).path(chosen, "trend")[draws].transpose(1, 2, 0)
+    if (counts := SavedCounts.of(fit)) is not None:
+        trends = counts.family.rate(trends + dated_offset(fit, chosen).mean(axis=0)[..., None])
     return np.array([trends.mean(axis=2), *np.quantile(trends, tails(interval), axis=2)])
 
 

@@ -184,7 +184,7 @@ def default_model(blocks: Blocks, estimate: Estimate, options: Options, priors: 
             constant=float(reduction.constant),
             calendar=blocks.calendar,
             break_rate=rates,
-            series=reduction.record(estimate.spread),
+            series=reduction.record(estimate.spread) | options.record,
             volatility=noise.volatility,
             residuals=reduction.residuals,
         )

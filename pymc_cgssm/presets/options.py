@@ -27,6 +27,12 @@ class Options(NamedTuple):
     period: Period
     regressors: pd.DataFrame | None
     samples_noise: bool
+    family: str | None = None
+
+    @property
+    def record(self) -> dict[str, object]:
+        """What the record says of counts that are fitted as Gaussian rates."""
+        return {"family": {"name": self.family, "is_linked": False}} if self.family else {}
 
 
 def check_prior(name: str, prior: Prior) -> None:

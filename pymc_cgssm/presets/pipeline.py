@@ -11,7 +11,9 @@ from pymc_cgssm._backend.interrupts import interruptible
 from pymc_cgssm._format import SCENE
 from pymc_cgssm.data.blocks import Blocks
 from pymc_cgssm.data.panel import Panel
+from pymc_cgssm.patterns.rank import FEW_SERIES
 from pymc_cgssm.patterns.season import describe_season
+from pymc_cgssm.presets.counts import counts_model
 from pymc_cgssm.presets.default import default_model
 from pymc_cgssm.presets.estimate import default_estimate, paper_estimate
 from pymc_cgssm.presets.options import Options, Priors
@@ -58,6 +60,11 @@ class Pipeline:
         """The model of what the series share."""
         blocks, request, prepared = self.blocks, self.request, self.prepared
         priors, groups = Priors(request.priors or {}), dict(self.groups)
+        if prepared is not None and isinstance(blocks, Panel) and self._is_linked(blocks):
+            with interruptible("stopped while the model was built"), pm.Model(model=None) as model:
+                description = counts_model(blocks, prepared.season, self.options, priors)
+            priors.check()
+            return Built(model, groups, self._notes(*blocks.notes, description))
         with interruptible("stopped while the model was built"), pm.Model(model=None) as model:
             if prepared is None:
                 assert isinstance(blocks, Panel)
@@ -73,7 +80,22 @@ class Pipeline:
             found = {key: x.variable for key, x in groups.get(SCENE, xr.Dataset()).items()}
             groups[SCENE] = estimate.reduction.fields.assign(found)
         notes = blocks.notes_on(estimate.reduction.counts)
-        return Built(model, groups, self._notes(*notes, *estimate.notes, description))
+        return Built(
+            model, groups, self._notes(*notes, *estimate.notes, description, *self._as_rates)
+        )
+
+    def _is_linked(self, panel: Panel) -> bool:
+        """Whether the data are counts, and each series is to be a factor."""
+        is_eof, factors = isinstance(self.request.basis, str), self.request.factors
+        is_eof = is_eof and self.request.basis in ("eof", "learned")
+        p = panel.values.shape[1]
+        is_each = factors == p or (factors == "auto" and p <= FEW_SERIES)
+        return panel.family is not None and is_eof and is_each
+
+    @property
+    def _as_rates(self) -> list[str]:
+        note = "The counts are fitted as rates, weighted by their exposure, with estimated noise."
+        return [note] * (self.options.family is not None)
 
     def unshared(self) -> tuple[Groups, str]:
         """The groups of a fit that is the search alone, and what was chosen."""
@@ -81,9 +103,9 @@ class Pipeline:
         assert prepared is not None
         counts, season = prepared.search.sample.counts, describe_season(prepared.season)
         description = f"{counts.series} series, {len(blocks.calendar)} dates. Season: {season}."
-        notes = self._notes(*blocks.notes_on(counts), description)
+        notes = self._notes(*blocks.notes_on(counts), description, *self._as_rates)
         values = blocks.values if isinstance(blocks, Panel) else None
-        groups = unshared_groups(prepared, values, self.options.regressors, notes)
+        groups = unshared_groups(prepared, values, self.options, notes)
         return groups | self.groups, notes
 
     def _notes(self, *others: str) -> str:

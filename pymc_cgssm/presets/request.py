@@ -30,11 +30,14 @@ class Request(NamedTuple):
     noise: str
     own: bool
     shared: bool = True
+    family: str | None = None
 
     def check(self) -> None:
         """Raise for what is wrong whatever the data."""
         if self.preset not in PRESETS:
             raise ValueError(f"`preset` must be one of {PRESETS}, not {self.preset!r}")
+        if self.family is not None and self.preset != "default":
+            raise ValueError(f"preset={self.preset!r} is for Gaussian data, and takes no `family`")
         if self.noise not in ("auto", "sampled", "fixed"):
             raise ValueError(f'`noise` must be "auto", "sampled" or "fixed", not {self.noise!r}')
         if not isinstance(self.own, bool | np.bool_):
@@ -68,7 +71,9 @@ class Request(NamedTuple):
         regressors = None
         if self.regressors is not None:
             regressors = align_regressors(self.regressors, blocks.calendar, self.lags)
-        return Options(self.period, regressors, isinstance(blocks, Panel) and self.noise != "fixed")
+        if isinstance(blocks, Panel):
+            return Options(self.period, regressors, self.noise != "fixed", blocks.family)
+        return Options(self.period, regressors, False, self.family)
 
     def check_lazy(self) -> None:
         """Raise for what cannot be done with data that Dask holds."""

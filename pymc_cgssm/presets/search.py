@@ -59,6 +59,7 @@ def prepare(
     if (
         isinstance(blocks, Panel)
         and blocks.is_table
+        and options.family is None
         and (stuck := stuck_in_table(blocks.values)).any()
     ):
         warn_of_stuck(stuck, blocks.layout.labels, calendar)
@@ -67,7 +68,7 @@ def prepare(
     season, frequencies = find_season(sample, calendar, period)
     design = Design(calendar.position[-1] + 1, frequencies, regressors.to_numpy(float))
     search = Search.learn(blocks, sample, Settings(design, given, threads))
-    if isinstance(blocks, Panel) and blocks.is_table:
+    if isinstance(blocks, Panel) and blocks.is_table and options.family is None:
         _warn_of_curves(search, blocks)
     return Prepared(blocks, search, season, notes)
 

@@ -4,23 +4,24 @@ import json
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pymc_cgssm._format import FORMAT_VERSION, SCENE
 from pymc_cgssm.data.panel import Panel
 from pymc_cgssm.data.regressors import split_lag
 from pymc_cgssm.model.record import Record
+from pymc_cgssm.presets.options import Options
 from pymc_cgssm.presets.search import Prepared
 
 
 def unshared_groups(
-    prepared: Prepared, values: np.ndarray | None, regressors: pd.DataFrame | None, notes: str
+    prepared: Prepared, values: np.ndarray | None, options: Options, notes: str
 ) -> dict[str, xr.Dataset]:
     """`constant_data` with the record (docs/format.md); and `observed_data`, given values."""
     blocks, counts = prepared.blocks, prepared.search.sample.counts
     arrays: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
-    record: Record = {
+    regressors = options.regressors
+    record: Record = options.record | {
         "model": "DynamicFactor",
         "shared": False,
         "name": "y",

@@ -18,7 +18,9 @@ from pymc_cgssm.events.rows import KINDS, Rows, Z
 from pymc_cgssm.events.shared_change import series_of_factors
 from pymc_cgssm.events.timeline import Entry, Timeline
 from pymc_cgssm.results.series_probability import series_probability
+from pymc_cgssm.results.statespace import breaks as state_space
 from pymc_cgssm.saved.fitted import Fitted
+from pymc_cgssm.saved.record import is_state_space
 
 __all__ = ["Event", "break_probability", "find_breaks", "find_events"]
 MEASURES = "magnitude", "relative", "duration"
@@ -140,11 +142,18 @@ def find_breaks(
         (inf for a step that stays). `series` is the column's label in a table, and the flat
         position in an array. An image also gets a column for each dimension. A fit with bands has a
         row for each band, and those of one change have the same number in the column `change`.
+
+        For a `StateSpace` a row is a switch to a `regime`, or among independent regimes a date in
+        any but the commonest. `kind` names the regime variable, and `size` is the signal's step.
     """
     if by not in ("event", "factor", "series"):
         raise ValueError(f'`by` must be "event", "factor" or "series", not {by!r}')
     check_threshold(threshold)
     check_least(min_size=min_size, min_relative=min_relative)
+    if is_state_space(idata, name):
+        if (by, kinds, min_size, min_relative, band) != ("event", None, 0, 0, None):
+            raise ValueError("for a StateSpace, find_breaks takes `threshold` and `name` alone")
+        return state_space.find_breaks(idata, threshold, name)
     fit = Fitted(idata, name)
     table = _table(fit, threshold, by, check_kinds(kinds), OneBand.of(fit.series.grid, band))
     is_small = (table["magnitude"].abs() < min_size) | (table["relative"].abs() < min_relative)

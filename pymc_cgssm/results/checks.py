@@ -12,7 +12,9 @@ from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm._format import LASTING, PASSING, SCENE
 from pymc_cgssm.events.shared_change import series_of_factors
 from pymc_cgssm.patterns.ties import least_noise
+from pymc_cgssm.results.dispersion import dispersion_problems
 from pymc_cgssm.results.errors import factor_errors
+from pymc_cgssm.results.month_days import month_day_problems
 from pymc_cgssm.saved.fitted import Fitted
 from pymc_cgssm.search import variance
 
@@ -38,7 +40,7 @@ REPEATS = 6
 def model_problems(fit: Fitted) -> list[str]:
     """What the model fails to describe, and the cure. One sentence for each kind of failure."""
     draws, found = fit.series.exact_draws, _recurring(fit)
-    first = _error_problems(fit, draws[-1])
+    first = {} if fit.is_linked else _error_problems(fit, draws[-1])
     second = _error_problems(fit, draws[len(draws) // 4]) if first else {}
     found |= {kind: text for kind, text in first.items() if kind in second}
     if not found.keys().isdisjoint({"season", "recurring"}):  # it explains the others
@@ -47,7 +49,11 @@ def model_problems(fit: Fitted) -> list[str]:
 
 
 def series_problems(fit: Fitted) -> list[str]:
-    """Which series the search has fitted badly, if the fit rests on that."""
+    """Which series the search has fitted badly, and what the data themselves show to be amiss."""
+    return _misfits(fit) + dispersion_problems(fit) + month_day_problems(fit)
+
+
+def _misfits(fit: Fitted) -> list[str]:
     if fit.record["version"] < 3 or fit.search is None or not fit.has_more_series:
         return []
     count, named = fit.search.record["misfit_count"], fit.search.record["misfits"]

@@ -63,6 +63,11 @@ def prediction_errors(
     fit = Fitted(idata, name)
     if fit.name not in fit.group("observed_data"):
         raise ValueError("prediction errors need the data, and this fit has no observed_data")
+    if fit.is_linked:
+        raise ValueError(
+            "prediction errors need a Kalman filter, which counts have not. Compare the data with "
+            "`predict`, or use `log_likelihood` and az.loo"
+        )
     if "own" in fit.record and fit.record["own"]["states"]:
         raise ValueError(
             "prediction errors allow `own` to hold only regressions and fixed seasons, and this "

@@ -15,10 +15,12 @@ from pymc_cgssm.data.panel import Data
 from pymc_cgssm.data.saving import savable
 from pymc_cgssm.kernels.factor.rates import pick_events
 from pymc_cgssm.kernels.factor.system import TURNS, Structure, discretise
+from pymc_cgssm.results.drawn_series import DrawnSeries, spread_rows
 from pymc_cgssm.results.future import future_regressors
 from pymc_cgssm.results.own_paths import drawn_summary
-from pymc_cgssm.results.predict import ANY_DAY, by_date, summarise_search
+from pymc_cgssm.results.predict import ANY_DAY, by_date, check_draws, summarise_search, whole_paths
 from pymc_cgssm.results.series_fit import FIELDS, NO_SEARCH, SeriesFit
+from pymc_cgssm.results.series_paths import SeriesPaths
 from pymc_cgssm.results.statespace.forecast import forecast as forecast_states
 from pymc_cgssm.results.statespace.future import Regressors
 from pymc_cgssm.saved.equation import Equation, Summary
@@ -41,6 +43,7 @@ def forecast(
     weather: bool = True,
     interval: float = 0.95,
     noise: bool = True,
+    draws: int | None = None,
     band: Hashable = None,
     paths: int = 2000,
     random_seed: int | np.random.Generator | None = 0,
@@ -59,7 +62,7 @@ def forecast(
         How many dates.
     time : date or list of dates, optional
         Any dates after the record, in place of `steps`.
-    series, weather, interval, noise, band
+    series, weather, interval, noise, draws, band
         As in `predict`. Simulated intervals are quantiles of the paths, not normal ones.
     regressors : DataFrame or array_like, optional
         Their future values, if the model has any: a dated table, or an array with one row per
@@ -75,10 +78,12 @@ def forecast(
     Returns
     -------
     Dataset
-        `mean`, `sd`, `lower` and `upper` at the future dates, shaped as in `predict`.
+        `mean`, `sd`, `lower` and `upper` at the future dates, shaped as in `predict`; and with
+        `draws` the whole `paths`. Counts have the median exposure of the last twelve dates.
     """
     if (steps is None) == (time is None):
         raise ValueError("give either `steps`, the number of dates, or the dates as `time`")
+    check_draws(draws, weather)
     if is_state_space(idata, name):
         if steps is None or not weather:
             raise ValueError(NO_SEARCH.format(ANY_DAY))
@@ -91,6 +96,7 @@ def forecast(
             regressors,
             interval=interval,
             noise=noise,
+            draws=draws,
             paths=paths,
             random_seed=random_seed,
             name=name,
@@ -116,7 +122,11 @@ def forecast(
     is_plain = time is None and weather
     searched = SeriesFit.of(fit, *ahead) if is_plain else SeriesFit.required(fit, ANY_DAY, *ahead)
     is_noisy = noise and searched is None
-    shared = partial(_of_draws, fit, future, designs, own_designs, paths, rng, is_noisy, interval)
+    simulate = partial(_futures, fit, future, designs, own_designs, rng, is_noisy)
+
+    def shared() -> Summarise:
+        return _of_draws(simulate(paths), rng, interval)
+
     if searched is None:
         summarise, fields = shared(), [INDEX]
     else:
@@ -124,40 +134,58 @@ def forecast(
         summarise = summarise_search(searched, factors, noise, interval, weather)
         fields = list(FIELDS)
     result = by_date(fit, summarise, future.time, series, band, fields)
+    if draws is not None:
+        seed = int(rng.integers(2**32))
+        maker = (
+            simulate(draws, True) if searched is None else SeriesPaths(searched, draws, noise, seed)
+        )
+        result["paths"] = whole_paths(fit, maker.paths, draws, future.time, series, band, fields)
     return result.load().assign_attrs(interval=interval)
 
 
-def _of_draws(
+def _futures(
     fit: Fitted,
     future: Calendar,
     designs: list[np.ndarray],
     own_designs: list[np.ndarray],
-    paths: int,
     rng: np.random.Generator,
     noise: bool,
-    interval: float,
-) -> Summarise:
-    """The summary of the sampled model's futures."""
+    paths: int,
+    is_plain: bool = False,
+) -> DrawnSeries:
+    """At least so many of the sampled model's, in mirrored pairs; or just so many plain ones."""
     draws, steps = fit.series.draws, len(future)
     rows = np.tile(np.arange(len(draws)), -(-paths // (2 * len(draws))))
+    rows = spread_rows(len(draws), paths, rng) if is_plain else rows
     Z = np.broadcast_to(fit.design(designs), (steps, len(fit.structure.states)))
     factors = np.array(list(_simulate(fit, draws[rows], Z, rng)))
-    rows = np.tile(rows, 2)
+    rows, factors = (rows, factors[:, :paths]) if is_plain else (np.tile(rows, 2), factors)
     for term, X in zip(fit.record["terms"], designs, strict=True):
         shift = X @ fit.coefficients(term).transpose(0, 2, 1)
         factors += at(shift, draws[rows]).transpose(1, 0, 2)
-    normals = even_normals(rng, len(rows), 1)
-    follow = noise_follower(fit, future.position)
 
     def own_futures(series: np.ndarray) -> np.ndarray:
         pairs = zip(own_designs, fit.record["own"]["terms"], strict=True)
         given = [X for X, term in pairs if not term["frequencies"]]
         return OwnDraws(fit).futures(series, future, draws[rows], rng, given)
 
+    own = own_futures if "own" in fit.record else None
+    seed = int(rng.spawn(1)[0].integers(2**32))
+    return DrawnSeries(fit, rows, factors.swapaxes(0, 1), own, noise, seed, future.position)
+
+
+def _of_draws(futures: DrawnSeries, rng: np.random.Generator, interval: float) -> Summarise:
+    """The summary of those."""
+    fit, rows, noise = futures.fit, futures.rows, futures.noise
+    if fit.is_linked:
+        return partial(futures.summary, interval=interval)
+    normals, factors = even_normals(rng, len(rows), 1), futures.factors.swapaxes(0, 1)
+    follow = noise_follower(fit, futures.future)
+
     def summarise(equation: Equation) -> Summary:
         equation = (equation if noise else equation.without_noise()).of_draws(rows)
-        if "own" in fit.record:
-            return drawn_summary(fit, equation, own_futures, factors, normals, interval)
+        if futures.added is not None:
+            return drawn_summary(fit, equation, futures.added, factors, normals, interval)
         summary = mixture_summary(equation, factors, normals, interval)
         return follow(equation, summary) if noise else summary
 

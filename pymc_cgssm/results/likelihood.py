@@ -10,7 +10,9 @@ from pymc_cgssm.kernels.factor.projection import Series, project
 from pymc_cgssm.patterns.weather import regress_rows
 from pymc_cgssm.results.own_paths import drawn_paths
 from pymc_cgssm.results.statespace import likelihood
+from pymc_cgssm.saved.counts import SavedCounts
 from pymc_cgssm.saved.equation import Equation
+from pymc_cgssm.saved.estimates import INDEX
 from pymc_cgssm.saved.fitted import Fitted
 from pymc_cgssm.saved.record import InferenceData, at, is_state_space
 from pymc_cgssm.saved.volatility import noise_scale
@@ -21,7 +23,8 @@ def log_likelihood(idata: InferenceData, *, name: str | None = None) -> Inferenc
 
     It holds `log p(y_t | y_-t, parameters, regimes)` for each draw and each date with data: all the
     series of a date are left out together, and the states are integrated out. The series' own
-    dynamics are held at their draws, or their changes at the estimates of the search.
+    dynamics are held at their draws, or their changes at the estimates of the search. For a count
+    likelihood it is `log p(y_t | states, parameters)`.
 
     Parameters
     ----------
@@ -42,7 +45,37 @@ def log_likelihood(idata: InferenceData, *, name: str | None = None) -> Inferenc
     observed, time = fit.group("observed_data"), fit.record["dims"]["time"]
     if fit.name not in observed:
         raise ValueError("leaving dates out needs the data, and this fit has no observed_data")
-    y = np.require(observed[fit.name].transpose(time, ...).values.T, None, ["C", "W"])
+    counts, draws = SavedCounts.of(fit), fit.series.exact_draws
+    if counts is None:
+        values, has_data = _left_out(fit, observed[fit.name].transpose(time, ...).values)
+    else:
+        values, has_data = _given_states(counts), fit.is_observed
+    coords = {
+        "chain": fit.posterior["chain"].values,
+        "draw": fit.posterior["draw"].values[draws[: len(draws) // fit.chains]],
+        time: observed[time].values[has_data],
+    }
+    kept = values[:, has_data].reshape(fit.chains, -1, has_data.sum())
+    others = fit.group("log_likelihood").drop_vars(fit.name, errors="ignore")
+    group = xr.Dataset({fit.name: (tuple(coords), kept)}, coords)
+    set_group(idata, "log_likelihood", others.merge(group, join="outer") if others else group)
+    return idata
+
+
+def _given_states(counts: SavedCounts) -> np.ndarray:
+    """The densities (S, n) of counts."""
+    fit, (y, exposure) = counts.fit, counts.observed()
+    equation, path = fit.series.read([INDEX]), fit.path()
+    values = np.empty(path.shape[:2])
+    for draw in np.arange(len(path))[:, None]:
+        eta = counts.predictor(equation.of_draws(draw), path[draw], draw)
+        values[draw] = counts.family.log_density(y, exposure, eta, counts.alpha[draw]).sum(axis=2)
+    return values
+
+
+def _left_out(fit: Fitted, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The densities (draws, n) of Gaussian data, and which dates have any."""
+    y = np.require(data.T, None, ["C", "W"])
     draws, equation = fit.series.exact_draws, fit.series.read(exact_noise=True)
     weights = np.empty((1, 0, 0))
     if fit.record["weights"]:
@@ -67,18 +100,7 @@ def log_likelihood(idata: InferenceData, *, name: str | None = None) -> Inferenc
         evidence = Evidence(A, b, centre - shift[draw])
         table, regime = np.ascontiguousarray(fit.table[draw]), fit.regime[draw].astype(np.int64)
         values[row] = fitted + leave_one_out(table, fit.structure, regime, evidence)
-
-    has_data = counts > 0
-    coords = {
-        "chain": fit.posterior["chain"].values,
-        "draw": fit.posterior["draw"].values[draws[: len(draws) // fit.chains]],
-        time: observed[time].values[has_data],
-    }
-    kept = values[:, has_data].reshape(fit.chains, -1, has_data.sum())
-    others = fit.group("log_likelihood").drop_vars(fit.name, errors="ignore")
-    group = xr.Dataset({fit.name: (tuple(coords), kept)}, coords)
-    set_group(idata, "log_likelihood", others.merge(group, join="outer") if others else group)
-    return idata
+    return values, counts > 0
 
 
 def _without_own_changes(

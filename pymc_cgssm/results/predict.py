@@ -1,6 +1,6 @@
 """Fitted and gap-filled values."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -8,11 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from pymc_cgssm.data.labels import Label, Labels
-from pymc_cgssm.data.layout import Selection
+from pymc_cgssm.data.layout import Fill, Selection
 from pymc_cgssm.data.one_band import NO_BANDS, OneBand
 from pymc_cgssm.data.saving import savable
+from pymc_cgssm.results.drawn_series import DrawnSeries, spread_rows
 from pymc_cgssm.results.own_paths import drawn_paths, drawn_summary
 from pymc_cgssm.results.series_fit import FIELDS, NO_SEARCH, SeriesFit
+from pymc_cgssm.results.series_paths import SeriesPaths
 from pymc_cgssm.results.statespace import smoothed
 from pymc_cgssm.saved.equation import Equation, Summary
 from pymc_cgssm.saved.estimates import INDEX, Summarise
@@ -46,6 +48,8 @@ def predict(
     weather: bool = True,
     interval: float = 0.95,
     noise: bool = True,
+    draws: int | None = None,
+    random_seed: int | np.random.Generator | None = 0,
     band: Hashable = None,
     name: str | None = None,
 ) -> xr.Dataset:
@@ -68,7 +72,11 @@ def predict(
         The probability between `lower` and `upper`.
     noise : bool
         Whether `sd` and the interval are those of a new observation of weight 1, or else of the
-        signal under it.
+        signal under it. A count is observed at its own exposure.
+    draws : int, optional
+        Also give so many whole paths, so that sums and differences over dates have intervals.
+    random_seed : int, Generator or None
+        That of the paths, and of the intervals of counts.
     band : label, optional
         For a fit with bands: only this one. `series` then chooses pixels. Without it, a place or a
         name that leaves out the band stands for all bands of its pixel.
@@ -79,14 +87,19 @@ def predict(
     -------
     Dataset
         `mean`, `sd`, `lower` and `upper`, in the data's units. Constant series keep their value,
-        and series without data are NaN. The result for all pixels of a lazy scene is lazy too.
+        and series without data are NaN. The result for all pixels of a lazy scene is lazy too. With
+        `draws` there is also `paths`, which has the dimension `draw` in front.
     """
+    check_draws(draws, weather)
+    rng = np.random.default_rng(random_seed)
     if is_state_space(idata, name):
         if band is not None:
             raise ValueError(NO_BANDS)
         if time is not None or not weather:
             raise ValueError(NO_SEARCH.format(ANY_DAY))
-        return smoothed.predict(idata, series, interval=interval, noise=noise, name=name)
+        return smoothed.predict(
+            idata, series, interval=interval, noise=noise, draws=draws, rng=rng, name=name
+        )
     fit = Fitted(idata, name)
     tails(interval)
     if time is not None or not weather:
@@ -100,18 +113,60 @@ def predict(
                 f"this fit has regressors, which end at {fit.calendar.describe(-1)}. For later "
                 "dates, give their values to `forecast`"
             )
-        own = SeriesFit.required(fit, ANY_DAY, dates.position)
-        summarise = summarise_search(own, None, noise, interval, weather)
-        result = by_date(fit, summarise, dates.time, series, band, FIELDS)
-        return result.assign_attrs(interval=interval)
-    if (searched := SeriesFit.of(fit)) is None:
-        summarise, fields = _of_draws(fit, noise, interval), [INDEX]
+        searched: SeriesFit | None = SeriesFit.required(fit, ANY_DAY, dates.position)
     else:
-        shared, fields = None, list(FIELDS)
-        if searched.is_old:
+        dates, searched = fit.calendar, SeriesFit.of(fit)
+    seed, fields = int(rng.integers(2**32)), [INDEX] if searched is None else list(FIELDS)
+
+    def drawn(count: int) -> DrawnSeries:
+        some = fit.series.draws[rows := spread_rows(len(fit.series.draws), count, rng)]
+        return DrawnSeries(fit, rows, fit.path()[some], drawn_paths(fit, some), noise, seed)
+
+    if searched is None and fit.is_linked:
+        count = len(fit.series.draws) * -(-SIMULATED // len(fit.series.draws))
+        summarise: Summarise = partial(drawn(count).summary, interval=interval)
+    elif searched is None:
+        summarise = _of_draws(fit, noise, interval)
+    else:
+        shared = None
+        if searched.is_old and time is None and weather:
             shared = _summariser(fit.path()[fit.series.draws], fit.series.is_fixed, False, interval)
-        summarise = summarise_search(searched, shared, noise, interval)
-    return by_date(fit, summarise, fit.time, series, band, fields).assign_attrs(interval=interval)
+        summarise = summarise_search(searched, shared, noise, interval, weather)
+    result = by_date(fit, summarise, dates.time, series, band, fields)
+    if draws is not None:
+        maker = drawn(draws) if searched is None else SeriesPaths(searched, draws, noise, seed)
+        result["paths"] = whole_paths(fit, maker.paths, draws, dates.time, series, band, fields)
+    return result.assign_attrs(interval=interval)
+
+
+def check_draws(draws: int | None, weather: bool) -> None:
+    """Raise for paths that cannot be drawn."""
+    if draws is None:
+        return
+    if isinstance(draws, bool) or not isinstance(draws, int | np.integer) or draws < 1:
+        raise ValueError(f"`draws` must be a whole number of at least 1, not {draws!r}")
+    if not weather:
+        raise ValueError("whole paths hold the weather too; leave out `draws` or `weather=False`")
+
+
+def whole_paths(
+    fit: Fitted,
+    paths: Callable[[Equation], np.ndarray],
+    draws: int,
+    time: pd.Index,
+    series: Selection,
+    band: Hashable,
+    fields: Sequence[str],
+) -> xr.Variable:
+    """The paths (draws, dates, b) of a user's choice of series, shaped as their summaries are."""
+
+    def end_to_end(equation: Equation) -> Summary:
+        return {"paths": paths(equation).reshape(draws * len(time), -1)}
+
+    cells = pd.RangeIndex(draws * len(time))
+    flat = by_date(fit, end_to_end, cells, series, band, fields, {"paths": "value"})["paths"]
+    values = flat.data.reshape(draws, len(time), *flat.shape[1:])
+    return xr.Variable(("draw", *flat.dims), values, flat.attrs)
 
 
 def by_date(
@@ -121,9 +176,10 @@ def by_date(
     series: Selection,
     band: Hashable,
     fields: Sequence[str],
+    constant: Mapping[str, Fill] = OF_CONSTANT,
 ) -> xr.Dataset:
     """The summaries of a user's choice of series and band."""
-    of = partial(fit.series.map, summarise, OF_CONSTANT, time=time, fields=fields)
+    of = partial(fit.series.map, summarise, constant, time=time, fields=fields)
     if (one := OneBand.of(fit.series.grid, band)) is None:
         return of(series=series)
     if series is None:

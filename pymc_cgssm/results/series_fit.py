@@ -6,8 +6,10 @@ import numpy as np
 from scipy import special
 
 from pymc_cgssm._backend.jit import Floats, Ints
+from pymc_cgssm.data.families import Family
 from pymc_cgssm.kernels.series.fit import WANDERS
 from pymc_cgssm.patterns.weather import regress_rows
+from pymc_cgssm.results.coefficient_error import Smoother, error_root
 from pymc_cgssm.saved.equation import Equation, Summary
 from pymc_cgssm.saved.estimates import INDEX
 from pymc_cgssm.saved.fitted import Fitted
@@ -16,7 +18,7 @@ from pymc_cgssm.saved.search import SavedSearch
 from pymc_cgssm.search import variance
 from pymc_cgssm.search.design import Design
 from pymc_cgssm.search.errors import Wander
-from pymc_cgssm.search.priors import MEMORY, STATIONARY
+from pymc_cgssm.search.priors import MEMORY, STATIONARY, VAGUE
 from pymc_cgssm.search.shapes import paths
 
 NEEDED = "coefficients", "scale", "model", "residual", "step_sd", "noise"
@@ -71,6 +73,9 @@ class SeriesFit:
         self.leverage = 0.0 if self.is_old else len(self.patterns) / fit.series_count
         self.date_weight = np.interp(np.arange(len(self.position)), self.known[seen], weight)
         self.date_weight[self.known[-1] + 1 :] = np.median(weight[-RECENT:])
+        self.inflation = record["freedom"] / (record["freedom"] - 2)
+        """The variance of the t errors over their squared scale."""
+        self._fit, self._family = fit, fit.family and Family(fit.family)
         self._data, self._weights = fit.group("observed_data").get(fit.name), None
         self._kept = None if self._data is None else fit.layout.kept
         if self._data is not None and fit.record["weights"]:
@@ -134,7 +139,7 @@ class SeriesFit:
         if self._data is None:
             return 0.0
         wander, (values, weights, _) = self._wander(equation), self._observed(equation)
-        own = wander.smooth(values - self._mean(equation), weights)[0]
+        own = wander.smooth(values - self.mean(equation), weights)[0]
         return (MEMORY[wander.model] > WANDERS)[:, None] * own
 
     def summary(
@@ -149,54 +154,128 @@ class SeriesFit:
 
         Without `weather`, only what is slow in the patterns and in the wander counts.
         """
-        fields, wander, mean = equation.fields, self._wander(equation), self._mean(equation)
-        scale, inflation = wander.scale, wander.freedom / (wander.freedom - 2)
-        terms = np.bincount(self.search.terms_of(fields[INDEX])[0], minlength=len(scale))
-        leverage = (len(self.design) + terms) / np.count_nonzero(self.search.date_weight)
-        spread = np.zeros(mean.shape) + ((leverage + self.leverage) * scale**2)[:, None]
+        fields, wander, mean = equation.fields, self._wander(equation), self.mean(equation)
+        scale, inflation = wander.scale, self.inflation
+        if self._is_kriged:
+            root = self.error_root(equation)
+            leverage = inflation * np.einsum("bqt,bqt->bt", root, root)
+        else:
+            count = np.count_nonzero(self.search.date_weight)
+            leverage = np.zeros(mean.shape) + self._parameters(equation)[:, None] / count
+        spread = (leverage + self.leverage) * scale[:, None] ** 2
         loadings = fields["search_coefficients"][self.fixed.shape[1] :].T
         wanders = (weather | (MEMORY[wander.model] > WANDERS))[:, None]
         if self._data is None:  # the AR(1) part then counts as noise
             spread += fields["search_step_sd"][:, None] ** 2 / 2
-            errors = fields["search_residual"] ** 2
         else:
-            values, weights, typical = self._observed(equation)
+            values, weights, _ = self._observed(equation)
             own, doubt = wander.smooth(values - mean, weights)
             mean += wanders * own
             # A short-lived AR(1) part that is left out of the signal counts as noise.
             passing = noise * STATIONARY[wander.model] * scale**2
             spread += inflation * np.where(wanders, doubt, passing[:, None])
-            errors = wander.white * typical * inflation
-        precision = 1.0 if self.is_old else self._precision(equation)
+        errors = self.noise_variance(equation)
         if not weather:
             on_design, slow = self.clear_weather
             mean += loadings @ (
                 on_design @ self.fixed.T + slow - self.design[self.fixed.shape[1] :]
             )
-            precision *= (self.date_weight.clip(min=np.median(self.date_weight))) / self.date_weight
-        spread += noise * errors[:, None] / precision
+            errors /= (self.date_weight.clip(min=np.median(self.date_weight))) / self.date_weight
+        spread += noise * errors
         if shared is None:
             counts = weather | (MEMORY[self.weather.model] > WANDERS)
             spread += (counts * loadings**2) @ self.doubt
             shared = dict.fromkeys(("mean", "sd", "lower", "upper"), np.zeros(()))
+        spread *= (unsure := self.scale_doubt(equation))[:, None]
         mean, spread, tail = mean.T[self.asked], spread.T[self.asked], tails(interval)[0]
         # Changes to come add to the sd. They widen an interval only once it can hold them.
-        ahead = (self.position[self.asked, None] - self.position[self.known[-1]]).clip(min=0)
-        expected = self.search.record["lasting_rate"] * ahead
-        jumps = expected * self.search.record["lasting_square"] * scale**2
+        expected = self.search.record["lasting_rate"] * self.unseen_time(equation).T[self.asked]
+        jumps = expected * self.search.record["lasting_square"] * scale**2 * unsure
         reach = special.ndtri(tail) ** 2 * (spread + jumps * (expected / (2 * tail)).clip(max=1))
         return {
-            "mean": mean,
+            "mean": self.clipped(mean),
             "sd": np.sqrt(shared["sd"] ** 2 + spread + jumps),
-            "lower": mean - np.sqrt((shared["mean"] - shared["lower"]) ** 2 + reach),
-            "upper": mean + np.sqrt((shared["upper"] - shared["mean"]) ** 2 + reach),
+            "lower": self.clipped(mean - np.sqrt((shared["mean"] - shared["lower"]) ** 2 + reach)),
+            "upper": self.clipped(mean + np.sqrt((shared["upper"] - shared["mean"]) ** 2 + reach)),
         }
+
+    def clipped(self, values: Floats) -> Floats:
+        """Within the range of the rates, if the data are counts."""
+        return values.clip(0, self._family.highest) if self._family else values
+
+    def noise_variance(self, equation: Equation) -> Floats:
+        """That of a new value of weight 1, or of a rate at its own exposure."""
+        precision = np.ones(len(self.position)) if self.is_old else self._precision(equation)
+        if self._data is None:  # nor is the exposure kept, so a rate has its series' usual one
+            sd = equation.fields["search_scale" if self._family else "search_residual"]
+            return sd[:, None] ** 2 * (self.inflation if self._family else 1.0) / precision
+        _, weights, typical = self._observed(equation)
+        white = self._wander(equation).white[:, None] * self.inflation
+        if self._family:
+            return white / np.where(weights > 0, weights, precision)
+        return white * typical[:, None] / precision
+
+    def _parameters(self, equation: Equation) -> Ints:
+        """(series,): the number of its coefficients and terms."""
+        index = equation.fields[INDEX]
+        return len(self.design) + np.bincount(self.search.terms_of(index)[0], minlength=len(index))
+
+    def scale_doubt(self, equation: Equation) -> Floats:
+        """(series,): the factor on a variance for a scale that few values have given."""
+        if not self._is_kriged:
+            return np.ones(len(equation.fields[INDEX]))
+        count = np.count_nonzero(self._observed(equation)[1], axis=1)
+        freedom = (count - self._parameters(equation)).clip(min=3)
+        return freedom / (freedom - 2)
+
+    def error_root(self, equation: Equation) -> Floats:
+        """That of the coefficients, and of the sizes of the series' terms, over its scale."""
+        scale, q = equation.fields["search_scale"], len(self.design)
+        place, date, forms = self.search.terms_of(equation.fields[INDEX])
+        order = np.argsort(place, kind="stable")
+        rank = np.empty_like(place)
+        rank[order] = np.arange(len(place)) - np.searchsorted(place[order], place[order])
+        X = np.zeros((len(scale), q + rank.max(initial=-1) + 1, len(self.position)))
+        X[:, :q] = self.design
+        each = paths(len(place), self.position, np.arange(len(place)), self.known[date], forms)
+        X[place, q + rank] = each / scale[place, None]
+        # A term's column is its estimate, and its error is taken to be no larger than that.
+        prior = np.append(self.prior_variance, np.ones(X.shape[1] - q))
+        return error_root(self.smoother(equation), X, prior)
+
+    def unseen_time(self, equation: Equation) -> Floats:
+        """The steps since each series' last value, in which it may have changed."""
+        last = np.full(len(equation.fields[INDEX]), self.position[self.known[-1]])
+        if self._is_kriged:
+            last = np.where(self._observed(equation)[1] > 0, self.position, -np.inf).max(axis=1)
+        return (self.position - last[:, None]).clip(min=0)
+
+    @property
+    def _is_kriged(self) -> bool:
+        """Whether the intervals follow each series' own gaps. Older fits keep those they had."""
+        return self._data is not None and self._fit.record["version"] > 3
+
+    def smoother(self, equation: Equation) -> Smoother:
+        """That of the series' AR parts. Without the data, every series is taken to be complete."""
+        if self._data is not None:
+            return Smoother(self._wander(equation), self._observed(equation)[1])
+        is_seen = self._padded(self.search.date_weight[None], 0.0) > 0
+        return Smoother(self._wander(equation), is_seen * self._precision(equation))
+
+    @cached_property
+    def prior_variance(self) -> Floats:
+        """(q,): that of each coefficient over the squared scale, as the series show it."""
+        found = np.full(len(self.design), VAGUE)
+        if self._data is not None and self._fit.has_more_series:
+            values, scale = (self._fit.series.field(f"search_{x}") for x in NEEDED[:2])
+            found[1:] = ((values[1:] / scale) ** 2).mean(axis=1).clip(1 / VAGUE, VAGUE)
+        return found
 
     def one_step(self, equation: Equation) -> Summary:
         """The mean and sd of each value, given the earlier values and changes of all series."""
         wander, mean, (values, weights, _) = (
             self._wander(equation),
-            self._mean(equation),
+            self.mean(equation),
             self._observed(equation),
         )
         own, spread = wander.smooth(values - mean, weights, is_ahead=True)
@@ -224,7 +303,7 @@ class SeriesFit:
         place, date, forms = self.search.terms_of(index := equation.fields[INDEX])
         return paths(len(index), self.position, place, self.known[date], forms)
 
-    def _mean(self, equation: Equation) -> Floats:
+    def mean(self, equation: Equation) -> Floats:
         """All but the wander."""
         changes = self._changes(equation) + self.search.regime_path(
             equation.fields[INDEX], self.fixed, self.known

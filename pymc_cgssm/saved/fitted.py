@@ -18,6 +18,8 @@ from pymc_cgssm.kernels.factor.system import (
     with_regressors,
 )
 from pymc_cgssm.saved import format2
+from pymc_cgssm.saved.equation import Equation
+from pymc_cgssm.saved.estimates import INDEX
 from pymc_cgssm.saved.record import InferenceData, Record, Saved, read_record
 from pymc_cgssm.saved.scene import read_estimates
 from pymc_cgssm.saved.search import SavedSearch
@@ -29,13 +31,29 @@ class Fitted(Saved):
     def __init__(self, idata: InferenceData, name: str | None = None) -> None:
         super().__init__(idata, read_record(idata, "DynamicFactor", name))
         self.kinds: list[str] = self.record["kinds"]
+        self.family: str | None = self.record.get("family", {}).get("name")
+        self.is_linked: bool = self.record.get("family", {}).get("is_linked", False)
+        """Whether the factors are the log or the logit of the counts' rates."""
         self.series = read_estimates(self)
 
     def group(self, name: str) -> xr.Dataset:
-        """A group as today's format has it; empty if there is none of that name."""
+        """A group as today's format has it; empty if there is none of that name.
+
+        Observed counts come as rates.
+        """
+        if name == "observed_data" and self.is_linked and self.record["weights"]:
+            return self._observed_rates
         if self.record["version"] == 2 and name in (CHANGES, SEARCH, SCENE) and self._converted:
             return self._converted[name]
         return super().group(name)
+
+    @cached_property
+    def _observed_rates(self) -> xr.Dataset:
+        if self.name not in (observed := super().group("observed_data")):
+            return observed
+        exposure = self.shaped(self.record["weights"], *observed[self.name].shape)[0]
+        rates = observed[self.name] / np.where(exposure > 0, exposure, np.nan)
+        return observed.assign({self.name: rates})
 
     @cached_property
     def _converted(self) -> dict[str, xr.Dataset]:
@@ -69,6 +87,10 @@ class Fitted(Saved):
     @property
     def is_observed(self) -> np.ndarray:
         return self.series.is_observed
+
+    def measured(self) -> Equation:
+        """That of the series over which the size of an event is taken."""
+        return self.series.read([INDEX])
 
     def mean_cube(self, change: np.ndarray) -> float:
         return self.series.mean_cube(change)
@@ -154,6 +176,11 @@ class Fitted(Saved):
         for term in self.record["terms"]:
             total += self.regressors(term).mean(axis=0) @ self.coefficients(term).mean(axis=0).T
         return total
+
+    @cached_property
+    def steady_path(self) -> np.ndarray:
+        """The factors (S, n, k) without their irregular."""
+        return self.path() - self.path("irregular")
 
     def path(self, component: str | None = None) -> np.ndarray:
         """The factors (S, n, k), or one component of them."""

@@ -111,7 +111,7 @@ class OwnDraws:
         with np.errstate(divide="ignore"):
             return np.log(0.5) / np.log(np.abs(self.table(series)[..., state[DAMPING]]))
 
-    def _coefficients(self, term: Record, series: Some) -> Floats:
+    def coefficients(self, term: Record, series: Some) -> Floats:
         """(S or 1, q, b)."""
         values = self._fit.shaped(term["coefficients"], self._p, len(term["labels"]))
         return values[:, series].transpose(0, 2, 1)
@@ -128,7 +128,7 @@ class OwnDraws:
                     if waves
                     else self._fit.value(term["regressors"])
                 )
-                total += X @ self._coefficients(term, series)
+                total += X @ self.coefficients(term, series)
         return total
 
     def futures(
@@ -152,7 +152,7 @@ class OwnDraws:
             waves = term["frequencies"]
             X = harmonics_at(future.position, waves) if waves else next(given)
             X = X if X.ndim == 3 else X[None]
-            total += at(X, draws) @ at(self._coefficients(term, series), draws)
+            total += at(X, draws) @ at(self.coefficients(term, series), draws)
         return total
 
     def _carry_forward(

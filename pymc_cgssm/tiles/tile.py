@@ -98,6 +98,10 @@ class Job:
         parameters = inspect.signature(fit).parameters.values()
         given = {x.name: x.default for x in parameters if x.default is not x.empty}
         given |= {"draws": min(SAMPLING["draws"], MOST_DRAWS), "chains": 2} | dict(arguments)
+        if given["family"] is not None or given["exposure"] is not None:
+            raise ValueError(
+                "fit_tiles takes no counts. Use cg.fit, which reads them in chunks too"
+            )
         if not isinstance(given["basis"], str):
             raise ValueError("`basis` must be a name, as an array cannot serve tiles of all shapes")
         Request._make(given[name] for name in Request._fields).check()
@@ -105,7 +109,8 @@ class Job:
         calendar, aligned = source.calendar, None
         if given["regressors"] is not None:
             aligned = align_regressors(given["regressors"], calendar, given["lags"])
-        settings = given | {"regressors": aligned}, threshold, int(seed), calendar.to_record()
+        known = {key: x for key, x in given.items() if key not in ("family", "exposure")}
+        settings = known | {"regressors": aligned}, threshold, int(seed), calendar.to_record()
         return cls(
             source.layout,
             calendar,

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -19,7 +20,7 @@ from pymc_cgssm.data.lazy.chunks import Chunks, block_chunks, in_blocks
 from pymc_cgssm.data.panel import Data, TimeDim
 from pymc_cgssm.data.plausibility import warn_of
 from pymc_cgssm.data.reader import Reader, check_size
-from pymc_cgssm.data.weights import align_weights, by_shape, from_dataset
+from pymc_cgssm.data.weights import align_exposure, align_weights, by_shape, from_dataset
 
 
 class Piece(NamedTuple):
@@ -62,7 +63,11 @@ class Source:
 
 
 def open_source(
-    data: Data, time_dim: TimeDim = None, weights: Data | None = None, bands: Bands = None
+    data: Data,
+    time_dim: TimeDim = None,
+    weights: Data | None = None,
+    bands: Bands = None,
+    family: str | None = None,
 ) -> Source:
     """Find the time axis and line up the weights. Reads at most a sample of each."""
     cube = (
@@ -71,13 +76,13 @@ def open_source(
         else as_cube(data, time_dim, bands)
     )
     check_size(cube, in_memory=False)
-    array, reader = cube.array, Reader.of(cube)
+    array, reader = cube.array, Reader.of(cube, family)
     warn_of([*reader.packing.doubts, *shape_doubts(data, cube, time_dim)], stacklevel=3)
     if cube.mask is not None:
         array = array.where(~cube.mask)
     values = _as_dask(array.variable, np.nan)
     if weights is not None:
-        weights = _as_dask(_compact_weights(weights, cube, time_dim), 0)
+        weights = _as_dask(_compact_weights(weights, cube, time_dim, family is not None), 0)
     return Source(cube, Layout.from_cube(cube.array, cube.band), reader, values, weights)
 
 
@@ -99,7 +104,7 @@ def _from_bare(data: da.Array, time_dim: TimeDim, bands: Bands) -> Cube:
     return replace(cube, array=xr.DataArray(moved, dims=cube.array.dims))
 
 
-def _compact_weights(weights: Any, cube: Cube, time_dim: TimeDim) -> xr.Variable:
+def _compact_weights(weights: Any, cube: Cube, time_dim: TimeDim, is_exposure: bool) -> xr.Variable:
     """`align_weights`, with length 1 along the dimensions that they were broadcast to."""
     time, *space = cube.array.dims
     if isinstance(weights, da.Array):
@@ -108,7 +113,8 @@ def _compact_weights(weights: Any, cube: Cube, time_dim: TimeDim) -> xr.Variable
         weights = weights.compute() if named is None else xr.DataArray(named)
     if isinstance(weights, xr.Dataset):
         weights = from_dataset(weights, cube)
-    aligned = align_weights(weights, cube, time_dim, sample_lazy=True)
+    align = align_exposure if is_exposure else partial(align_weights, sample_lazy=True)
+    aligned = align(weights, cube, time_dim)
     if aligned.chunks is None:
         steps = zip(aligned.dims, aligned.values.strides, strict=True)
         repeated = [dim for dim, step in steps if step == 0]

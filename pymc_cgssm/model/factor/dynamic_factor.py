@@ -3,9 +3,11 @@
 y_t = offset + loadings f_t + u_t + N(0, noise² / weights_t)
 
 The factors f_t are a sum of components. So, optionally, is each series' own part u_t.
+For counts, offset + loadings f_t is the log or the logit of their rate.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -17,9 +19,11 @@ from pytensor.tensor import TensorVariable
 
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.cube import as_cube
+from pymc_cgssm.data.families import as_counts, check_family
 from pymc_cgssm.data.panel import Panel
-from pymc_cgssm.data.weights import align_weights
+from pymc_cgssm.data.weights import align_exposure, align_weights
 from pymc_cgssm.model.factor.components import Component
+from pymc_cgssm.model.factor.counts import CountInputs, CountRV, read_alpha, read_exposure
 from pymc_cgssm.model.factor.distribution import FactorInputs, FactorRV, Own, VolatileFactorRV
 from pymc_cgssm.model.factor.latents import add_factors
 from pymc_cgssm.model.factor.loadings import check_anchors
@@ -36,11 +40,14 @@ def DynamicFactor(
     dynamics: Component,
     *,
     loadings: Numeric,
-    noise: Numeric,
+    noise: Numeric | None = None,
     break_rate: BreakRate,
     observed: Numeric | Panel,
     offset: Numeric = 0.0,
     weights: Numeric | None = None,
+    family: str | None = None,
+    exposure: Numeric | None = None,
+    alpha: Numeric | None = None,
     own: Component | None = None,
     own_break_rate: BreakRate | None = None,
     volatility: Volatility | None = None,
@@ -62,7 +69,7 @@ def DynamicFactor(
     loadings : tensor_like
         (series, factor).
     noise : tensor_like
-        The sd of each series' own noise: one value, or (series,).
+        The sd of each series' own noise: one value, or (series,). Counts have none.
     break_rate : tensor_like or mapping of str to tensor_like
         The prior probability of an event per step, split evenly over the regimes; or the rate of
         each kind of event. A rate is one value, (time,) or (time or 1, factor). One with labels is
@@ -73,6 +80,14 @@ def DynamicFactor(
         One value or (series,); or, to vary by date, (time, series) or (time, 1).
     weights : tensor_like, optional
         The relative precision of each value, broadcast to (time, series). 0 means missing.
+    family : {"poisson", "negative_binomial", "binomial"}, optional
+        `observed` holds counts, and the factors and `offset` add up to the log of their rate, or
+        to the logit of a binomial share (docs/counts.md). By default the data are Gaussian.
+    exposure : tensor_like, default 1
+        The population or the trials behind each count, broadcast to (time, series).
+    alpha : tensor_like, optional
+        As in `pm.NegativeBinomial`: one value, or (series,). By default the model gains
+        `name_alpha`.
     own : Component, optional
         Dynamics that each series has for itself. A parameter is one value, or one per series. The
         model gains `name_own_regime` (time, series) and `name_own_state` (time, series, state).
@@ -98,20 +113,28 @@ def DynamicFactor(
     """
     if not isinstance(dynamics, Component):
         raise TypeError(f"`dynamics` must be a component such as Trend(), not {type(dynamics)}")
+    check_family(family, exposure, weights)
+    _check_arguments(family, noise=noise, own=own, volatility=volatility, alpha=alpha)
     model = pm.modelcontext(None)
+    read_as = observed.family if isinstance(observed, Panel) else None
+    if isinstance(observed, Panel) and read_as and family:
+        exposure = observed.weights if exposure is None else exposure
+        observed = replace(observed, values=as_counts(observed.values, observed.weights))
     data = read_observed(name, observed, dims, time)
     p = data.shape[1]
     if isinstance(observed, LABELLED) and isinstance(weights, LABELLED):
         weights = align_weights(weights, as_cube(observed)).values.reshape(data.shape)
+    if isinstance(observed, LABELLED) and isinstance(exposure, LABELLED):
+        exposure = align_exposure(exposure, as_cube(observed)).values.reshape(data.shape)
     given = {
         "loadings": as_float(loadings, "loadings", first=data.dims[1]),
-        "noise": as_float(noise, "noise"),
+        "noise": as_float(0.0 if noise is None else noise, "noise"),
         "offset": _offset(offset, observed, data),
     }
     found = shape_of(given["loadings"])
     if len(found) != 2 or found[0] != p or found[1] < 1:
         raise ValueError(f"`loadings` must be (series, factor) with {p} series, not {found}")
-    require(given["noise"], lambda x: x > 0, "noise", "positive")
+    require(given["noise"], lambda x: (x > 0) | (family is not None), "noise", "positive")
     k, is_dated = found[1], given["offset"].ndim > 1
     equation = {
         "weights": _weights(weights, data),
@@ -125,10 +148,15 @@ def DynamicFactor(
         "noise": broadcast(given["noise"], (p,), "noise", "(series,)"),
     }
 
+    if family is not None:
+        counts = read_exposure(exposure, family, data), read_alpha(name, alpha, family, data)
+
     latents = add_factors(name, dynamics, data, k, break_rate, simultaneous)
     attributes = latents.attributes
     own_inputs: Own | tuple[()] = ()
     record: Record = {"series_count": p}
+    if read_as:
+        record["family"] = {"name": read_as, "is_linked": False}
     if is_dated:
         dated, given["offset"] = given["offset"], as_float(0.0, "offset")
         axes = data.dims if shape_of(dated) == data.shape else None
@@ -149,13 +177,41 @@ def DynamicFactor(
             raise ValueError("a model cannot have both `own` and `volatility`; leave one out")
         scale, record["volatility"] = add_volatility(name, volatility, data)
         inputs = inputs._replace(volatility=scale)
-    kind = FactorRV if volatility is None else VolatileFactorRV
-    y = kind.build(inputs, lambda x, rng: x.sample(rng, str(data.values.dtype)), **attributes)
+    kind, dtype = FactorRV if volatility is None else VolatileFactorRV, str(data.values.dtype)
+    if family is None:
+        y = kind.build(inputs, lambda x, rng: x.sample(rng, dtype), **attributes)
+    else:
+        x = CountInputs(latents.factors, inputs.offset, inputs.loadings, *counts, inputs.dates)
+        y = CountRV.build(
+            x, lambda x, rng: x.sample(rng, family, dtype), family=family, **attributes
+        )
+        record["weights"] = None if exposure is None else store(f"{name}_exposure", x.exposure)
+        record["family"] = {
+            "name": family,
+            "is_linked": True,
+            "alpha": store(f"{name}_alpha", x.alpha),
+        }
     values = data.tensor(name, constant=all(isinstance(x, Constant) for x in equation.values()))
     y = model.register_rv(y, name, observed=values, dims=data.dims)
     write_record(name, record | latents.describe(data))
     check_anchors(inputs.loadings, data.values, inputs.weights, model)
     return y
+
+
+def _check_arguments(family: str | None, **given: object) -> None:
+    """Raise for one that the family needs and lacks, or has no use for."""
+    if family is None and given["noise"] is None:
+        raise TypeError("DynamicFactor needs `noise`, the sd of Gaussian data, or a `family`")
+    if family != "negative_binomial" and given["alpha"] is not None:
+        raise ValueError('`alpha` is for family="negative_binomial"')
+    cures = {
+        "noise": 'For more scatter, use "negative_binomial" or add an Irregular',
+        "own": "For dynamics of each series, make each a factor, with loadings=np.eye(series)",
+        "volatility": "Their variance follows their mean",
+    }
+    for key, cure in cures.items():
+        if family is not None and given[key] is not None:
+            raise ValueError(f"counts take no `{key}`. {cure}")
 
 
 def _offset(offset: Numeric, observed: Numeric | Panel, data: Observed) -> TensorVariable:

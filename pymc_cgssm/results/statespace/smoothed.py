@@ -7,7 +7,9 @@ from scipy import special
 from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm.data.layout import Selection
 from pymc_cgssm.kernels.statespace.joint import Joint
+from pymc_cgssm.results.drawn_series import spread_rows
 from pymc_cgssm.results.statespace.fitted import StateSpaceFit
+from pymc_cgssm.results.statespace.paths import observe, with_paths
 from pymc_cgssm.saved.moments import tails
 from pymc_cgssm.saved.record import InferenceData
 
@@ -24,22 +26,31 @@ def predict(
     *,
     interval: float = 0.95,
     noise: bool = True,
+    draws: int | None = None,
+    rng: np.random.Generator | None = None,
     name: str | None = None,
 ) -> xr.Dataset:
     """`cg.predict` for a `StateSpace`: obs_intercept + design @ state, given all the data."""
     fit, levels = StateSpaceFit(idata, name), tails(interval)
-    chosen, draws, n = fit.layout.select(series), fit.thinned(MOST_DRAWS), len(fit.calendar)
-    along, width = Joint(fit.counts, ()), max(MOST_VALUES // (len(draws) * n), 1)
+    chosen, some, n = fit.layout.select(series), fit.thinned(MOST_DRAWS), len(fit.calendar)
+    along, width = Joint(fit.counts, ()), max(MOST_VALUES // (len(some) * n), 1)
     summary = np.empty((len(SUMMARIES), n, len(chosen)))
     for first in range(0, len(chosen), width):
         block = chosen[first : first + width]
-        means, variances = np.zeros((2, len(draws), n, len(block)))
-        for row, (system, paths) in enumerate(fit.systems(draws)):
+        means, variances = np.zeros((2, len(some), n, len(block)))
+        for row, (system, paths) in enumerate(fit.systems(some)):
             g, H, R = (X[0] for X in along.measurement(system.measurement, paths))
-            means[row] = g[:, block] + (H[:, block] @ fit.state[draws[row], :, :, None])[..., 0]
+            means[row] = g[:, block] + (H[:, block] @ fit.state[some[row], :, :, None])[..., 0]
             variances[row] = noise * diagonal(R)[:, block]
         summary[..., first : first + width] = normal_mixture(means, variances, levels)
     result = fit.series_dataset(dict(zip(SUMMARIES, summary, strict=True)), fit.time, series)
+    if draws is not None:
+        rng, found = np.random.default_rng(rng), []
+        some = spread_rows(fit.chains * fit.draws, draws, rng)
+        for draw, (system, paths) in zip(some, fit.systems(some), strict=True):
+            measurement = along.measurement(system.measurement, paths)
+            found.append(observe(measurement, fit.state[draw], noise, rng)[:, chosen])
+        result = with_paths(result, found)
     return result.assign_attrs(interval=interval)
 
 

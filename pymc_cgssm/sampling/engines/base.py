@@ -17,6 +17,13 @@ from pymc_cgssm.sampling.engines.cached import CachedFunction, Point
 
 ReducedLogp = tuple[TensorVariable, list[TensorVariable]]
 """A log-likelihood, and the placeholders in it for the sufficient statistics."""
+FOR_COUNTS = """. For counts whose rate changes, write
+
+    trend = cg.Trend(level_breaks=1.0, init_level_sd=10, init_slope_sd=0)
+    rate = pm.Beta("rate", 1, 100)
+    cg.DynamicFactor("y", trend, loadings=[[1]], break_rate=rate, family="poisson", observed=y)
+
+or call cg.fit(y, family="poisson"). "binomial" and "negative_binomial" are families too."""
 
 
 class Update(Protocol):
@@ -36,6 +43,8 @@ class Engine(ABC):
 
     settling = 0.0
     """Falls from 1 as a chain tunes, and is 0 afterwards. Until then an update may shun traps."""
+    is_corrected = False
+    """Whether a move on the reduced data is only a proposal. It must then be reversible."""
 
     def __init__(
         self,
@@ -141,8 +150,8 @@ def engines(model: pm.Model) -> list[Engine]:
             raise ValueError(
                 f"{rv.name} belongs to no StateSpace, and no other likelihood can draw its path. "
                 f"Write the model as cg.StateSpace(..., regimes={rv.name}), with cg.by_regime for "
-                "what switches. For a switching mean and variance alone, give design=0, "
-                "obs_intercept=cg.by_regime(...) and obs_cov=cg.by_regime(...)"
+                "what switches. For a switching mean and variance alone, give "
+                "obs_intercept=cg.by_regime(...) and obs_cov=cg.by_regime(...)" + FOR_COUNTS
             )
     if not observed:
         raise ValueError("this model has no DynamicFactor or StateSpace for the step to work on")

@@ -59,7 +59,11 @@ class CoefficientUpdate:
             engine.table(point), engine.structure, engine.regime(point), evidence, X.copy("C")
         )
         uniforms, normals = rng.random((*s.shape, 3)), rng.standard_normal(s.shape)
-        grouped = (np.ascontiguousarray(a).reshape(s.shape) for a in (sd, logit(chance), included))
+        log_odds = logit(chance)
+        if engine.is_corrected:  # one indicator, since a scan of all is not reversible
+            is_held = np.arange(sd.size).reshape(sd.shape) != rng.integers(sd.size)
+            log_odds = np.where(is_held, np.inf, log_odds)
+        grouped = (np.ascontiguousarray(a).reshape(s.shape) for a in (sd, log_odds, included))
         drawn = map(draw_coefficients, M, s, *grouped, uniforms, normals)
         included, normals = (np.reshape(part, sd.shape) for part in zip(*drawn, strict=True))
         point = engine.draw_state_given_statistics(self._write(point, normals, included), rng)

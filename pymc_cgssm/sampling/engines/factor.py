@@ -178,7 +178,7 @@ class FactorEngine(Engine):
         self, point: Point, rng: np.random.Generator, independent: bool = False
     ) -> Evidence:
         """The evidence of `draw_statistics`, about the states alone."""
-        A, b, centre = self.draw_statistics(point, rng, independent)
+        A, b, centre, *_ = self.draw_statistics(point, rng, independent)
         return Evidence(A, b, centre - self.shift(point))
 
     def last_split(self, dates: Ints) -> Split:
@@ -226,19 +226,24 @@ class FactorEngine(Engine):
         has_breaks = self.is_lasting[point[self.regime_name]].any()
         return self._sweep(point, rng, [gck.LASTING_ONLY]) if has_breaks else point
 
-    def _sweep(self, point: Point, rng: np.random.Generator, sweeps: list[int]) -> Point:
-        evidence, regime = self.draw_state_evidence(point, rng), self.regime(point)
+    def log_odds(self, point: Point) -> Floats:
+        """(n, k, R): the prior of each regime against no event."""
         probability, quiet, classes = self.prior(point)
         odds = np.ones((*probability.shape[:2], len(self.structure.events)))
         odds[..., 1:] = probability / np.maximum(quiet, 1e-300)
         with np.errstate(divide="ignore"):
             log_odds = np.log(odds)[classes]
+        log_odds[0, :, 1:] = -np.inf
+        return log_odds
+
+    def _sweep(self, point: Point, rng: np.random.Generator, sweeps: list[int]) -> Point:
+        evidence, regime = self.draw_state_evidence(point, rng), self.regime(point)
+        log_odds = self.log_odds(point)
         if self.settling and "coefficient" in self.kinds:
             # A break at the very start frees the first coefficients from the data, and then stays.
             seen = np.flatnonzero(evidence.A.any(axis=(1, 2)))
             first = seen[: int(self.settling * len(seen) / 2) + 1].max(initial=0)
             log_odds[:first, :, 1 + np.flatnonzero(np.array(self.kinds) == "coefficient")] = -np.inf
-        log_odds[0, :, 1:] = -np.inf
         given = evidence, log_odds, self.simultaneous
         observed = np.asarray(evidence.A.any(axis=(1, 2)))
         for moves in sweeps:

@@ -138,6 +138,8 @@ def _suitable(engines: Sequence[Engine], names: list[str]) -> FactorEngine:
     engine = engines[0] if len(engines) == 1 else None
     if not isinstance(engine, FactorEngine):
         raise UnsuitableModelError("a single DynamicFactor")
+    if engine.is_corrected:
+        raise UnsuitableModelError("Gaussian data")
     if not (engine.simultaneous and engine.draws_regimes and engine.kinds):
         raise UnsuitableModelError("free regimes, with simultaneous=True")
     if not suits_lanes(engine.structure):

@@ -160,6 +160,11 @@ def check_order(step: EngineStep, siblings: Sequence[BlockedStep]) -> None:
                     "one to FFBS."
                 )
             elif names & engine.inputs:
+                if engine.is_corrected:
+                    raise ValueError(
+                        f"{type(other).__name__} cannot update {min(names & engine.inputs)}, which "
+                        f"the counts of {engine.observed_name} depend on. Use cg.steps()."
+                    )
                 stale = other
         if stale is not None:
             raise ValueError(

@@ -61,6 +61,8 @@ class NUTS(EngineStep, FitsNarrowScreens, pm.NUTS):
             kwargs["potential"] = GradientAdaptation(
                 size, np.zeros(size), alpha=0.015, use_grads=True, discard_window=10, dtype=dtype
             )
+        if any(engine.is_corrected for engine in self.engines):  # whose target moves as it tunes
+            kwargs.setdefault("target_accept", 0.9)
         kwargs.setdefault("early_max_treedepth", 5)
         function = LogpAndGradient(self._target, dtype)
         super().__init__(vars, model=model, initial_point=start, logp_dlogp_func=function, **kwargs)
@@ -122,7 +124,9 @@ class AdaptiveMetropolis(GibbsStep):
         moves = np.exp(self._log_scale) * self.rng.standard_normal(len(x))
         thresholds = -self.rng.exponential(size=len(x))
         accepted, (current,) = np.zeros(len(x)), logp(x)
-        for i, old in enumerate(q.data):
+        is_shuffled = any(engine.is_corrected for engine in self.engines)
+        for i in self.rng.permutation(len(x)) if is_shuffled else range(len(x)):
+            old = q.data[i]
             x[i] = old + moves[i]
             (proposed,) = logp(x)
             if proposed - current > thresholds[i]:

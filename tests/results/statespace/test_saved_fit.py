@@ -104,7 +104,7 @@ def test_malformed_futures(idata, given, message):
 
 def test_results_of_a_factor_model_name_the_cause(idata):
     with pytest.raises(ValueError, match=r"but of a StateSpace.*regime_probability"):
-        cg.find_breaks(idata)
+        cg.break_probability(idata)
 
 
 def test_loo(idata):
