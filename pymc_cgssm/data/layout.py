@@ -19,6 +19,8 @@ Selection = Choice | Iterable[Choice] | ArrayLike
 """What a user may give as `series`."""
 Fill = float | Literal["value"]
 """What constant series get in a result: a number, or their own value."""
+CRS_ATTRS = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
+"""A coordinate with one of these is a grid mapping."""
 MAP_ATTRS = ("grid_mapping", "crs", "transform", "AREA_OR_POINT")
 
 
@@ -82,7 +84,7 @@ class Layout:
         attrs = _plain({key: known[key] for key in ("units", *MAP_ATTRS) if key in known})
         if attrs.get("grid_mapping") not in coords:
             attrs.pop("grid_mapping", None)
-            mappings = [name for name, coord in coords.items() if "crs_wkt" in coord.attrs]
+            mappings = [name for name, coord in coords.items() if CRS_ATTRS & set(coord.attrs)]
             attrs.update({"grid_mapping": mappings[0]} if mappings else {})
         name = None if cube.name is None else str(cube.name)
         layout = cls(tuple(map(str, cube.dims[1:])), cube.shape[1:], coords, name, attrs)

@@ -56,6 +56,13 @@ def test_areas_are_those_on_the_ground(crs, y, step, expected):
     assert_allclose(areas, expected, rtol=1e-5)
 
 
+def test_a_crs_in_the_style_of_gdal_outlasts_arithmetic():
+    scene = cleared()
+    mapping = xr.DataArray(0, attrs={"spatial_ref": scene.rio.crs.to_wkt()})
+    layout = Layout.from_cube(scene.assign_coords(spatial_ref=mapping).drop_encoding())
+    assert Geography.of(layout).crs.to_epsg() == 32633
+
+
 def test_what_has_no_patches_is_refused():
     y = np.random.default_rng(0).normal(size=(30, 2, 2, 2))
     with pytest.raises(ValueError, match="need a map"):
