@@ -20,6 +20,7 @@ from pymc_cgssm.model.priors import RootInverseGamma, SpikeSlab
 from pymc_cgssm.model.statespace.choices import by_regime, by_time
 from pymc_cgssm.model.statespace.regimes import Regimes
 from pymc_cgssm.model.statespace.state_space import StateSpace
+from pymc_cgssm.monitor.monitor import Monitor
 from pymc_cgssm.patterns.bases import fourier_basis, wavelet_basis
 from pymc_cgssm.patterns.eof import eof
 from pymc_cgssm.plots.break_map import plot_break_map
@@ -73,6 +74,7 @@ __all__ = [
     "Irregular",
     "Loadings",
     "LoadingsStep",
+    "Monitor",
     "Noise",
     "OwnDynamics",
     "OwnNUTS",

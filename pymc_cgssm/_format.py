@@ -17,6 +17,8 @@ FIELDS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("search_scale", "search_model", "search_residual", "search_step_sd"), ()),
     "search_coefficients": ("search_regressor",),
     "search_noise": ("search_noise_term",),
+    "search_channel": ("search_channels", "search_channel_term"),
+    "search_correction": ("search_regressor",),
 }
 """The fields that this group may hold, each with the dimensions that precede the input's."""
 CHANGES = "changes"

@@ -8,9 +8,9 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 ROOMS = (
-    "quickstart command tiles fit presets plots results events saved sampling model search patterns"
+    "quickstart command tiles monitor fit presets plots results events saved sampling model search"
 )
-ROOMS = [*ROOMS.split(), "data", "kernels", "_backend", "_format"]
+ROOMS = [*ROOMS.split(), "patterns", "data", "kernels", "_backend", "_format"]
 """Each may import those after it."""
 
 

@@ -335,6 +335,8 @@ class Calendar:
             ) from error
         if not distance[0] <= 0:
             raise ValueError(f"The time {label} is before the first date, {self.describe(0)}.")
+        if distance[-1] < 0 and self.spacing.rule in ("numbers", "days"):
+            return float(position[-1] - distance[-1] * position[-1] / np.ptp(distance))
         if distance[-1] < 0:  # steps differ in length, so count them
             steps = -distance[-1] * position[-1] / np.ptp(distance)
             later = self.future(int(1.2 * steps) + 2)

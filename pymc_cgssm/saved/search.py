@@ -48,6 +48,15 @@ class SavedSearch:
         rows, place = look_up(terms["series"], index)
         return place, terms["date"][rows], np.column_stack([terms[key][rows] for key in FORM])
 
+    def regime_sums(self, index: Ints, q: int) -> Floats:
+        """(series, q): what all their changes add to the coefficients of the `Design`."""
+        total = np.zeros((len(index), q))
+        if self.regimes is not None:
+            regimes = self.regimes.read(index)
+            rows, place = look_up(regimes["series"], index)
+            np.add.at(total, place, regimes["coefficients"][rows])
+        return total
+
     def regime_path(self, index: Ints, X: Floats, known: Ints | None = None) -> Floats:
         """(series, date): what new coefficients add, given the `Design` on some dates.
 

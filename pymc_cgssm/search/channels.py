@@ -20,7 +20,7 @@ from pymc_cgssm.patterns.weather import regress_rows, running_mean
 from pymc_cgssm.search.pixels import Group, row_means
 
 MOST_CHANNELS = 3
-TAILS, PSEUDOCOUNT = 5.0, 10.0
+TAILS, PSEUDOCOUNT = 5.0, 50.0
 """The degrees of freedom of the bands' joint law; and the dates that the scene's law counts as."""
 SLOW = 7
 """A shift is what a mean over so many dates keeps."""
@@ -88,12 +88,14 @@ class Channels(NamedTuple):
         weights *= (row_means(_moves(values, None) ** 2) > REDUNDANT)[..., None]
         values += mixing @ whitened.fitted
         # A change in one of the scene's directions then has the same size in every pixel.
-        values[:, : R - (B > R)] /= whitened.gain[:, : R - (B > R), None]
+        for x in values, mixing:
+            x[:, : R - (B > R)] /= whitened.gain[:, : R - (B > R), None]
+        mixing *= weights.any(axis=2, keepdims=True)
         values = np.where(weights > 0, values, np.nan).reshape(p * R, -1)
         weights = weights.reshape(values.shape)
         weights /= row_means(np.where(weights > 0, weights, np.nan), 1.0)[:, None]
         values, clear = values - row_means(values)[:, None], clear.reshape(values.shape)
-        return bands._replace(values=values, weights=weights, clear=clear)
+        return bands._replace(values=values, weights=weights, clear=clear, mixing=mixing)
 
     def _whitened(self, bands: Group) -> "_Whitened":
         anomalies = _anomalies(bands, self.design)

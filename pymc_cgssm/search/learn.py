@@ -63,8 +63,9 @@ class Alone(NamedTuple):
 
 def learn(
     group: Group, alone: Alone, waves: Floats, parts: list[Part], axes: Axes
-) -> tuple[SearchModel, Searched]:
-    """Learn from some pixels, whose noise may follow the waves. Also returns their last search.
+) -> tuple[SearchModel, Group, Searched]:
+    """Learn from some pixels, whose noise may follow the waves. Also returns their channels,
+    and the last search of those.
 
     Each series is first searched alone. What its own changes can explain is then no part of the
     weather, which therefore cannot explain them away.
@@ -77,7 +78,7 @@ def learn(
     if p == 1:
         freedom = alone.priors.updated(alone.search(group.values, group.weights)).freedom
         learned = replace(learned, series=replace(alone.priors, freedom=freedom))
-        return learned, search_group(group, learned)
+        return learned, group, search_group(group, learned)
     line = regress_rows(group.weights, np.nan_to_num(group.values), fixed, 1e-6)[0] @ fixed.T
     calm = swing_precision(group.values - line, group.weights, 3 * dates.passing)
     series = windows = replace(alone.priors, date_weight=calm.clip(max=1))
@@ -100,7 +101,7 @@ def learn(
         if turn < ROUNDS - 1:
             series = _taught(learned.series, found)
             windows = windows if found.windows is None else learned.windows.updated(found.windows)
-    return learned, found
+    return learned, group, found
 
 
 def _taught(priors: SearchPriors, found: Searched) -> SearchPriors:
@@ -143,7 +144,7 @@ def _weather(
     p, n, weights = len(group.pixels), len(fixed), group.precision * priors.date_weight
     robust = weights / (priors.freedom + np.nan_to_num(scores) ** 2)
     own = Projection(fixed, priors.dates.signatures(changes), changes["series"], robust)
-    most = min(MOST_PATTERNS, p // 2, max(1, n // DATES_PER_PATTERN))
+    most = min(MOST_PATTERNS, p // 2, max(1, n // DATES_PER_PATTERN) * group.width)
     return find_weather(group.values, weights, own, most, BACKFITS)
 
 

@@ -13,6 +13,7 @@ from pymc_cgssm.data.blocks import Block, Fields, within
 from pymc_cgssm.search.errors import autocorrelation
 from pymc_cgssm.search.group import Searched, SearchModel, fit_bands, search_group
 from pymc_cgssm.search.neighbours import HALO
+from pymc_cgssm.search.outlook import NOISE, outlook_fields
 from pymc_cgssm.search.pixels import Group, row_means
 from pymc_cgssm.search.shapes import STEP
 from pymc_cgssm.search.table import Tables, tabulate
@@ -26,15 +27,25 @@ MISFIT = 0.2
 
 
 class Done(NamedTuple):
-    """A search that need not be repeated, since its group is the whole scene."""
+    """The search of some pixels."""
 
-    group: Group
-    found: Searched
+    bands: Group
+    fitted: Searched
+    channels: Group
+    searched: Searched
+
+    @classmethod
+    def of(cls, bands: Group, learned: SearchModel, threads: int) -> "Done":
+        channels = learned.channels.of(bands) if learned.channels else bands
+        searched = search_group(channels, learned, threads)
+        return cls(bands, fit_bands(bands, searched, learned, threads), channels, searched)
 
 
 def field_shapes(learned: SearchModel) -> dict[str, tuple[int, ...]]:
     """The per-series fields of `search_block`, each with its shape without the series."""
     shapes = {"coefficients": learned.design.shape[1:], "noise": (2 + learned.waves.shape[1],)}
+    shapes["channel"] = learned.series.channels, NOISE + learned.waves.shape[1]
+    shapes |= {"correction": shapes["coefficients"]} if learned.channels else {}
     return {f"search_{key}": x for key, x in (shapes | dict.fromkeys(SCALARS, ())).items()}
 
 
@@ -49,6 +60,7 @@ def search_block(
     """The changes of the block's inner series, those that are fitted badly, and their fields.
 
     `observed` are the dates with data. Constant series have their value as mean, and an sd of 0.
+    `done` is a search that need not be repeated, since its group is the whole scene.
     """
     batch, core = block.read(), within(block.place, block.inner or block.place)
     columns, numbers = np.full(block.size, -1), np.full(block.shape, -1)
@@ -67,20 +79,20 @@ def search_block(
         )
         if not len(wanted):
             continue
-        if done:
-            group, searched = done
-        else:
+        if (search := done) is None:
             cells = np.ix_(observed, chosen)
             weights = None if batch.weights is None else batch.weights[cells]
             group = Group.of(batch.values[cells], weights, batch.index[chosen], axes)
-            channels = learned.channels.of(group) if learned.channels else group
-            searched = fit_bands(group, search_group(channels, learned, threads), learned, threads)
+            search = Done.of(group, learned, threads)
+        group, searched = search[:2]
         found, is_wanted = searched.series, np.isin(group.places, batch.index[wanted])
         wanted = np.searchsorted(batch.index, group.places[is_wanted])
         errors = wander_of(found, learned.series).errors(found.residual, searched.weights)
         misfits.append(group.places[is_wanted & (autocorrelation(errors) > MISFIT)])
         tables.append(tabulate(group, searched, learned, observed, is_wanted))
-        for key, x in _fields(group, searched, learned).items():
+        for key, x in (
+            _fields(group, searched, learned) | outlook_fields(*search, learned)
+        ).items():
             fields[f"search_{key}"][..., numbers.ravel()[batch.kept[wanted]]] = x[..., is_wanted]
     return (tables, misfits), fields
 

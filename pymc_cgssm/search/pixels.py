@@ -24,6 +24,8 @@ class Group(NamedTuple):
     mean_weight: Floats
     clear: Floats | float = 1.0
     """Like `weights`: low where the other channels show a cloud."""
+    mixing: Floats | None = None
+    """(p, channel, band), if the series are mixtures of bands."""
 
     @classmethod
     def of(cls, values: np.ndarray, weights: np.ndarray | None, index: Ints, axes: Axes) -> "Group":

@@ -22,6 +22,7 @@ from pymc_cgssm.search.disturbances import disturbances
 from pymc_cgssm.search.group import Searched, SearchModel, fit_bands
 from pymc_cgssm.search.learn import Alone, learn
 from pymc_cgssm.search.neighbours import HALO
+from pymc_cgssm.search.outlook import find_clouds, find_swing
 from pymc_cgssm.search.pixels import Group
 from pymc_cgssm.search.priors import IS_SMOOTH
 from pymc_cgssm.search.sample import SceneSample
@@ -50,9 +51,8 @@ class Search:
     sample: SceneSample
     calendar: Calendar
     settings: Settings
-    group: Group
     learned: SearchModel
-    found: Searched
+    done: passes.Done
 
     @classmethod
     def learn(cls, blocks: Blocks, sample: SceneSample, settings: Settings) -> "Search":
@@ -65,9 +65,18 @@ class Search:
         given = {key: x[observed] if np.ndim(x) else x for key, x in priors.items()}
         alone = Alone(dates, design.at(calendar.position)[observed], given, threads, axes.bands)
         regressors = design.noise_waves(dates.position), design.parts(dates.position)
-        learned, found = learn(group, alone, *regressors, axes)
-        found = fit_bands(group, found, learned, threads)
-        return cls(sample, calendar, settings, group, learned, found)
+        learned, channels, found = learn(group, alone, *regressors, axes)
+        done = passes.Done(group, fit_bands(group, found, learned, threads), channels, found)
+        return cls(sample, calendar, settings, learned, done)
+
+    @property
+    def group(self) -> Group:
+        """The sample's bands."""
+        return self.done.bands
+
+    @property
+    def found(self) -> Searched:
+        return self.done.fitted
 
     @property
     def date_weight(self) -> Floats:
@@ -108,9 +117,7 @@ class Search:
     def everywhere(self, blocks: Blocks) -> dict[str, xr.Dataset]:
         """Search all series. Returns the groups that a fit keeps of that (docs/format.md)."""
         learned, is_whole = self.learned, len(self.sample.places) == self.sample.counts.series
-        done = (
-            passes.Done(self.group, self.found) if is_whole and isinstance(blocks, Panel) else None
-        )
+        done = self.done if is_whole and isinstance(blocks, Panel) else None
         threads = self.settings.threads if isinstance(blocks, Panel) else 1
         work = partial(
             passes.search_block,
@@ -147,6 +154,19 @@ class Search:
         whole[self.sample.observed] = values
         return whole
 
+    def _watch(self) -> dict[str, object]:
+        """What a monitor needs besides."""
+        priors, channels = self.learned.series, self.learned.channels
+        clouds = find_clouds(self.done.searched, priors.channels, self.learned)
+        return {
+            "direction": priors.direction.tolist(),
+            "sizes": priors.changes.sum(axis=1).tolist(),
+            "correlation": channels.correlation.tolist() if channels else [[1.0]],
+            "swing": find_swing(self.done.searched, priors.channels),
+            "values": clouds.values,
+            "clouds": clouds.moments.tolist(),
+        }
+
     def _record(
         self, patterns: Floats, changes: xr.Dataset, axes: Axes, misfits: Ints
     ) -> dict[str, object]:
@@ -167,6 +187,7 @@ class Search:
             "disturbances": disturbances(
                 changes, axes, self.sample.counts.series, self.calendar.position, dates.passing
             ),
+            "watch": self._watch(),
             "misfit_count": len(misfits),
             "misfits": misfits[:NAMED].tolist(),
         }

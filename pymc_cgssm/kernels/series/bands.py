@@ -21,12 +21,12 @@ class Conditional(NamedTuple):
 
 
 @internal
-def _new_conditional(B: int) -> Conditional:
+def new_conditional(B: int) -> Conditional:
     return Conditional(np.empty(B), np.empty((B, B)), np.empty((B, B)), np.empty(B), np.empty(B))
 
 
 @in_place
-def _condition(law: Conditional, mean: Floats, S: Floats, x: Floats, t: int) -> tuple[int, float]:
+def condition(law: Conditional, mean: Floats, S: Floats, x: Floats, t: int) -> tuple[int, float]:
     """Condition N(mean, S) on x[:, t]. Returns how many are seen, and their squared distance."""
     B, count, is_new, A = len(S), 0, False, law.covariance
     for b in range(B):
@@ -60,7 +60,7 @@ def student_moments(
 
     The `prior` (B, B) counts as so many dates.
     """
-    (p, B, n), law = x.shape, _new_conditional(x.shape[1])
+    (p, B, n), law = x.shape, new_conditional(x.shape[1])
     means, scales = np.zeros((p, B)), np.empty((p, B, B))
     sums, squares = np.empty(B), np.empty((B, B))
     for j in range(p):
@@ -72,7 +72,7 @@ def student_moments(
             for i in range(B * B):
                 sums[i // B], squares[i // B, i % B] = 0.0, prior_count * prior[i // B, i % B]
             for t in range(n):
-                count, distance = _condition(law, mean, S, x[j], t)
+                count, distance = condition(law, mean, S, x[j], t)
                 weight = (nu + count) / (nu + distance)
                 dates, total = dates + (count > 0), total + weight * (count > 0)
                 for a in range(B if count else 0):
@@ -94,12 +94,12 @@ def conditional_means(x: Floats, means: Floats, S: Floats, mixing: Floats) -> tu
     Returns their means (p, R, n) given the bands that are seen, and the variance that is left.
     Both are NaN where no band is seen.
     """
-    (p, B, n), R, law = x.shape, mixing.shape[1], _new_conditional(x.shape[1])
+    (p, B, n), R, law = x.shape, mixing.shape[1], new_conditional(x.shape[1])
     expected, left = np.full((p, R, n), np.nan), np.full((p, R, n), np.nan)
     for j in range(p):
         law.is_seen[0] = -1.0
         for t in range(n):
-            count = _condition(law, means[j], S[j], x[j], t)[0]
+            count = condition(law, means[j], S[j], x[j], t)[0]
             for c in range(R if count else 0):
                 total = variance = 0.0
                 for a in range(B):
