@@ -67,7 +67,10 @@ class Reduction:
         """Least squares factors (n, k); NaN where a date says little about a factor."""
         A, b, centre = self.evidence
         information = np.einsum("tii->ti", A)
-        typical = np.nanmedian(np.where(information > 0, information, np.nan), axis=0)
+        seen = np.where(information > 0, information, np.nan)
+        # Where weights span orders of magnitude, most of the information lies far above the median.
+        median = np.nanmedian(seen, axis=0)
+        typical = np.clip(np.nanmean(seen, axis=0), median, 3.9 * median)
         return np.where(information > 0.25 * typical, centre + least_squares(A, b), np.nan)
 
     def mixed(self, M: Floats) -> "Reduction":

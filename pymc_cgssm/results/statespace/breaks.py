@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cgssm._backend.jit import Floats, Ints
-from pymc_cgssm.events.intervals import gather
+from pymc_cgssm.events.intervals import Jumps, gather
 from pymc_cgssm.kernels.statespace.joint import Joint
 from pymc_cgssm.results.statespace.fitted import StateSpaceFit
 from pymc_cgssm.results.statespace.paths import signal
@@ -32,7 +32,9 @@ def find_breaks(idata: InferenceData, threshold: float, name: str | None = None)
         is_new = np.diff(paths, axis=1, prepend=paths[:, :1]) != 0 if is_markov else paths != usual
         for regime in range(variable.size):
             has_event = is_new & (paths == regime)
-            for dates, _ in gather(has_event[..., None], is_observed, threshold):
+            # A switch lasts, so all the dates that the draws give it are one event.
+            lasts = Jumps(has_event.mean(axis=0)[:, None], is_observed) if is_markov else None
+            for dates, _ in gather(has_event[..., None], is_observed, threshold, lasts):
                 inside = has_event[:, dates]
                 date, draws = dates[inside.sum(axis=0).argmax()], np.flatnonzero(inside.any(axis=1))
                 sizes = _sizes(fit, draws, dates[inside[draws].argmax(axis=1)])

@@ -42,7 +42,7 @@ def exact(family):
     return total[1:] / total[0]
 
 
-def enumeration_scores(family):
+def enumeration_scores(family, draws=2400):
     with pm.Model():
         cg.DynamicFactor(
             "y",
@@ -55,7 +55,7 @@ def enumeration_scores(family):
             exposure=EXPOSURE,
             alpha=ALPHA if family == "negative_binomial" else None,
         )
-        posterior = pm.sample(2400, tune=100, random_seed=0, **SAMPLING).posterior
+        posterior = pm.sample(draws, tune=100, random_seed=0, **SAMPLING).posterior
     level = posterior["y_state"].values[0, :, -1, 0, 0]
     draws = np.column_stack([posterior["y_regime"].values[0, :, 1:, 0], level, level**2])
     batches = draws.reshape(40, -1, 5).mean(axis=1)
@@ -70,7 +70,7 @@ def test_against_enumeration_with_quadrature(family):
 @pytest.mark.study
 def test_the_pseudo_observations_alone_fail(monkeypatch):
     monkeypatch.setattr(CountEngine, "_accepts", lambda _, gain, rng: np.ones_like(gain, bool))
-    assert enumeration_scores("poisson").max() > LIMIT
+    assert enumeration_scores("poisson", 10_000).max() > LIMIT
 
 
 X = np.array([[1.0, 0.2], [-1.0, 0.4], [0.5, -1.0], [0.0, 0.4]])
@@ -123,7 +123,9 @@ def statistics(v):
 def test_geweke(family, is_tied, scheme):
     model = build(family, is_tied)
     options = {"step_scale": 0.7} if scheme == "nuts" else {}
-    assert_passes(geweke(model, cg.steps(model, hyperparameters=scheme, **options), statistics))
+    # A random walk mixes too slowly for the errors of short batches to hold.
+    steps, draws = cg.steps(model, hyperparameters=scheme, **options), 4000 if options else 14_000
+    assert_passes(geweke(model, steps, statistics, draws))
 
 
 @pytest.mark.study
@@ -136,7 +138,7 @@ def test_a_rare_event_among_many_trials_mixes():
         idata = pm.sample(1000, tune=200, random_seed=0, **SAMPLING)
     level = idata.posterior["y_state"].values[0, :, [10, 90], 0, 0]
     assert max(np.corrcoef(x[1:], x[:-1])[0, 1] for x in level) < 0.5
-    assert abs(cg.find_breaks(idata)["time"].item() - 50) <= 2
+    assert abs(cg.find_breaks(idata, 0.9)["time"].item() - 50) <= 2
 
 
 def test_a_foreign_step_is_refused():
