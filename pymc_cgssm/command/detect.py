@@ -11,7 +11,6 @@ import xarray as xr
 from pymc_cgssm.command import inputs, outputs
 from pymc_cgssm.data.geography import Geography
 from pymc_cgssm.data.layout import Layout
-from pymc_cgssm.data.one_band import OneBand
 from pymc_cgssm.data.simulate import simulate_flood
 from pymc_cgssm.fit import fit
 from pymc_cgssm.plots.summary import plot_summary
@@ -86,13 +85,9 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError("--min-area needs a map with a CRS, and these data have none")
     idata = fit_data(data, options)
     grid = Fitted(idata).series.grid
-    labels = {str(label): label for label in grid.band_labels} if grid.band else {}
-    band = labels.get(options.band or next(iter(labels), ""), options.band)
-    OneBand.of(grid, band)
+    band = inputs.chosen_band(grid, options.band)
     out.mkdir(parents=True, exist_ok=True)
     idata.to_netcdf(out / "fit.nc")
-    if band is not None:
-        print(f"Sizes are those of the band {band}.")
 
     shared = {"threshold": options.threshold, "band": band}
     mapped = shared | {"direction": options.direction, "min_size": options.min_size}

@@ -1,7 +1,7 @@
 """The command's input: NetCDF, Zarr, GeoTIFFs or CSV."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
@@ -13,6 +13,7 @@ from pymc_cgssm.data.band_names import band_dates
 from pymc_cgssm.data.csv_file import read_csv
 from pymc_cgssm.data.geography import gis_module
 from pymc_cgssm.data.labels import holds_dates, read_clock
+from pymc_cgssm.data.layout import Layout
 from pymc_cgssm.data.ordinal import is_ordinal
 from pymc_cgssm.data.tables import index_by_time
 
@@ -34,6 +35,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def band_names(options: argparse.Namespace) -> list[str] | None:
     return options.bands and [x for given in options.bands for x in given.split(",") if x]
+
+
+def chosen_band(grid: Layout, name: str | None) -> Hashable:
+    """The label that --band names, or else the first; None without bands."""
+    labels = {str(label): label for label in grid.band_labels} if grid.band else {}
+    if name is not None and name not in labels:
+        raise ValueError(f"--band is {name!r}, but the data have the bands {list(labels)}")
+    if labels:
+        print(f"Sizes are those of the band {(name := name or next(iter(labels)))}.")
+    return labels.get(name or "")
 
 
 def read(path: Path, options: argparse.Namespace) -> Input:

@@ -6,9 +6,12 @@ import warnings
 from collections.abc import Callable, Sequence
 from importlib.metadata import version
 
-from pymc_cgssm.command import detect
+from pymc_cgssm.command import detect, watch
 
-COMMANDS = {"fit": (detect, "Find the changes in a file. This is the default command.")}
+COMMANDS = {
+    "fit": (detect, "Find the changes in a file. This is the default command."),
+    "monitor": (watch, "Start a monitor, or give it new data and list the alerts."),
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

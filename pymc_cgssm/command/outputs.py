@@ -26,6 +26,10 @@ def write_table(table: pd.DataFrame, path: Path, append: bool = False) -> None:
     for key in table.columns[[dtype.kind == "O" for dtype in table.dtypes]]:
         table[key] = table[key].map(_as_text)
     is_new = not (append and path.exists())
+    if not is_new:
+        with path.open(encoding="utf-8-sig", errors="replace") as file:
+            if file.readline().strip() != (header := table[:0].to_csv(index=False).strip()):
+                raise ValueError(f"{path} exists, and its columns are not {header}; choose another")
     text = table.to_csv(index=False, header=is_new, float_format="%.10g")
     # Excel reads UTF-8 only after a byte order mark.
     encoding = "utf-8-sig" if is_new and not text.isascii() else "utf-8"
