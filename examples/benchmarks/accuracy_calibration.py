@@ -45,7 +45,7 @@ def simulate(p: int, wanders: bool, rng: np.random.Generator) -> tuple[np.ndarra
         y[:] = np.sqrt(1 - priors.GAIN[g]) * y + signal.lfilter([1], [1, -priors.MEMORY[g]], shocks)
     counts = rng.poisson(DEFAULT.changes, (p, *DEFAULT.changes.shape))
     series, size_class, shape = (x.repeat(counts[counts > 0]) for x in np.nonzero(counts))
-    size = rng.normal(priors.SIZE_MEAN[size_class], priors.SIZE_SD[size_class])
+    size = rng.normal(*(x[size_class, 0] for x in DEFAULT.sizes[:2]))
     date = rng.integers(1, DATES, len(series))
     forms = STEPS.forms(date, shape, size)
     Y += shapes.paths(p, STEPS.position, series, date, forms)

@@ -18,7 +18,7 @@ from score_run import HALVES, Line, Run
 
 def row(part: str, score: str, cells: Sequence[str], seconds: str) -> str:
     """Columns have fixed widths, so that a line can be printed before the next is known."""
-    return f"{part:<10}{score:<35}{''.join(f'{x:<23}' for x in cells)}{seconds}".rstrip()
+    return f"{part:<10}{score:<40}{''.join(f'{x:<23}' for x in cells)}{seconds}".rstrip()
 
 
 def cell(line: Line, half: str, is_alone: bool) -> str:

@@ -146,6 +146,51 @@ def tcpd(run: Run) -> Iterator[Line]:
     yield by_half(["F1", "cover"], pd.DataFrame.mean, pd.DataFrame(scores))
 
 
+def bands(run: Run) -> Iterator[Line]:
+    """The sets that have several bands, with those fitted together."""
+    with run.fit(run.bands("brazil")) as idata:
+        found = cg.find_breaks(idata, by="series", kinds=["level", "shock"], band="swir1")
+    rises = found.assign(size=-found["size"])
+    score = partial(rules.point_scores, rises, window=("2005-01-01", "2014-12-31"), days=96)
+    yield by_half(["dated", "false"], score, run.labels("brazil_points"), prefix="brazil: ")
+
+    with run.fit(run.bands("mato")) as idata:
+        score = partial(rules.map_scores, cg.break_map(idata, band="mir")["kind"].values > 0)
+    points = rules.conversions(cube := run.cube("mato", "ndvi"))
+    yield by_half(
+        ["found", "false"], score, points, points["series"] // cube.shape[2] < 14, "mato: "
+    )
+
+    with run.fit(run.bands("crops")) as idata:
+        found = cg.find_breaks(idata, by="series", band="ndvi")
+    score = partial(rules.unsigned_scores, found, days=240)
+    yield by_half(["dated", "false"], score, run.labels("crops_points"), prefix="crops: ")
+
+    with run.fit(cube := run.bands("myanmar")) as idata:
+        found = cg.find_breaks(idata, by="series", kinds=["level", "shock"], band="vh")
+    points, score = run.labels("myanmar_points"), partial(rules.point_scores, found, window=WINDOW)
+    yield by_half(
+        ["dated", "false"], score, points, points["series"] // cube.shape[-1] < 60, "myanmar: "
+    )
+
+
+def monitor(run: Run) -> Iterator[Line]:
+    """Alerts after a history, at several rates of false alerts. The default is 0.001."""
+    sets = {"brazil": ("2005-01-01", None, "swir1", "rise"), "myanmar": (*WINDOW, "vh", "drop")}
+    for name, (start, end, band, direction) in sets.items():
+        cube, points = run.bands(name), run.labels(f"{name}_points")
+        is_dev = points["series"] // cube.shape[-1] < 60 if name == "myanmar" else None
+        is_seen = cube.sel(band=band).notnull().values.reshape(len(cube), -1)
+        seen = pd.DataFrame(is_seen, cube.indexes["time"])
+        with run.fit(cube[seen.index < start]) as idata:
+            for rate in 0.01, 0.001, 0.0001:
+                watch = cg.Monitor(idata, band, direction, false_alerts=rate)
+                score = partial(
+                    rules.alert_scores, watch.update(cube.sel(time=slice(start, end))), seen
+                )
+                yield by_half(["hits", "false", "delay"], score, points, is_dev, f"{name} {rate}: ")
+
+
 _ALL = (
     mato,
     myanmar,
@@ -159,5 +204,7 @@ _ALL = (
     outbreaks,
     outbreak_counts,
     tcpd,
+    bands,
+    monitor,
 )
 PARTS = {part.__name__: part for part in _ALL}

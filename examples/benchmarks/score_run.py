@@ -13,6 +13,12 @@ import xarray as xr
 from harness import quiet_fit
 
 HALVES = "dev", "held-out", "all"
+BANDS = {
+    "brazil": ["green", "red", "nir", "swir1", "swir2"],
+    "mato": ["red", "nir", "mir"],
+    "crops": ["blue", "red", "nir", "mir", "ndvi", "evi"],
+    "myanmar": ["vh", "vv"],
+}
 SHORT = {"draws": 150, "tune": 50}
 
 
@@ -36,6 +42,11 @@ class Run:
     def cube(self, name: str, variable: str) -> xr.DataArray:
         """One variable of a NetCDF file."""
         return xr.load_dataset(self.folder / f"{name}.nc")[variable]
+
+    def bands(self, name: str) -> xr.DataArray:
+        """The `BANDS` of a NetCDF file, as (time, band, ...)."""
+        bands = xr.load_dataset(self.folder / f"{name}.nc")[BANDS[name]].to_dataarray("band")
+        return bands.transpose("time", ...)
 
     def table(self, name: str) -> pd.DataFrame:
         """A table of dated series."""

@@ -94,6 +94,28 @@ def unsigned_scores(found: pd.DataFrame, points: pd.DataFrame, days: int) -> dic
     }
 
 
+def alert_scores(
+    alerts: pd.DataFrame, seen: pd.DataFrame, points: pd.DataFrame
+) -> dict[str, float]:
+    """Each point's first alert is a hit from 96 days before its label to a year after.
+
+    The delay is the median number of a hit's own values that come from its label until its alert,
+    by the table `seen` (time, series).
+    """
+    both = points.merge(alerts.groupby("series")["confirmed"].min().reset_index())
+    hits = both[(both["confirmed"] - both["date"]).dt.days.between(-96, 365)]
+    before = seen.cumsum() - seen
+    delays = [
+        before[j].loc[alert] - before[j].iloc[seen.index.searchsorted(label)]
+        for j, label, alert in hits[["series", "date", "confirmed"]].itertuples(index=False)
+    ]
+    return {
+        "hits": len(hits),
+        "false": (~both["changed"]).sum(),
+        "delay": np.median(delays or np.nan),
+    }
+
+
 def conversions(ndvi: xr.DataArray) -> pd.DataFrame:
     """Mato Grosso's reference points: forest of 2008 that `changed` to crops, and stable pixels.
 

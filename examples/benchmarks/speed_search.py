@@ -39,7 +39,13 @@ def search_seconds(cube: xr.DataArray) -> tuple[float, float, float]:
         search.everywhere(blocks)
         clock.append(time.process_time())
         learned, observed = search.learned, search.sample.observed
-        work = partial(passes.search_block, learned=learned, observed=observed, threads=1)
+        work = partial(
+            passes.search_block,
+            learned=learned,
+            axes=panel.layout.axes,
+            observed=observed,
+            threads=1,
+        )
         blocks.map("Searching each series", work, passes.field_shapes(learned), HALO)
         clock.append(time.process_time())
     learning, rest, searching = np.diff(clock)

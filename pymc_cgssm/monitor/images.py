@@ -14,6 +14,7 @@ from pymc_cgssm.data import cleaning
 from pymc_cgssm.data.attributes import read_packing
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.cube import Cube, as_cube, column_names, variable_names
+from pymc_cgssm.data.families import as_rates
 from pymc_cgssm.data.labels import Label, Labels, as_index
 from pymc_cgssm.data.layout import Layout
 from pymc_cgssm.data.plausibility import warn_of
@@ -74,12 +75,16 @@ def cleaned(
 ) -> tuple[Floats, Floats]:
     """The values (pixel, band) of one date and their weights, from its rows (row, pixel, band).
 
-    Without weights they are -1, which stands for a pixel's usual one.
+    Without weights they are -1, which stands for a pixel's usual one. The weights of counts
+    are their exposure.
     """
     rows, shape = np.zeros(len(values), int), values.shape[1:]
     values = np.asarray(values, float).reshape(len(rows), -1)
+    weights = None if weights is None else weights.reshape(values.shape)
+    if family is not None:
+        values, weights = as_rates(values, weights, family)
     if weights is not None:
-        values, weights = cleaning.apply_weights(values, weights.reshape(values.shape))
+        values, weights = cleaning.apply_weights(values, weights)
     cleaning.check_finite(values)
     values, weights = cleaning.sort_and_merge(values, weights, rows)
     weights = np.full(shape, -1.0) if weights is None else weights

@@ -13,9 +13,11 @@ from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm.data import DataWarning
 from pymc_cgssm.data.calendar import Calendar
 from pymc_cgssm.data.cleaning import CellError
+from pymc_cgssm.data.families import check_family
 from pymc_cgssm.data.labels import Label, Labels
 from pymc_cgssm.data.lazy import require
 from pymc_cgssm.data.tables import Data
+from pymc_cgssm.kernels.monitor.state import COUNTS, USUAL
 from pymc_cgssm.monitor import store
 from pymc_cgssm.monitor.blocks import BLOCK, Path
 from pymc_cgssm.monitor.history import History, digest
@@ -134,10 +136,10 @@ class Monitor:
             and its `size`, in the data's units.
         """
         setup, history, tables = self._setup, self._history, []
-        if exposure is not None and (weights is not None or not setup.record["family"]):
-            raise ValueError(
-                "`exposure` is for a fit with a `family`, and takes the place of `weights`."
-            )
+        check_family(setup.record["family"], exposure, weights)
+        usual = setup.form.part(history.sample, COUNTS)[:, USUAL]
+        if setup.record["family"] and (exposure is None) != (usual == 1).all():
+            raise ValueError("Give the counts an `exposure` if the fit had one, and else none.")
         given = exposure if weights is None else weights
         images = read_images(data, given, time, time_dim, setup, history.positions[-1] + setup.end)
         dates, new = images.dates, self._new_dates(images)

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints
+from pymc_cgssm._backend.progress import track
 from pymc_cgssm.kernels.series.fit import Model
 from pymc_cgssm.kernels.series.given import fit_given
 from pymc_cgssm.kernels.series.odds import Hints
@@ -95,7 +96,10 @@ class _Batches:
         )  # it may compile, which only here Ctrl-C can end
         pool = ThreadPoolExecutor(threads)
         try:
-            parts += [x for some in (pool.map if threads > 1 else map)(run, batches) for x in some]
+            results = (pool.map if threads > 1 else map)(run, batches)
+            parts += [
+                x for some in track(results, "Learning from a sample", len(batches)) for x in some
+            ]
         finally:  # after Ctrl-C, wait only for the batches that have begun
             pool.shutdown(cancel_futures=True)
         return parts

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints
+from pymc_cgssm._backend.progress import showing_progress, track
 from pymc_cgssm.data.axes import Axes
 from pymc_cgssm.data.blocks import Block, Fields, within
 from pymc_cgssm.search.errors import autocorrelation
@@ -73,7 +74,8 @@ def search_block(
     fields["search_sd"][constant[is_inside]] = 0
     tables, misfits = [], []
     side = max(16, math.isqrt(TILE_VALUES // len(observed) // learned.series.channels))
-    for tile, around in [(core, core)] if done else _tiles(core, side, axes):
+    tiles = [(core, core)] if done else list(_tiles(core, side, axes))
+    for tile, around in track(tiles, "Searching each series", len(tiles)):
         chosen, wanted = (
             x[x >= 0] for x in map(columns.reshape(block.shape).__getitem__, (around, tile))
         )
@@ -83,7 +85,8 @@ def search_block(
             cells = np.ix_(observed, chosen)
             weights = None if batch.weights is None else batch.weights[cells]
             group = Group.of(batch.values[cells], weights, batch.index[chosen], axes)
-            search = Done.of(group, learned, threads)
+            with showing_progress(False):
+                search = Done.of(group, learned, threads)
         group, searched = search[:2]
         found, is_wanted = searched.series, np.isin(group.places, batch.index[wanted])
         wanted = np.searchsorted(batch.index, group.places[is_wanted])

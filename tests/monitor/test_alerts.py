@@ -132,3 +132,18 @@ def test_it_learns_the_rate_and_the_size_of_its_alerts():
     assert after.hazard(setup) > 10 * before.hazard(setup)
     is_alike = np.isin(after.classes().mean[:, 0], [-4, -8])
     assert after.classes().share[is_alike].sum() > 2 * before.classes().share[is_alike].sum()
+
+
+def test_counts_are_watched_as_rates():
+    rng = np.random.default_rng(7)
+    people = rng.integers(2000, 8000, (150, 4))
+    cases = rng.poisson(
+        people * np.where((np.arange(150) >= 125)[:, None] * [0, 0, 1, 0], 0.02, 0.01)
+    )
+    monitor = cg.Monitor(unshared(cases[:100], family="poisson", exposure=people[:100]))
+    for message, given in {"`exposure`": {}, "fractional": {"exposure": people[100:]}}.items():
+        with pytest.raises(ValueError, match=message):
+            monitor.update(cases[100:] + 0.5, **given)
+    alerts = monitor.update(cases[100:], exposure=people[100:])
+    assert alerts[["series", "time"]].values.tolist() == [[2, 125]]
+    assert alerts["size"].item() == pytest.approx(0.01, abs=0.004)

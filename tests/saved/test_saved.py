@@ -86,7 +86,7 @@ def test_a_later_format_and_a_foreign_object_are_refused():
     idata = flood_fit().copy()
     constants = get_group(idata, "constant_data")
     set_group(idata, "constant_data", constants.assign(y_format=constants["y_format"] + 1))
-    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
+    with pytest.raises(ValueError, match=f"format version {FORMAT_VERSION + 1}.*Upgrade"):
         cg.find_breaks(idata)
     for other in (get_group(idata, "posterior"), xr.DataTree(), "fit.nc"):
         with pytest.raises(ValueError, match="not a fit of a DynamicFactor"):
