@@ -31,7 +31,7 @@ PSEUDOCOUNT, EM_STEPS = 16.0, 30
 MOST, HOPE = 3, 0.02
 """The most changes in a pixel; and the least odds at which one more is tried."""
 BATCH_VALUES = 2**16
-WORTH = 1.5
+WORTH = 1.2
 """A pixel is looked into if a step explains more than this many times its share."""
 
 
