@@ -127,7 +127,7 @@ def outbreaks(run: Run) -> Iterator[Line]:
     yield by_half(["found", "false"], lambda x: rules.outbreak_scores(found, x.T), flags.T)
 
 
-def outbreak_counts(run: Run) -> Iterator[Line]:
+def counts(run: Run) -> Iterator[Line]:
     """The same as negative binomial counts."""
     with run.fit(run.table("outbreaks"), family="negative_binomial", draws=500, tune=300) as idata:
         found = cg.find_breaks(idata, by="series", kinds=["level", "shock"])
@@ -202,7 +202,7 @@ _ALL = (
     gnss,
     mohinora,
     outbreaks,
-    outbreak_counts,
+    counts,
     tcpd,
     bands,
     monitor,

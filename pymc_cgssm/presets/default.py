@@ -75,15 +75,16 @@ def default_dynamics(
     longest = min(np.exp(-1 / max(span / 20, 1.5)), 0.5 ** (1 / passing))
     damping = priors.variable("damping", pm.Uniform.dist(*floatX([0, longest])), FACTOR)
     spike = np.maximum(10 * step, scales.spike / 2)
-    # A step in a discrete series is about as large as its scatter, and a line would mimic it. So
-    # the series may also have no trend at all: the prior is heaped at both ends.
-    is_discrete, slope = scales.floor > 0, 40 / span
-    level_size = size("level", np.maximum(np.where(is_discrete, 1.5, 3) * step, 1.0))
+    # In a series that is mostly scatter, a step is about as large as that, and a line would mimic
+    # it. So the series may also have no trend at all: the prior is heaped at both ends.
+    is_scatter, slope = noise.are_series & ((step > 1) | (scales.floor > 0)), 40 / span
+    level_size = size("level", np.maximum(np.where(is_scatter, 1.5, 3) * step, 1.0))
     drift = scale("drift", 0.3 / span**1.5, 1.5)
-    if is_discrete.any() or "trend" in priors.given:
+    if is_scatter.any() or "trend" in priors.given:
         trend = priors.variable("trend", pm.Beta.dist(0.25, 0.25), FACTOR) ** 4
-        trend = trend if "trend" in priors.given else pm.math.where(is_discrete, trend, 1.0)
+        trend = trend if "trend" in priors.given else pm.math.where(is_scatter, trend, 1.0)
         slope, drift = trend * slope, trend * drift
+        wander = wander * trend if wanders and "wander" not in priors.given else wander
     dynamics: Component = (
         Trend(
             level_breaks=level_size,

@@ -65,6 +65,8 @@ def standardise(
     scores, position = reduction.scores(), calendar.position
     anomalies = remove_season(scores, position, season)
     sd, step, spread, spike = np.array(list(map(_measure, scores.T, anomalies.T))).T
+    if (X := search.settings.design.regressors).size:
+        step = np.minimum(step, [_step_beside(y, X) for y in anomalies.T])
     changing, changes = changing_parts(scores, calendar, search.settings.design)
     if changing:  # what is left of such a change would pass for one of the noise
         anomalies = remove_season(scores - changes, position, season)
@@ -146,6 +148,15 @@ def _is_curve(y: Floats) -> bool:
     ranks = stats.rankdata(np.diff(y[np.isfinite(y)]))
     ranks -= (len(ranks) + 1) / 2
     return bool(ranks[1:] @ ranks[:-1] > CURVE * ranks @ ranks)
+
+
+def _step_beside(y: Floats, X: Floats) -> float:
+    """A factor's usual change less the regressors' part, if they are few enough to tell."""
+    seen = np.isfinite(y)
+    if 4 * X.shape[1] >= seen.sum() - 1:
+        return np.inf
+    rest = y - X @ np.linalg.lstsq(np.diff(X[seen], axis=0), np.diff(y[seen]), rcond=None)[0]
+    return max(_measure(rest, rest)[1], 1e-4 * float(np.nanstd(y)))
 
 
 def _measure(scores: Floats, anomalies: Floats) -> tuple[float, float, float, float]:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from pymc_cgssm._backend.jit import Floats, Ints
+from pymc_cgssm._format import KINDS
 from pymc_cgssm.data.families import Family
 from pymc_cgssm.kernels.series.fit import WANDERS
 from pymc_cgssm.patterns.weather import regress_rows
@@ -189,8 +190,10 @@ class SeriesFit:
         spread *= (unsure := self.scale_doubt(equation))[:, None]
         mean, spread, tail = mean.T[self.asked], spread.T[self.asked], tails(interval)[0]
         # Changes to come add to the sd. They widen an interval only once it can hold them.
-        expected = self.search.record["lasting_rate"] * self.unseen_time(equation).T[self.asked]
-        jumps = expected * self.search.record["lasting_square"] * scale**2 * unsure
+        ahead, (rate, square) = self.unseen_time(equation).T[self.asked], self.bends
+        expected = self.lasting_rate * ahead
+        jumps = expected * self.search.record["lasting_square"] + rate * square * ahead**3 / 3
+        jumps, expected = jumps * scale**2 * unsure, expected + rate * ahead
         reach = special.ndtri(tail) ** 2 * (spread + jumps * (expected / (2 * tail)).clip(max=1))
         return {
             "mean": self.clipped(mean),
@@ -221,12 +224,18 @@ class SeriesFit:
         return len(self.design) + np.bincount(self.search.terms_of(index)[0], minlength=len(index))
 
     def scale_doubt(self, equation: Equation) -> Floats:
-        """(series,): the factor on a variance for a scale that few values have given."""
+        """(series,): the factor on a variance for a scale that few values have given.
+
+        The scale allows for the coefficients, but not for the date and shape of each term, nor for
+        the two parameters of the noise model. What is left is the freedom of a t.
+        """
         if not self._is_kriged:
             return np.ones(len(equation.fields[INDEX]))
         count = np.count_nonzero(self._observed(equation)[1], axis=1)
-        freedom = (count - self._parameters(equation)).clip(min=3)
-        return freedom / (freedom - 2)
+        linear = self._parameters(equation)
+        chosen = 2 * (linear - len(self.design)) + 2
+        freedom = (count - linear - chosen).clip(min=4)
+        return (freedom + chosen) / (freedom - 2)
 
     def error_root(self, equation: Equation) -> Floats:
         """That of the coefficients, and of the sizes of the series' terms, over its scale."""
@@ -249,6 +258,33 @@ class SeriesFit:
         if self._is_kriged:
             last = np.where(self._observed(equation)[1] > 0, self.position, -np.inf).max(axis=1)
         return (self.position - last[:, None]).clip(min=0)
+
+    @cached_property
+    def _watched(self) -> float:
+        """The mean number of steps from a series' first value to its last."""
+        assert self._data is not None
+        is_seen, position = ~np.isnan(self._data.values), self.position[self.known]
+        first, last = position[is_seen.argmax(axis=0)], position[::-1][is_seen[::-1].argmax(axis=0)]
+        return float(np.mean(last - first)) + 1
+
+    @property
+    def lasting_rate(self) -> float:
+        """That of changes of level, per step in which a series could show one."""
+        rate, span = self.search.record["lasting_rate"], self.search.record["span"]
+        return float(rate * span / self._watched if self._is_kriged else rate)
+
+    @cached_property
+    def bends(self) -> tuple[float, float]:
+        """The rate of changes of slope, and their mean square over the squared scale."""
+        if not self._is_kriged or self._kept is None:
+            return 0.0, 0.0
+        rows, kind = self.search.changes.read(), KINDS.index("slope")
+        chance = rows["probability"][:, self.search.kinds.index("slope")] * (
+            rows["measure"] == kind
+        )
+        scale = self._fit.series.field("search_scale")[np.searchsorted(self._kept, rows["series"])]
+        square = chance @ np.where(chance > 0, rows["size"] / scale, 0) ** 2 / (chance.sum() or 1.0)
+        return float(chance.sum() / len(self._kept) / self._watched), float(square)
 
     @property
     def _is_kriged(self) -> bool:

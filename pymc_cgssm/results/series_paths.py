@@ -45,9 +45,14 @@ class SeriesPaths:
         errors += root.T @ rng.standard_normal((len(root), self.count))
         errors *= np.sqrt(fit.inflation)
         errors += np.sqrt(fit.leverage) * rng.standard_normal(shape)
-        expected = record["lasting_rate"] * np.diff(fit.unseen_time(one)[0], prepend=0.0)
-        jumps = rng.poisson(expected[:, None], shape) * record["lasting_square"]
-        errors += (np.sqrt(jumps) * rng.standard_normal(shape)).cumsum(axis=0)
+        elapsed = np.diff(fit.unseen_time(one)[0], prepend=0.0)[:, None]
+
+        def changes(rate: float, square: float) -> Floats:
+            return np.sqrt(rng.poisson(rate * elapsed, shape) * square) * rng.standard_normal(shape)
+
+        bends = changes(*fit.bends)  # each lies, on average, midway between two dates
+        errors += ((bends.cumsum(axis=0) - bends / 2) * elapsed).cumsum(axis=0)
+        errors += changes(fit.lasting_rate, record["lasting_square"]).cumsum(axis=0)
         loadings = fields["search_coefficients"][fit.fixed.shape[1] :, 0]
         values = errors * fields["search_scale"] + weather @ loadings
         if self.noise:

@@ -149,5 +149,5 @@ def test_a_fit_too_large_for_memory_is_refused_before_it_starts(monkeypatch):
     assert 1e8 < resources.usable_memory() < np.inf
     monkeypatch.setattr(resources, "usable_memory", lambda: 2e9)
     # A draw holds 240 x 4 states as float32, 240 regimes as int8, 9 parameters and 4 rates.
-    with pytest.raises(MemoryError, match=r"about 16\.8 GB.*are 2 GB.*fewer `draws`"):
+    with pytest.raises(MemoryError, match=r"about 16\.9 GB.*are 2 GB.*fewer `draws`"):
         cg.fit(noise(), draws=10**6, chains=2)

@@ -74,12 +74,12 @@ def test_a_sampled_coefficient_and_forecast_paths():
     y = 100 + 0.5 * x["price"].values + rng.normal(size=80).cumsum()
     idata = cg.fit(y, regressors=x, quiet=True, **QUICK)
     found = cg.coefficients(idata).squeeze()
-    assert abs(found["mean"] - 0.5) < 4 * found["sd"] < 0.1
+    assert abs(found["mean"] - 0.5) < 4 * found["sd"] < 0.05
     ahead = cg.forecast(idata, 6, regressors=np.zeros((6, 1)), draws=1000).squeeze()
     assert ahead["paths"].dims == ("draw", "time")
     inside = (ahead["lower"] < ahead["paths"]) & (ahead["paths"] < ahead["upper"])
     assert abs(inside.mean() - 0.95) < 0.03
-    assert np.corrcoef(ahead["paths"][:, -2:].T)[0, 1] > 0.3
+    assert np.corrcoef(ahead["paths"][:, -2:].T)[0, 1] > 0.6
     with pytest.raises(ValueError, match="`draws` must be a whole number"):
         cg.predict(idata, draws=0)
 
