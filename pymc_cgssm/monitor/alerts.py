@@ -12,7 +12,8 @@ from pymc_cgssm.monitor.setup import Setup
 from pymc_cgssm.saved.search import SavedSearch
 from pymc_cgssm.search.changes import NEAR
 from pymc_cgssm.search.neighbours import Neighbours
-from pymc_cgssm.search.priors import GAIN, MEMORY, PSEUDOCOUNT, STATIONARY, SizeClasses
+from pymc_cgssm.search.priors import GAIN, MEMORY, PSEUDOCOUNT, STATIONARY
+from pymc_cgssm.search.sizes import SizeClasses
 
 NOISE_MODELS = np.log(MEMORY + 1e-300), STATIONARY.copy(), 1 - GAIN
 LEAST_RATE = 0.01

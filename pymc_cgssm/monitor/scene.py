@@ -16,10 +16,11 @@ from pymc_cgssm.monitor.setup import Setup
 from pymc_cgssm.monitor.start import SCORES
 from pymc_cgssm.search.clouds import FAR, PSEUDOCOUNT, Clouds
 from pymc_cgssm.search.outlook import swing_of
-from pymc_cgssm.search.priors import SizeClasses
+from pymc_cgssm.search.sizes import SizeClasses
 
 TURNS, TAILS = 5, 4.0
 SWING_MEMORY = 25
+"""The dates over which the estimate of the slow swings follows the scene."""
 SUSPECT, SURE = 2.0, 10.0
 """The least evidence at which a step in the weather is heeded, and at which it is put back."""
 MOST_CLOUDS, MOST_NOISE = 0.5, 4.0

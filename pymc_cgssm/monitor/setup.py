@@ -14,13 +14,12 @@ from pymc_cgssm.data.regressors import align_regressors, split_lag
 from pymc_cgssm.data.tables import Data
 from pymc_cgssm.kernels.factor.system import harmonics_at
 from pymc_cgssm.kernels.monitor.state import Form
+from pymc_cgssm.results.series_fit import RECENT
 from pymc_cgssm.saved.fitted import Fitted
 from pymc_cgssm.search.channels import MOST_CHANNELS
 
 UNDATED_YEAR = 100.0
 """The steps that stand for a year where the data have no dates."""
-RECENT = 24
-"""A date to come is as noisy as the median of so many last dates."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from scipy import ndimage, sparse, special
@@ -16,12 +16,8 @@ from pymc_cgssm.search.changes import LIKELY, ROOM, SURE, by_date
 from pymc_cgssm.search.channels import MOST_CHANNELS
 from pymc_cgssm.search.part_steps import PartPrior
 from pymc_cgssm.search.shapes import BEND, JUMPS, KINDS, SHAPES, SHOCK, STEP, Dates
+from pymc_cgssm.search.sizes import SizeClasses, usual_direction
 
-MAGNITUDES = np.array([1.0, 2.0, 4.0, 8.0, 16.0, 32.0])
-SIZE_SHARE = np.array([1, 2, 4, 6, 6, 2, 2, 6, 6, 4, 2, 1, 1, 0.1]) / 43.1
-"""That of each magnitude, in units of a series' noise, down and up; and of two vague classes."""
-ALONG, ACROSS = 0.35, 0.25
-"""The sd of a change along the usual direction and across it, over the magnitude of its class."""
 SHAPE_SHARE = np.concatenate([np.geomspace(0.04, 0.01, STEP), [0.45], np.full(15, 0.02), [0.1]])
 SHAPE_SHARE /= SHAPE_SHARE.sum()
 CHANGES, SERIES = 2.0, 5.0
@@ -50,26 +46,6 @@ LINE = 4.0
 """That of the line's rise over the record, with heavy tails. A free line would hide changes."""
 REACH = 24
 """A change's probability is that of the dates this near to the likeliest."""
-
-
-class SizeClasses(NamedTuple):
-    """The normal laws of a change in R channels. The last two are vague."""
-
-    mean: Floats  # (S, R)
-    sd: Floats  # (S, R)
-    share: Floats  # (S,)
-
-    @classmethod
-    def of(cls, direction: Floats) -> "SizeClasses":
-        """A change goes the usual way, or, if there are several channels, any way."""
-        signed, R = np.append(-MAGNITUDES[::-1], MAGNITUDES), len(direction)
-        anyway = np.append(MAGNITUDES[: len(MAGNITUDES) * (R > 1)], [150.0, 1e5])
-        mean, spread = np.outer(np.append(signed, 0 * anyway), direction), ALONG * abs(direction)
-        sd = np.vstack(
-            [np.outer(abs(signed), spread.clip(min=ACROSS)), np.outer(anyway, np.ones(R))]
-        )
-        share = np.insert(SIZE_SHARE, -2, 2 * SIZE_SHARE[6 : 4 + len(anyway)])
-        return cls(mean, sd, share / share.sum())
 
 
 def noise_grid(gap: Floats, share: Floats, freedom: float, date_weight: Floats) -> NoiseGrid:
@@ -207,7 +183,7 @@ class SearchPriors:
             self,
             variance=_variance(self.variance, found, calm),
             changes=changes,
-            direction=_direction(found, self.channels - (self.omitted > 0)),
+            direction=usual_direction(found, self.channels - (self.omitted > 0)),
             shared=shared,
             noise=noise,
             date_weight=weight,
@@ -229,20 +205,6 @@ def _count_by_date(found: Found, is_counted: np.ndarray) -> Floats:
         for power in (1, 2)
     )
     return (total - squares / (total + 1e-300)).clip(min=0)
-
-
-def _direction(found: Found, common: int) -> Floats:
-    """The axis of the changes' directions, in the first channels, which all pixels have."""
-    sizes, sd = (
-        found.changes[key] / found.scale[found.changes["series"]] for key in ("size", "sd")
-    )
-    sizes *= np.sqrt(
-        found.changes["probability"] / (sizes**2 + sd**2 + 1e-300).sum(axis=1)[:, None]
-    )
-    first = np.eye(sizes.shape[1])[0]
-    moments = (sizes.T @ sizes + CHANGES * np.outer(first, first))[:common, :common]
-    axis = np.linalg.eigh(moments)[1][:, -1]
-    return np.pad(np.copysign(1, axis[0]) * axis, (0, len(first) - common))
 
 
 def _vague(q: int) -> Floats:
