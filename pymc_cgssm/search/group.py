@@ -92,9 +92,9 @@ class Searched(NamedTuple):
     """What the pixels say about the prior of each part."""
 
     def precision(self, position: Floats) -> Floats:
-        """(p, n): what each series' change of noise gives its values, over its geometric mean."""
+        """(n,): what the median series' change of noise gives it, over its geometric mean."""
         logs = np.log(variance.precision(self.noise[:, :2], position, np.empty((len(position), 0))))
-        return np.exp(logs - logs.mean(axis=1, keepdims=True))
+        return np.exp(np.median(logs - logs.mean(axis=1, keepdims=True), axis=0))
 
 
 def search_group(

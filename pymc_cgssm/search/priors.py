@@ -168,7 +168,7 @@ class SearchPriors:
         """The priors that suit a search of some series, which was made under these.
 
         The series teach the coefficients as far as they are calm, since others bend them to fit
-        their changes. `precision` is what each series' own change of noise gave its values.
+        their changes. `precision` (n,) is what the median series' change of noise gave its values.
         """
         calm, each = np.where(np.isnan(found.score).all(axis=1), 0.0, 1.0), found.changes[:, 0]
         np.minimum.at(calm, found.changes["series"], 1 - 0.9 * found.changes["probability"])

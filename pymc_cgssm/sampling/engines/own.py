@@ -32,6 +32,8 @@ class OwnEngine:
     To a `Target` it is an engine whose state is the own state.
     """
 
+    is_corrected = False
+
     def __init__(self, shared: SeriesEngine, model: pm.Model) -> None:
         y = model[shared.observed_name]
         x = inputs_of(y)

@@ -60,6 +60,9 @@ class OwnUpdate:
         engine, shared = self.engine, self.engine.shared
         data = engine.residuals(point, shared.factors(point, rng))
         point = shared.keep_factors(point)
+        if tune and self._coefficients.columns:
+            # Regimes that are drawn under a starting value would stand in for the regression.
+            point, data = self._draw_coefficients(point, data, rng)
         if self._draws_regimes:
             odds = self._odds(point)
             regime = series.draw_regimes(engine.system(point), data, odds, WINDOW, rng)
@@ -68,10 +71,15 @@ class OwnUpdate:
                 point, data = self._exchange(point, data, odds, state, ours, theirs, rng)
         factors = point[shared.state_name]
         if self._coefficients.columns:
-            point = self._coefficients.draw(point, data, rng)
-            path = factors_of(factors, shared.structure.Z) + shared.shift(point)
-            data = engine.residuals(point, path)
+            point, data = self._draw_coefficients(point, data, rng)
         return self._translate(engine.finish(point, data, factors, rng), rng)
+
+    def _draw_coefficients(
+        self, point: Point, data: Residuals, rng: np.random.Generator
+    ) -> tuple[Point, Residuals]:
+        shared, point = self.engine.shared, self._coefficients.draw(point, data, rng)
+        path = factors_of(point[shared.state_name], shared.structure.Z) + shared.shift(point)
+        return point, self.engine.residuals(point, path)
 
     def _exchange(
         self,
