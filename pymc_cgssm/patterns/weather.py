@@ -87,11 +87,20 @@ def _moves(Z: Floats, weights: Floats) -> tuple[Floats, Floats]:
     return moves.clip(-3, 3), unit
 
 
-def regress_rows(W: Floats, Z: Floats, X: Floats, ridge: Floats | float) -> tuple[Floats, Floats]:
-    """Each row of Z regressed on X with weights W: the coefficients, and their covariance."""
+def _normal(W: Floats, X: Floats, ridge: Floats | float) -> Floats:
     k = X.shape[1]
-    normal = (W @ (X[:, :, None] * X[:, None]).reshape(len(X), -1)).reshape(len(W), k, k)
-    covariance = np.linalg.inv(normal + ridge * np.eye(k))
+    products = W @ (X[:, :, None] * X[:, None]).reshape(len(X), -1)
+    return products.reshape(len(W), k, k) + ridge * np.eye(k)
+
+
+def row_coefficients(W: Floats, Z: Floats, X: Floats, ridge: Floats | float) -> Floats:
+    """Those of each row of Z, regressed on X with weights W."""
+    return np.linalg.solve(_normal(W, X, ridge), ((W * Z) @ X)[..., None])[..., 0]
+
+
+def regress_rows(W: Floats, Z: Floats, X: Floats, ridge: Floats | float) -> tuple[Floats, Floats]:
+    """The `row_coefficients`, and their covariance."""
+    covariance = np.linalg.inv(_normal(W, X, ridge))
     return (covariance @ ((W * Z) @ X)[..., None])[..., 0], covariance
 
 
@@ -161,9 +170,9 @@ def find_weather(
     moves = ndimage.gaussian_filter(base * moves, (0, SMOOTHING)) / W.clip(min=1e-12)
     patterns = _eigen(moves * np.sqrt(W), k)[1] * np.sqrt(n)
     for _ in range(3):
-        patterns = regress_rows(W.T, moves.T, regress_rows(W, moves, patterns, 1.0)[0], 1e-2)[0]
+        patterns = row_coefficients(W.T, moves.T, row_coefficients(W, moves, patterns, 1.0), 1e-2)
         patterns /= np.sqrt((patterns**2).mean(axis=0)) + 1e-300
-    loadings, W = regress_rows(W, moves, patterns, 1.0)[0], base
+    loadings, W = row_coefficients(W, moves, patterns, 1.0), base
     rest = Z
     for turn in range(2 + turns):
         if turn > 2:

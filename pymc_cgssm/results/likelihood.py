@@ -7,7 +7,7 @@ from pymc_cgssm._backend.compat import set_group
 from pymc_cgssm.kernels.factor.deletion import leave_one_out, log_density_at
 from pymc_cgssm.kernels.factor.evidence import Evidence
 from pymc_cgssm.kernels.factor.projection import Series, project
-from pymc_cgssm.patterns.weather import regress_rows
+from pymc_cgssm.patterns.weather import row_coefficients
 from pymc_cgssm.results.own_paths import drawn_paths
 from pymc_cgssm.results.statespace import likelihood
 from pymc_cgssm.saved.counts import SavedCounts
@@ -115,6 +115,6 @@ def _without_own_changes(
     )
     changes = fit.search.path(fit.layout.kept, fit.calendar.position)
     X, is_seen = np.column_stack([np.ones(len(factors)), factors]), ~np.isnan(y)
-    changes -= regress_rows(is_seen * 1.0, changes, X, 1e-9)[0] @ X.T
+    changes -= row_coefficients(is_seen * 1.0, changes, X, 1e-9) @ X.T
     before, after = (np.nanmean(x**2, axis=1) + 1e-300 for x in (residual, residual - changes))
     return y - changes, equation._replace(noise=equation.noise * np.sqrt(after / before))

@@ -9,7 +9,7 @@ from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm._format import KINDS
 from pymc_cgssm.data.families import Family
 from pymc_cgssm.kernels.series.fit import WANDERS
-from pymc_cgssm.patterns.weather import regress_rows
+from pymc_cgssm.patterns.weather import row_coefficients
 from pymc_cgssm.results.coefficient_error import Smoother, error_root
 from pymc_cgssm.saved.equation import Equation, Summary
 from pymc_cgssm.saved.estimates import INDEX
@@ -114,7 +114,9 @@ class SeriesFit:
             squares /= np.median(squares, axis=1, keepdims=True) + 1e-300
             weights[:, seen] = self.date_weight[seen] * (FREEDOM + 1) / (FREEDOM + squares)
             if number < ROUNDS:
-                on_design = regress_rows(weights, np.nan_to_num(self.patterns), self.fixed, 1e-6)[0]
+                on_design = row_coefficients(
+                    weights, np.nan_to_num(self.patterns), self.fixed, 1e-6
+                )
                 clear = usual = on_design @ self.fixed.T
             else:
                 clear = usual + is_slow * self.weather.smooth(self.patterns - usual, weights)[0]

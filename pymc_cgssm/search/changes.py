@@ -1,11 +1,12 @@
 """Run the kernels on many pixels, and hold what they find."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from pymc_cgssm._backend.batches import on_threads
 from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm._backend.progress import track
 from pymc_cgssm.kernels.series.fit import Model
@@ -91,17 +92,11 @@ class _Batches:
         chosen = self.pixels
         width = max(1, min(BATCH_VALUES // self.data[0][0].size, len(chosen) // (4 * threads)))
         batches = [chosen[first : first + width] for first in range(0, len(chosen), width)]
-        parts = (
-            run(batches.pop()) if batches else []
-        )  # it may compile, which only here Ctrl-C can end
-        pool = ThreadPoolExecutor(threads)
-        try:
-            results = (pool.map if threads > 1 else map)(run, batches)
-            parts += [
-                x for some in track(results, "Learning from a sample", len(batches)) for x in some
-            ]
-        finally:  # after Ctrl-C, wait only for the batches that have begun
-            pool.shutdown(cancel_futures=True)
+        # The first batch may compile, which only in this thread Ctrl-C can end.
+        parts = run(batches.pop()) if batches else []
+        with closing(on_threads(run, batches, threads)) as results:
+            for some in track(results, "Learning from a sample", len(batches)):
+                parts += some
         return parts
 
 

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, ndimage
 
+from pymc_cgssm._backend.batches import on_threads, slices
 from pymc_cgssm._backend.jit import Floats
 from pymc_cgssm.kernels.series.bands import conditional_means, student_moments
 from pymc_cgssm.patterns.gaps import row_medians
 from pymc_cgssm.patterns.rank import FEW_SERIES
 from pymc_cgssm.patterns.spikes import running_median
-from pymc_cgssm.patterns.weather import regress_rows, running_mean
+from pymc_cgssm.patterns.weather import row_coefficients, running_mean
 from pymc_cgssm.search.pixels import Group, row_means
 
 MOST_CHANNELS = 3
@@ -70,8 +71,22 @@ class Channels(NamedTuple):
     def width(self) -> int:
         return min(len(self.unit), MOST_CHANNELS)
 
-    def of(self, bands: Group) -> Group:
+    def of(self, bands: Group, threads: int = 1) -> Group:
         """The channels of some pixels. One that only repeats others has no values."""
+        B = bands.width
+
+        def run(some: slice) -> tuple[Floats, ...]:
+            rows = slice(some.start * B, some.stop * B)
+            return self._mixed(
+                Group(bands.values[rows], bands.weights[rows], bands.pixels[some], *bands[3:])
+            )
+
+        batches = slices(len(bands.pixels), bands.values[:B].size)
+        parts = zip(*on_threads(run, batches, threads), strict=True)
+        values, weights, clear, mixing = map(np.concatenate, parts)
+        return bands._replace(values=values, weights=weights, clear=clear, mixing=mixing)
+
+    def _mixed(self, bands: Group) -> tuple[Floats, ...]:
         (p, B), R, whitened = (len(bands.pixels), bands.width), self.width, self._whitened(bands)
         squares = _scatter(whitened.values)
         turn = np.tile(np.eye(R, B), (p, 1, 1))
@@ -94,11 +109,11 @@ class Channels(NamedTuple):
         values = np.where(weights > 0, values, np.nan).reshape(p * R, -1)
         weights = weights.reshape(values.shape)
         weights /= row_means(np.where(weights > 0, weights, np.nan), 1.0)[:, None]
-        values, clear = values - row_means(values)[:, None], clear.reshape(values.shape)
-        return bands._replace(values=values, weights=weights, clear=clear, mixing=mixing)
+        return values - row_means(values)[:, None], weights, clear.reshape(values.shape), mixing
 
     def _whitened(self, bands: Group) -> "_Whitened":
-        anomalies = _anomalies(bands, self.design)
+        values = bands.values.reshape((fitted := _regression(bands, self.design)).shape)
+        anomalies = values - fitted
         moves, B = _moves(anomalies, bands), bands.width
         units = _units(moves, self.unit)
         noise = student_moments(moves / units[..., None], self.correlation, PSEUDOCOUNT, TAILS)[1]
@@ -111,9 +126,7 @@ class Channels(NamedTuple):
         spread = _units(anomalies, self.unit)[..., None]
         mean, whole = student_moments(anomalies / spread, self.correlation, B, 10 * TAILS)
         mean, whole = mean * spread[..., 0], whole * spread * spread.swapaxes(1, 2)
-        values = bands.values.reshape(anomalies.shape)
-        regression = _regression(bands, self.design) + mean[..., None]
-        weights = bands.weights.reshape(values.shape)
+        regression, weights = fitted + mean[..., None], bands.weights.reshape(values.shape)
         found = _Whitened(anomalies, weights, regression, mean, whole, units, mixing, np.abs(gain))
         return found._replace(values=found.mixed(mixing)[0])
 
@@ -149,7 +162,7 @@ class _Whitened(NamedTuple):
 
 
 def _regression(bands: Group, design: Floats) -> Floats:
-    fitted = regress_rows(bands.weights, np.nan_to_num(bands.values), design, 1e-2)[0] @ design.T
+    fitted = row_coefficients(bands.weights, np.nan_to_num(bands.values), design, 1e-2) @ design.T
     return fitted.reshape(len(bands.pixels), bands.width, -1)
 
 

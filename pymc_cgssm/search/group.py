@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pymc_cgssm._backend.batches import by_rows
 from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm.kernels.series.fit import Model
 from pymc_cgssm.kernels.series.odds import Hints
 from pymc_cgssm.kernels.series.summary import Found
-from pymc_cgssm.patterns.weather import Weather, regress_rows, running_mean
+from pymc_cgssm.patterns.weather import Weather, row_coefficients, running_mean
 from pymc_cgssm.search import neighbours, variance
 from pymc_cgssm.search.changes import (
     LIKELY,
@@ -104,7 +105,7 @@ def search_group(
     design, R = partial(learned.design_of, group.pixels), group.width
     search = partial(search_series, design=design, threads=threads, room=room)
     first = partial(search, model=learned.models[0])
-    searched, values, turns = _with_regimes(group, learned, first)
+    searched, values, turns = _with_regimes(group, learned, first, threads)
     found, weights, windows = searched.series, searched.weights, None
     changed = (hints := _from_noise(turns, R)).pixel
     if len(group.neighbours.centres):
@@ -131,13 +132,17 @@ def fit_bands(bands: Group, searched: Searched, learned: SearchModel, threads: i
         return searched
     design = partial(learned.design_of, bands.pixels)
     fit = partial(fit_series, searched.series, design, learned.models[0], threads)
-    result, values, turns = _with_regimes(bands, learned, fit, searched.regimes)
+    result, values, turns = _with_regimes(bands, learned, fit, threads, searched.regimes)
     again = result.series, np.flatnonzero(turns["probability"][:: bands.width] >= LIKELY)
     return result._replace(series=fit(values, result.weights, again=again))
 
 
 def _with_regimes(
-    group: Group, learned: SearchModel, run: Callable[..., Found], known: Regimes | None = None
+    group: Group,
+    learned: SearchModel,
+    run: Callable[..., Found],
+    threads: int,
+    known: Regimes | None = None,
 ) -> tuple[Searched, Floats, np.ndarray]:
     """Fit a group with `run`, and see how the coefficients and the noise change in what is left.
 
@@ -148,13 +153,17 @@ def _with_regimes(
     noise = np.zeros((len(steady), 2 + learned.waves.shape[1]))
     turns = np.zeros(len(steady), variance.NOISE_CHANGE)
 
+    seasonal_noise = partial(_seasonal_noise, learned=learned)
+
     def weights() -> Floats:
         return steady * variance.precision(noise, position, learned.waves)
 
     def fit(rows: Ints | slice, again: Again | None) -> Found:
-        noise[rows] = _seasonal_noise(values[rows], steady[rows], learned)
+        noise[rows] = by_rows(seasonal_noise, values[rows], steady[rows], threads=threads)
         found = run(values, weights(), again=again)
-        turns[rows] = change = variance.noise_changes(found.score[rows], variance_odds(priors), R)
+        turns[rows] = change = variance.noise_changes(
+            found.score[rows], variance_odds(priors), R, threads
+        )
         is_likely = change["probability"] >= LIKELY
         noise[rows, 0] = position[change["date"]] * is_likely
         noise[rows, 1] = change["log_ratio"] * is_likely
@@ -172,9 +181,9 @@ def _with_regimes(
             each = [
                 (prior, x + (x > 0) * _odds_from_noise(turns[::R], len(X))) for prior, x in odds
             ]
-            regimes, evidence = find_regimes(*data, learned.parts, each)
+            regimes, evidence = find_regimes(*data, learned.parts, each, threads)
         regimes = fit_regimes(
-            regimes if known is None else known, *data, learned.parts, redate=known is None
+            regimes if known is None else known, *data, learned.parts, known is None, threads
         )
     if len(pixels := np.unique(regimes.likely.pixel)):
         values = values - regimes.likely.path(X, len(values))
@@ -204,7 +213,7 @@ def _seasonal_noise(values: Floats, weights: Floats, learned: SearchModel) -> Fl
     """`Searched.noise` without any lasting change."""
     noise = np.zeros((len(values), 2 + learned.waves.shape[1]))
     if learned.waves.size:
-        rough = regress_rows(weights, np.nan_to_num(values), learned.design, 1e-3)[0]
+        rough = row_coefficients(weights, np.nan_to_num(values), learned.design, 1e-3)
         errors = values - rough @ learned.design.T
         errors -= np.nan_to_num(running_mean(errors, weights))
         noise[:, 2:] = variance.seasonal_noise(errors * np.sqrt(weights), learned.waves)

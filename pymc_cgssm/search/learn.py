@@ -17,7 +17,7 @@ from pymc_cgssm.patterns.weather import (
     Projection,
     Weather,
     find_weather,
-    regress_rows,
+    row_coefficients,
     swing_precision,
 )
 from pymc_cgssm.search.changes import LIKELY, NEAR, ROOM, in_fit, search_series
@@ -72,14 +72,14 @@ def learn(
     """
     p, (n, q), (dates, fixed, _, threads, bands) = len(group.pixels), alone.fixed.shape, alone
     channels = Channels.learn(group, fixed) if bands > 1 else None
-    group = channels.of(group) if channels else group
+    group = channels.of(group, threads) if channels else group
     none = Weather.none(len(group.values), n), group.pixels, alone.priors, alone.priors
     learned = SearchModel(fixed, waves, parts, *none, channels)
     if p == 1:
         freedom = alone.priors.updated(alone.search(group.values, group.weights)).freedom
         learned = replace(learned, series=replace(alone.priors, freedom=freedom))
         return learned, group, search_group(group, learned)
-    line = regress_rows(group.weights, np.nan_to_num(group.values), fixed, 1e-6)[0] @ fixed.T
+    line = row_coefficients(group.weights, np.nan_to_num(group.values), fixed, 1e-6) @ fixed.T
     calm = swing_precision(group.values - line, group.weights, 3 * dates.passing)
     series = windows = replace(alone.priors, date_weight=calm.clip(max=1))
     apart = group._replace(neighbours=Neighbours.of(group.pixels, ()))

@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm.kernels.series.fit import WANDERS
-from pymc_cgssm.patterns.weather import regress_rows
+from pymc_cgssm.patterns.weather import row_coefficients
 from pymc_cgssm.search.clouds import FAR, PSEUDOCOUNT, Clouds
 from pymc_cgssm.search.group import Searched, SearchModel
 from pymc_cgssm.search.pixels import Group, row_means
@@ -58,7 +58,7 @@ def _correction(
     is_whole = (np.isfinite(residual) | np.isnan(residual).all(axis=2, keepdims=True)).all(axis=1)
     excess = (mixing @ np.nan_to_num(residual)).reshape(p * R, -1) - searched.series.residual
     excess[~is_whole.repeat(R, axis=0)] = np.nan
-    coefficients = regress_rows(1.0 * np.isfinite(excess), np.nan_to_num(excess), X, 0.1)[0]
+    coefficients = row_coefficients(1.0 * np.isfinite(excess), np.nan_to_num(excess), X, 0.1)
     is_late = np.isfinite(excess)[:, ::-1].cumsum(axis=1)[:, ::-1] <= 3
     coefficients[:, 0] += row_means(np.where(is_late, excess - coefficients @ X.T, np.nan))
     lifts = scale * np.linalg.pinv(mixing * scale.swapaxes(1, 2), 1e-6)

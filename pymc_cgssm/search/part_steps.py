@@ -30,7 +30,6 @@ PSEUDOCOUNT, EM_STEPS = 16.0, 30
 """The default prior counts as so many pixels."""
 MOST, HOPE = 3, 0.02
 """The most changes in a pixel; and the least odds at which one more is tried."""
-BATCH_VALUES = 2**16
 WORTH = 1.2
 """A pixel is looked into if a step explains more than this many times its share."""
 
@@ -103,6 +102,10 @@ def _shares(places: Floats, M: int) -> Floats:
     return (np.arange(1, M + 1) - places[:, None]).clip(0, 1)
 
 
+def _log_determinant(matrices: Floats) -> Floats:
+    return 2 * np.log(np.linalg.cholesky(matrices).diagonal(0, -2, -1)).sum(axis=-1)
+
+
 class _Price(NamedTuple):
     """One more change in some pixels."""
 
@@ -116,20 +119,36 @@ class _Price(NamedTuple):
 
 
 class _Search:
-    """Greedy, in p pixels at once. Arrays are (pixel, drift, size, place), or a start of that."""
+    """Greedy, in p pixels at once. Arrays are (pixel, drift, size, place), or a start of that.
+
+    A step within a block is a mixture of the steps at its two ends. So the products of those M
+    steps under each drift give all that is needed, and Woodbury's identity adds other changes.
+    """
 
     def __init__(
         self, gram: Floats, root: Floats, places: Floats, D: int, prior: PartPrior, log_odds: Floats
     ) -> None:
         (p, M), self.places, self.prior = root.shape, places, prior
-        self.gram, self.D, self.log_odds = gram[:, None], D, log_odds
+        self.gram, self.D, self.log_odds, at = gram, D, log_odds, np.arange(M)
         self.freedom = ((root > 0).sum(axis=1) - 1.0)[:, None]
-        self.signatures, at = root[:, None] * _shares(places, M), np.arange(M)
+        self.mixture = (1 - np.abs(places[:, None] - at)).clip(min=0)
         forms = np.minimum(at, at[:, None]), np.exp(-2 * ((at - at[:, None]) / M) ** 2)
         covariance = np.tensordot(DRIFTS, forms, 1) + 1e5
-        self.null = np.eye(M) + covariance * (root[:, None] * root[..., None])[:, None]
+        null = np.eye(M) + covariance * (root[:, None] * root[..., None])[:, None]
+        self.inverse, self.volume = np.linalg.inv(null), _log_determinant(null)
+        self.squares = np.einsum("jgab,jab->jg", self.inverse, gram)
+        steps = root[:, None, None] * (at >= at[:, None])
+        self.pull = steps @ self.inverse
+        self.information = self.pull @ steps.swapaxes(2, 3)
+        self.explained = self.pull @ gram[:, None] @ self.pull.swapaxes(2, 3)
+        self.alone = self._by_place(self.information), self._by_place(self.explained)
         self.at, self.size = np.zeros((2, p, MOST), int)
         self.is_in = np.zeros((p, MOST), bool)
+
+    def _by_place(self, products: Floats) -> Floats:
+        """Each place's product with itself."""
+        H, same, beside = self.mixture, *(products.diagonal(k, 2, 3) for k in (0, 1))
+        return same @ (H**2).T + 2 * beside @ (H[:, :-1] * H[:, 1:]).T
 
     def steps(self) -> tuple[Steps, Floats]:
         """Add changes while one more or two may pay, and then price each given the others."""
@@ -155,22 +174,40 @@ class _Search:
 
     def _place(self, pixels: Ints, e: int) -> _Price:
         """Put change e where it is likeliest, given the others."""
-        self.is_in[pixels, e], width = False, BATCH_VALUES // self.signatures.shape[2] ** 2
-        prices = [self._price(x) for x in np.array_split(pixels, len(pixels) // width + 1)]
-        price = _Price(*map(np.concatenate, zip(*prices, strict=True)))
+        self.is_in[pixels, e] = False
+        price = self._price(pixels)
         self.at[pixels, e], self.size[pixels, e], self.is_in[pixels, e] = price.at, price.size, True
         return price
 
+    def _given(self, pixels: Ints, others: Floats) -> list[Floats]:
+        """The volume, the squares, and each place's information and explained squares."""
+        found = [x[pixels] for x in (self.volume, self.squares, *self.alone)]
+        if not others.any():
+            return found
+        U = others[:, None]
+        A, B = (x[pixels] @ U.swapaxes(2, 3) for x in (self.information, self.explained))
+        inner, own = np.eye(U.shape[2]) + U @ A, U @ B
+        A, B, inverse = self.mixture @ A, self.mixture @ B, np.linalg.inv(inner)
+        found[0] += _log_determinant(inner)
+        found[1] -= (inverse * own).sum(axis=(2, 3))
+        found[2] -= np.einsum("jgte,jgte->jgt", W := A @ inverse, A)
+        found[3] -= np.einsum("jgte,jgte->jgt", W, 2 * B - W @ own)
+        return found
+
+    def _whitened(self, pixels: Ints, drift: Ints, changes: Floats) -> Floats:
+        """The Gram matrices times the inverse covariance, under one drift with these changes."""
+        V = changes @ self.pull[pixels, drift]
+        inner = changes @ self.information[pixels, drift] @ changes.swapaxes(1, 2)
+        taken = V.swapaxes(1, 2) @ np.linalg.inv(np.eye(changes.shape[1]) + inner) @ V
+        return (self.inverse[pixels, drift] - taken) @ self.gram[pixels]
+
     def _price(self, pixels: Ints) -> _Price:
         at, size, is_in = self.at[pixels], self.size[pixels], self.is_in[pixels]
-        S, gram, freedom = self.signatures[pixels], self.gram[pixels], self.freedom[pixels]
-        every, places = np.arange(len(pixels)), self.places
-        others = S[every[:, None], at] * np.sqrt(SIZES[size] * is_in)[..., None]
-        K = self.null[pixels] + (others.swapaxes(1, 2) @ others)[:, None]
-        inverse, volume = np.linalg.inv(K), np.linalg.slogdet(K)[1]
-        squares, pull = (inverse * gram).sum(axis=(2, 3)) + 1e-300, S[:, None] @ inverse
-        information = (pull * S[:, None]).sum(axis=3)[:, :, None] * SIZES[:, None]
-        explained = ((pull @ gram) * pull).sum(axis=3)[:, :, None] * SIZES[:, None]
+        freedom, places = self.freedom[pixels], self.places
+        others = (self.mixture[at] * np.sqrt(SIZES[size] * is_in)[..., None])[:, is_in.any(axis=0)]
+        volume, squares, *by_place = self._given(pixels, others)
+        information, explained = (x.clip(min=0)[:, :, None] * SIZES[:, None] for x in by_place)
+        squares = squares.clip(min=1e-300)
         left = (1 - explained / (1 + information) / squares[..., None, None]).clip(min=1e-9)
         # So far for one coordinate.
         without = -0.5 * (volume + freedom * np.log(squares))
@@ -178,17 +215,16 @@ class _Search:
         is_taken = ((np.abs(places - places[at][..., None]) < AFTER) & is_in[..., None]).any(axis=1)
         log_odds = np.where(is_taken, -700.0, self.log_odds[pixels])[:, None, None]
         given += without[..., None, None] - 1e9 * (log_odds < -600)
-        flat = given.reshape(len(S), math.prod(given.shape[1:]))
+        flat = given.reshape(len(pixels), math.prod(given.shape[1:]))
         g, k, best = np.unravel_index(flat.argmax(axis=1), given.shape[1:])
-        step = S[every, best] * np.sqrt(SIZES[k])[:, None]
-        root = np.linalg.inv(np.linalg.cholesky(K[every, g] + step[:, None] * step[..., None]))
-        rest = root @ gram[:, 0] @ root.swapaxes(1, 2)
+        step = self.mixture[best] * np.sqrt(SIZES[k])[:, None]
+        rest = self._whitened(pixels, g, np.hstack([others, step[:, None]]))
         count = effective_coordinates(rest, freedom[:, 0] - 1 - is_in.sum(axis=1), self.D)[:, None]
         top = np.maximum(flat.max(axis=1), without.max(axis=1))[:, None]
         without = np.exp(count * (without - top))
         given = np.exp(count[..., None, None] * (given - top[..., None, None]) + log_odds)
-        by_place = np.einsum("jgkt,g,k->jt", given, self.prior.drifts, self.prior.sizes) + 1e-300
-        odds = np.log(by_place.sum(axis=1)) - np.log(without @ self.prior.drifts + 1e-300)
+        posterior = self.prior.drifts @ (self.prior.sizes @ given) + 1e-300
+        odds = np.log(posterior.sum(axis=1)) - np.log(without @ self.prior.drifts + 1e-300)
         likelihood = np.dstack([without, given.sum(axis=3) / self.prior.odds]) + 1e-300
-        by_place /= by_place.sum(axis=1, keepdims=True)
-        return _Price(odds, by_place.argmax(axis=1), k, by_place, likelihood)
+        posterior /= posterior.sum(axis=1, keepdims=True)
+        return _Price(odds, posterior.argmax(axis=1), k, posterior, likelihood)

@@ -108,7 +108,10 @@ def _gram(estimates: Floats, f: Floats) -> Floats:
 
 
 def effective_coordinates(gram: Floats, freedom: Floats, most: int) -> Floats:
-    """How many independent coordinates would give these Gram matrices (p, M, M) of residuals."""
-    ratio = np.einsum("jii->j", gram) ** 2 / ((gram**2).sum(axis=(1, 2)) + 1e-300)
+    """How many independent coordinates would give these Gram matrices (p, M, M) of residuals.
+
+    Only their eigenvalues count, so any similar matrices will do.
+    """
+    ratio = np.einsum("jii->j", gram) ** 2 / (np.einsum("jab,jba->j", gram, gram) + 1e-300)
     freedom = np.maximum(freedom, ratio) + 1
     return ((freedom * ratio - 2) / (freedom - ratio)).clip(1, most)

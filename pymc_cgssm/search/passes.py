@@ -20,7 +20,7 @@ from pymc_cgssm.search.shapes import STEP
 from pymc_cgssm.search.table import Tables, tabulate
 from pymc_cgssm.search.trend import wander_of
 
-TILE_VALUES = 2**20
+TILE_VALUES = 2**21
 """About the most values that are searched together."""
 SCALARS = "mean", "sd", "scale", "model", "residual", "step_sd"
 MISFIT = 0.2
@@ -37,7 +37,7 @@ class Done(NamedTuple):
 
     @classmethod
     def of(cls, bands: Group, learned: SearchModel, threads: int) -> "Done":
-        channels = learned.channels.of(bands) if learned.channels else bands
+        channels = learned.channels.of(bands, threads) if learned.channels else bands
         searched = search_group(channels, learned, threads)
         return cls(bands, fit_bands(bands, searched, learned, threads), channels, searched)
 
@@ -92,7 +92,7 @@ def search_block(
         wanted = np.searchsorted(batch.index, group.places[is_wanted])
         errors = wander_of(found, learned.series).errors(found.residual, searched.weights)
         misfits.append(group.places[is_wanted & (autocorrelation(errors) > MISFIT)])
-        tables.append(tabulate(group, searched, learned, observed, is_wanted))
+        tables.append(tabulate(group, searched, learned, observed, is_wanted, threads))
         for key, x in (
             _fields(group, searched, learned) | outlook_fields(*search, learned)
         ).items():

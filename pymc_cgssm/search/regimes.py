@@ -5,18 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from pymc_cgssm._backend.batches import on_threads, slices
 from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm.kernels.series.search import LEAST
 from pymc_cgssm.kernels.series.summary import TAIL
 from pymc_cgssm.search.changes import LIKELY
-from pymc_cgssm.search.part_steps import PartPrior, find_steps
+from pymc_cgssm.search.part_steps import PartPrior, Steps, find_steps
 from pymc_cgssm.search.parts import Part
 from pymc_cgssm.search.pixels import series_of
 
 TURNS = 3
 """How often the coefficients are fitted, each time with new dates, weights and autocorrelation."""
 TAILS = 5.0
-BATCH_VALUES = 2**21
 
 
 class Regimes(NamedTuple):
@@ -72,6 +72,7 @@ def find_regimes(
     X: Floats,
     parts: list[Part],
     priors: list[tuple[PartPrior, Floats]],
+    threads: int = 1,
 ) -> tuple[Regimes, list[Floats]]:
     """The changes in residuals (p, R, n), with a first guess at their dates.
 
@@ -81,7 +82,8 @@ def find_regimes(
     _, R, n = residual.shape
     found, likelihoods = [Regimes.none(R, n, X.shape[1])], []
     for number, (part, (prior, odds)) in enumerate(zip(parts, priors, strict=True)):
-        (steps, likelihood), place = find_steps(residual, weights, X, part, prior, odds), part.place
+        steps, likelihood = _in_batches(residual, weights, X, part, prior, odds, threads)
+        place = part.place
         likelihoods.append(likelihood)
         best, low, high = steps.place.T[..., None]
         by_date = (place > low - 1) * (place < high + 1) * odds[steps.pixel]
@@ -96,25 +98,58 @@ def find_regimes(
     return Regimes(*map(np.concatenate, zip(*found, strict=True))), likelihoods
 
 
+def _in_batches(
+    residual: Floats,
+    weights: Floats,
+    X: Floats,
+    part: Part,
+    prior: PartPrior,
+    odds: Floats,
+    threads: int,
+) -> tuple[Steps, Floats]:
+    """`find_steps`."""
+
+    def run(rows: slice) -> tuple[np.ndarray, ...]:
+        steps, likelihood = find_steps(residual[rows], weights[rows], X, part, prior, odds[rows])
+        return steps.pixel + rows.start, *steps[1:], likelihood
+
+    batches = slices(len(residual), max(residual[0].size, (part.block[-1] + 1) ** 2))
+    *steps, likelihood = map(np.concatenate, zip(*on_threads(run, batches, threads), strict=True))
+    return Steps(*steps), likelihood
+
+
 def fit_regimes(
-    regimes: Regimes, residual: Floats, weights: Floats, X: Floats, parts: list[Part], redate: bool
+    regimes: Regimes,
+    residual: Floats,
+    weights: Floats,
+    X: Floats,
+    parts: list[Part],
+    redate: bool,
+    threads: int = 1,
 ) -> Regimes:
     """The same with their coefficients in residuals (p, R, n), and maybe with better dates."""
     (_, R, n), e = residual.shape, len(regimes.pixel)
     sizes = np.zeros((e, R, X.shape[1])), np.zeros((e, R))
     regimes = Regimes(*regimes[:3], regimes.by_date.copy(), *sizes)
+
+    def run(at: Ints) -> None:
+        pixels, columns = (
+            regimes.pixel[at[:, 0]],
+            np.append(0, parts[regimes.part[at[0, 0]]].columns),
+        )
+        data = residual[pixels], weights[pixels], X[:, columns], X[:, 1]
+        regimes.by_date[at], coefficients, regimes.sd[at] = _fit(*data, regimes.by_date[at], redate)
+        regimes.coefficients[at[..., None], :, columns] = coefficients.swapaxes(2, 3)
+
+    batches = []
     for number, part in enumerate(parts):
-        rows, columns = np.flatnonzero(regimes.part == number), np.append(0, part.columns)
+        rows = np.flatnonzero(regimes.part == number)
         counts = np.bincount(regimes.pixel[rows])[regimes.pixel[rows]]
         for m in np.unique(counts):
             alike = rows[counts == m].reshape(-1, m)
-            batches = len(alike) * R * n * len(columns) * (m + 1) // BATCH_VALUES + 1
-            for at in np.array_split(alike, min(batches, len(alike))):
-                pixels = regimes.pixel[at[:, 0]]
-                data = residual[pixels], weights[pixels], X[:, columns], X[:, 1]
-                by_date, coefficients, sd = _fit(*data, regimes.by_date[at], redate)
-                regimes.by_date[at], regimes.sd[at] = by_date, sd
-                regimes.coefficients[at[..., None], :, columns] = coefficients.swapaxes(2, 3)
+            values = R * n * (1 + len(part.columns)) * (m + 1) // 4
+            batches += [alike[some] for some in slices(len(alike), values)]
+    list(on_threads(run, batches, threads))
     return regimes
 
 
@@ -139,7 +174,9 @@ def _fit(
         is_later = by_date.cumsum(axis=2) >= 0.5
         steps = (is_later.swapaxes(1, 2)[..., None] * Z[:, None]).reshape(b, n, m * d)
         X = np.dstack([steps, np.broadcast_to(np.column_stack([Z, line]), (b, n, d + 1))])
-        A = X[:, None] - memory[..., None] * X[np.arange(b)[:, None, None], before]
+        A = X.reshape(b * n, -1).take(before + n * np.arange(b)[:, None, None], axis=0)
+        A *= -memory[..., None]
+        A += X[:, None]
         weighted = (A * (weights * robust)[..., None]).swapaxes(2, 3)
         # Dates that miss a part of the cycle say nothing about it, and it is then left as it was.
         covariance = np.linalg.inv(

@@ -38,7 +38,12 @@ class Tables(NamedTuple):
 
 
 def tabulate(
-    group: Group, searched: Searched, learned: SearchModel, observed: Ints, is_wanted: np.ndarray
+    group: Group,
+    searched: Searched,
+    learned: SearchModel,
+    observed: Ints,
+    is_wanted: np.ndarray,
+    threads: int,
 ) -> Tables:
     """Those of the wanted bands of a group, whose dates are the `observed` ones."""
     rows = _merged(
@@ -49,7 +54,7 @@ def tabulate(
     cells = {"series": rows["series"][row], "date": rows["date"][row] + place - REACH}
     cells |= {"kind": kind.astype(np.int8), "probability": shares[row, place, kind]}
 
-    noise = _variance_rows(group, searched, learned, rows)
+    noise = _variance_rows(group, searched, learned, rows, threads)
     rows = _by_band({key: np.concatenate([x, noise[key]]) for key, x in rows.items()}, SIZES)
     # A band that is missing around a change says nothing about its size.
     spread = 4 * group.sd[rows["series"]]
@@ -163,7 +168,7 @@ def _merged(means: Columns, regimes: Columns, searched: Searched, learned: Searc
 
 
 def _variance_rows(
-    group: Group, searched: Searched, learned: SearchModel, means: Columns
+    group: Group, searched: Searched, learned: SearchModel, means: Columns, threads: int
 ) -> Columns:
     """The change that each pixel's own errors show in its noise, shared with others or not.
 
@@ -174,7 +179,7 @@ def _variance_rows(
         searched.noise * [0, 0, *[1] * learned.waves.shape[1]], position, learned.waves
     )
     errors = found.score * np.sqrt(group.weights * seasonal / searched.weights.clip(min=1e-300))
-    noise = variance.noise_changes(errors, variance_odds(learned.series), B)
+    noise = variance.noise_changes(errors, variance_odds(learned.series), B, threads)
     its = noise[means["series"][:, 0]]
     is_part = (its["earliest"] - NEAR <= means["latest"]) & (
         means["earliest"] <= its["latest"] + NEAR

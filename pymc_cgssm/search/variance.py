@@ -3,9 +3,10 @@
 import numpy as np
 from scipy import special
 
+from pymc_cgssm._backend.batches import by_rows
 from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm.kernels.series.summary import TAIL
-from pymc_cgssm.patterns.weather import regress_rows
+from pymc_cgssm.patterns.weather import row_coefficients
 from pymc_cgssm.search.pixels import row_means
 
 ODDS = 0.05
@@ -16,6 +17,8 @@ SIDE = 15
 """The fewest values on each side of it."""
 SPELLS = 12
 """Noise that lasts for less than the record over this is a spell."""
+UNDATED = 1e-3
+"""A less probable change gets a rough date, and no interval."""
 NOISE_CHANGE = np.dtype(
     [
         *((key, np.int64) for key in ("date", "earliest", "latest")),
@@ -35,11 +38,17 @@ def log_sizes(errors: Floats) -> Floats:
     return is_seen * (x - x.sum(axis=1, keepdims=True) / count)
 
 
-def noise_changes(errors: Floats, odds: float = ODDS, width: int = 1) -> np.ndarray:
+def noise_changes(
+    errors: Floats, odds: float = ODDS, width: int = 1, threads: int = 1
+) -> np.ndarray:
     """The likeliest `NOISE_CHANGE` of each row of errors (p, n), which are NaN where missing.
 
     Each `width` rows are one pixel, and differ only in their `log_ratio`.
     """
+    return by_rows(lambda x: _of_pixels(x, odds, width), errors, threads=threads, together=width)
+
+
+def _of_pixels(errors: Floats, odds: float, width: int) -> np.ndarray:
     if width == 1:
         return _noise_changes(errors, odds)
     squares = row_means(errors.reshape(-1, width, errors.shape[1]).swapaxes(1, 2) ** 2, np.nan)
@@ -65,16 +74,20 @@ def _noise_changes(errors: Floats, odds: float) -> np.ndarray:
     error, freedom = (squares := _long_run_squares(rest)) / count / information, 1.5 * SPELLS
     log_odds = 0.5 * (freedom + 1) * np.log1p(shift**2 / (error * (1 + error)) / freedom)
     log_odds += 0.5 * np.log(error / (1 + error))
-    log_odds += special.log_ndtr((np.abs(shift) - MATERIAL) / np.sqrt(error))
     log_odds = np.where(is_possible, log_odds, -1e6)
-    log_total = special.logsumexp(log_odds, axis=1)
-    tempered = _date_likelihood(errors, before, count) * (rest**2).sum(axis=1)[:, None] / squares
-    each = special.softmax(np.where(is_possible, tempered, -1e300), axis=1).cumsum(axis=1)
+    top = log_odds.max(axis=1, keepdims=True)
+    total = np.exp(log_odds - top) * special.ndtr((np.abs(shift) - MATERIAL) / np.sqrt(error))
+    log_total = top[:, 0] + np.log(total.sum(axis=1) + 1e-300)
 
     found = np.zeros(len(x), NOISE_CHANGE)
-    for key, share in (("earliest", TAIL), ("date", 0.5), ("latest", 1 - TAIL)):
-        found[key] = (each < share * each[:, -1:]).sum(axis=1)
     found["probability"] = special.expit(log_total + np.log(odds / count[:, 0] + 1e-300))
+    at = np.flatnonzero(found["probability"] >= UNDATED)
+    tempered = _date_likelihood(errors[at], before[at], count[at])
+    tempered *= (rest[at] ** 2).sum(axis=1)[:, None] / squares[at]
+    each = special.softmax(np.where(is_possible[at], tempered, -1e300), axis=1).cumsum(axis=1)
+    for key, share in (("earliest", TAIL), ("date", 0.5), ("latest", 1 - TAIL)):
+        found[key] = date
+        found[key][at] = (each < share * each[:, -1:]).sum(axis=1)
     found["log_ratio"], found["sd"] = (y[every, found["date"]] for y in (shift, np.sqrt(error)))
     return found
 
@@ -105,7 +118,7 @@ def seasonal_noise(errors: Floats, waves: Floats, doubt: float = 2.0) -> Floats:
     Each series' waves are shrunk by `doubt` times the share of their variance that is chance.
     """
     x, is_seen = log_sizes(errors), np.isfinite(errors)
-    coefficients = regress_rows(1.0 * is_seen, x, waves, 1.0)[0]
+    coefficients = row_coefficients(1.0 * is_seen, x, waves, 1.0)
     chance = doubt * waves.shape[1] * (x**2).sum(axis=1) / is_seen.sum(axis=1).clip(min=1)
     shown = (is_seen * (coefficients @ waves.T) ** 2).sum(axis=1)
     return coefficients * (1 - chance / (shown + 1e-300)).clip(min=0)[:, None]

@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cgssm._backend.jit import Floats, Ints, in_place, internal, kernel
+from pymc_cgssm._backend.jit import Floats, Ints, in_place, inlined, internal, kernel
 from pymc_cgssm._backend.lanes import WIDE, exp_below_zero, load, store
 from pymc_cgssm.kernels.series.noise import Gains, whiten_adjoint
 from pymc_cgssm.kernels.series.regression import TOGETHER, LeastSquares, combine, store_together
 
-BEND, ALPHA, BETA, GAMMA, LEVEL, SLOPE, MEMORY, START, SUMS, ROWS = range(10)
+BEND, ALPHA, BETA, GAMMA, LEVEL, SLOPE, MEMORY, START, SUMS = range(9)
+ROWS = SUMS + TOGETHER
 """The rows of `Scan.by_date`, and their number."""
 
 
@@ -162,11 +163,15 @@ def _project(out: Floats, x: Scan, shapes: Shapes, first: int, stop: int) -> Non
             ramps[k] = (later[0] - later[np.uint64(shapes.length[k])]) * shapes.slope[t, k]
 
 
+@inlined
+def _square(x: float) -> float:
+    return x * x
+
+
 @in_place
-def _subtract_explained(x: Scan, shapes: Shapes, i: int, columns: int) -> None:
+def _subtract_explained(x: Scan, shapes: Shapes, i: int) -> None:
     """Take from the information what the basis explains by its TOGETHER columns from i on."""
-    (n, J), K, sums = shapes.decay.shape, x.score.shape[1], x.by_date[SUMS]
-    U, j = x.basis[i // WIDE], i % WIDE
+    (n, J), K, U, j = shapes.decay.shape, x.score.shape[1], x.basis[i // WIDE], i % WIDE
     for k in range(0, J, WIDE):
         a = b = c = d = 0.0
         for t in range(n - 1, -1, -1):
@@ -175,13 +180,22 @@ def _subtract_explained(x: Scan, shapes: Shapes, i: int, columns: int) -> None:
             c, d = decay * c + U[t, j + 2], decay * d + U[t, j + 3]
             left = load(x.information, t * K + k) - a * a - b * b - c * c - d * d
             store(x.information, t * K + k, left)
-    for column in range(j, j + min(TOGETHER, columns - i)):
-        _sum_bends(sums, U[:, column], shapes.gap)
+    # The same as `_sum_bends`, for four columns whose sums do not wait for each other.
+    sums = x.by_date[SUMS:]
+    one, two, three, four = sums[0], sums[1], sums[2], sums[3]
+    e = f = g = h = u = v = w = z = 0.0
+    for t in range(n - 1, -1, -1):
+        gap = shapes.gap[t]
+        e, f, g, h = e + U[t, j], f + U[t, j + 1], g + U[t, j + 2], h + U[t, j + 3]
+        u, v, w, z = u + gap * e, v + gap * f, w + gap * g, z + gap * h
+        one[t], two[t], three[t], four[t] = u, v, w, z
+    for t in range(0, n, WIDE):
+        a, b, c, d = load(one, t), load(two, t), load(three, t), load(four, t)
         for k, length in enumerate(shapes.length):
-            ramps = x.ramps[k]
-            for t in range(0, n, WIDE):
-                overlap = load(sums, t) - load(sums, t + length)
-                store(ramps, t, load(ramps, t) - overlap * overlap)
+            end = t + length
+            first = _square(a - load(one, end)) + _square(b - load(two, end))
+            second = _square(c - load(three, end)) + _square(d - load(four, end))
+            store(x.ramps[k], t, load(x.ramps[k], t) - first - second)
 
 
 @in_place
@@ -216,7 +230,7 @@ def scan(x: Scan, r: LeastSquares, c: int, shapes: Shapes) -> None:
         for k in range(t * K, t * K + J, WIDE):
             store(x.score, k, 1e-9 * load(x.information, k) + 1e-200)
     for i in range(0, c, TOGETHER):
-        _subtract_explained(x, shapes, i, c)
+        _subtract_explained(x, shapes, i)
     for t in range(n):
         for k in range(t * K, t * K + J, WIDE):
             store(x.information, k, max(load(x.information, k), load(x.score, k)))
