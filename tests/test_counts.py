@@ -126,3 +126,8 @@ def test_regimes_under_a_count_likelihood_show_the_model_that_works():
         regime = cg.Regimes("regime", 6, markov=[[0.9, 0.1], [0.1, 0.9]])
         pm.Poisson("y", 1 + 2 * regime, observed=[0, 1, 0, 4, 3, 5])
         pm.sample(5, tune=5, chains=1, progressbar=False)
+
+
+def test_calm_sparse_counts_have_no_lasting_changes():
+    counts = np.random.default_rng(0).poisson(0.2, (200, 300))
+    assert cg.find_breaks(search(counts, family="poisson"), by="series")["series"].nunique() <= 3

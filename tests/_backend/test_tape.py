@@ -86,6 +86,7 @@ GRAPHS = {
     "moved wide integers": lambda x, i: [(i + 2**60)[::-1], pt.eq(i + 2**60, 2**60 + 1)],
     "complex": lambda x, i: [pt.abs(pt.linalg.eig(x[:, :3])[0][::-1]), pt.imag((1j * x).T)],
     "branches": lambda x, i: [ifelse(x[0, 0] > 0, x, 2 * x), ifelse(i[0] > 0, i, i + 2**60)],
+    "long softplus": lambda x, i: [pt.softplus(x[0, 0] * np.linspace(-900, 900, 2000))],
     "pass through": lambda x, i: [x, i, pt.constant([1.0, 2.0]), x.shape],
 }
 

@@ -110,6 +110,9 @@ def _performer(node: Apply) -> Callable[[Arrays], list[np.ndarray]]:
         return lambda inputs: [
             np.asarray(reduce(ufunc, inputs) if ufunc.nin > 1 else ufunc(*inputs))
         ]
+    is_softplus = name_of(getattr(node.op, "scalar_op", None)) == "Softplus"
+    if is_softplus and is_arithmetic(node):  # which PyTensor would work out value by value
+        return lambda inputs: [np.asarray(np.logaddexp(0.0, inputs[0], dtype=float))]
     if name_of(node.op) == "IfElse":
         n = node.op.n_outs
         return lambda inputs: [x.copy() for x in (inputs[1 : n + 1] if inputs[0] else inputs[-n:])]

@@ -63,8 +63,9 @@ def _read(y: Floats, weight: Floats, values: Floats, weights: Floats) -> tuple[i
                 moves, total, least = moves + 1, total + change, min(least, change)
     if total == 0:
         return count, 1.0
-    # The values cannot be less noisy than if each of their moves were the smallest.
-    return count, max(least * math.sqrt(moves / (count - 1) / 12), 1e-7 * total / (count - 1))
+    # The values cannot be less noisy than if each of their moves were the smallest. Their variance
+    # is then half the mean squared move, and a Student law's squared scale about half of that.
+    return count, max(least * math.sqrt(moves / (count - 1) / 4), 1e-7 * total / (count - 1))
 
 
 @in_place
