@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from importlib.util import find_spec
 from typing import TypeVar
 
 from rich import progress
@@ -33,6 +34,8 @@ def bar(theme: object = None, *, show: bool = True, transient: bool = False) -> 
 @contextmanager
 def showing_progress(show: bool) -> Iterator[None]:
     """Inside, and in this thread only, `track` shows its bar or does not."""
+    # In a notebook without ipywidgets, each bar would leave a warning or a blank output.
+    show = show and not (Console().is_jupyter and find_spec("ipywidgets") is None)
     token = _BEGAN.set(time.monotonic() if show else None)
     try:
         yield
