@@ -17,6 +17,7 @@ def beast(y: np.ndarray, period: float | None = None) -> list[int]:
 def beast_cube(cube: np.ndarray, period: float | None, cores: int) -> Any:
     """`beast123` on (y, x, time) or (series, time), with its defaults."""
     season: dict[str, Any] = {"period": period} if period else {"season": "none"}
+    season["maxMissingRate"] = 1.0  # or it skips the series that lack most of an even grid
     metadata = Rbeast.args(whichDimIsTime=cube.ndim, startTime=0, deltaTime=1, **season)
     extra = Rbeast.args(numParThreads=cores, numThreadsPerCPU=1, quiet=True)
     return Rbeast.beast123(cube, metadata, None, Rbeast.args(seed=1), extra)

@@ -90,10 +90,10 @@ class _Batches:
 
     def map(self, run: Callable[[Ints], Rows], threads: int) -> Rows:
         chosen = self.pixels
-        width = max(1, min(BATCH_VALUES // self.data[0][0].size, len(chosen) // (4 * threads)))
-        batches = [chosen[first : first + width] for first in range(0, len(chosen), width)]
-        # The first batch may compile, which only in this thread Ctrl-C can end.
-        parts = run(batches.pop()) if batches else []
+        width = max(1, min(BATCH_VALUES // self.data[0][0].size, len(chosen) // (16 * threads)))
+        batches = [chosen[first : first + width] for first in range(1, len(chosen), width)]
+        # The first call may compile, which only in this thread Ctrl-C can end.
+        parts = run(chosen[:1]) if len(chosen) else []
         with closing(on_threads(run, batches, threads)) as results:
             for some in track(results, "Learning from a sample", len(batches)):
                 parts += some
