@@ -1,5 +1,8 @@
 import signal
 
+# ArviZ before 1.0 writes a file on its first import of the day, and fails if two processes do so at
+# once. This import comes before the workers start.
+import arviz  # noqa: F401
 import matplotlib.pyplot as plt
 import numpy as np
 import pytensor
