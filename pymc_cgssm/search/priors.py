@@ -274,14 +274,20 @@ def _others(counts: Floats) -> Floats:
 
 
 def _variance(old: Floats, found: Found, calm: Floats) -> Floats:
-    """MacKay's update of the coefficients' prior variances, drawn toward VAGUE for few series."""
-    squares, errors = (
-        x / found.scale[:, None] ** 2 for x in (found.coefficients**2, found.coefficient_variance)
-    )
-    precision = (_tails(len(old)) + 1) / (_tails(len(old)) * old + squares)
-    determined = calm @ (1 - errors * precision).clip(min=1e-3)
-    new = (old * (calm @ (precision * squares)) / determined).clip(min=1e-4)
-    return np.append(VAGUE, (new * (_vague(len(old)) / new) ** (1 / (1 + calm.sum() / 2)))[1:])
+    """MacKay's update of the coefficients' prior variances, drawn toward `_vague` for few series.
+
+    The line is only weakly determined, so its update is repeated, with the likelihoods held as the
+    search left them. It never grows beyond `LINE`.
+    """
+    nu, default, scale, new = _tails(len(old)), _vague(len(old)), found.scale[:, None], old.copy()
+    mean, errors = found.coefficients / scale, found.coefficient_variance / scale**2
+    score, information = mean / errors, (1 / errors - (nu + 1) / (nu * old + mean**2)).clip(min=0)
+    for which in slice(None), *[1] * EM_STEPS:
+        precision = (nu + 1) / (nu * new + mean**2)
+        errors = 1 / (information + precision)
+        mean, determined = score * errors, calm @ (errors * information).clip(min=1e-3)
+        new[which] = (new * (calm @ (precision * mean**2)) / determined).clip(1e-4, default)[which]
+    return np.append(VAGUE, (new * (default / new) ** (1 / (1 + calm.sum() / 2)))[1:])
 
 
 def _freedom(scores: Floats) -> float:
