@@ -73,7 +73,7 @@ class Scene(NamedTuple):
         form, k, clouds = setup.form, setup.patterns, self.clouds
         own = (
             x.copy(),
-            setup.gain,
+            _gain(self.scores, setup),
             x[2 : 2 + form.H].copy(),
             setup.record["date_weight"],
             self.swing,
@@ -97,6 +97,17 @@ class Scene(NamedTuple):
         return Scene(scores, errors, clouds, _swing(self.swing, sample, form)), date, step
 
 
+def _gain(scores: np.ndarray, setup: Setup) -> Floats:
+    """As in a `Date`. The mean square of each pattern takes in its open dates."""
+    gain, window = setup.gain.copy(), SCORES.part(scores, at.WINDOW)[..., -1]
+    seen, filled = SCORES.part(scores, at.COUNTS)[:, [at.SEEN, at.FILLED]].T
+    recent = np.where(np.arange(SCORES.W) < filled[:, None], window, 0.0)
+    squares = ((recent * SCORES.part(scores, at.UNIT)) ** 2).sum(axis=1)
+    weather = gain[len(gain) - len(scores) :]
+    weather[:] = seen / ((seen - filled) / weather + squares)
+    return gain
+
+
 def _weather(
     state: np.ndarray,
     errors: Floats,
@@ -108,14 +119,14 @@ def _weather(
 ) -> tuple[np.ndarray, Floats, SharedStep | None]:
     """The patterns' new state, their scores, and any step that they seem to have taken."""
     k, sizes, clouds = len(state), SizeClasses.of(np.ones(1)), Clouds(0.0, np.zeros((2, 2)))
-    laws = Laws(*laws[:4], np.ones((1, 1)), *sizes)
+    laws = Laws(*laws[:3], TAILS, np.ones((1, 1)), *sizes)
     date = Date(
         date.position,
         date.x[:2].copy(),
         np.zeros(2),
         np.zeros(0),
         1.0,
-        0.0,
+        _line_error(state),
         clouds.rate,
         clouds.rate,
         *clouds.laws(),
@@ -149,6 +160,16 @@ def _weather(
     residual -= is_sure * is_later * mean[:, None]
     step = SharedStep(onset, mean * SCORES.part(state, at.UNIT)[:, 0], is_sure)
     return state, scores, step
+
+
+def _line_error(scores: np.ndarray) -> float:
+    """The variance of a line through the patterns' settled dates, in the middle of their open ones.
+
+    Each pixel's line has taken up the weather's chance trend, so all of them err together.
+    """
+    seen, filled = SCORES.part(scores, at.COUNTS)[:, [at.SEEN, at.FILLED]].T
+    settled = (seen - filled).clip(min=1)
+    return float(((1 + 3 * (1 + filled / settled) ** 2) / settled).max())
 
 
 def _swing(old: float, sample: np.ndarray, form: Form) -> float:

@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import pymc_cgssm as cg
+from pymc_cgssm.monitor.scene import _gain
 from tests.banded import CLEARING, YEAR, banded, with_steps
 from tests.fits import unshared
 from tests.scenes import weathered
@@ -39,16 +40,34 @@ def test_clearings_are_found_dated_and_sized_after_a_calm_history(seed):
     assert len(first_alerts(data, dates, band="nir", direction="rise")) <= 1
 
 
-@pytest.mark.parametrize("rate", [0.001, 0.05])
-@pytest.mark.parametrize("shape", [(24, 24), (500,)], ids=["scene", "network"])
-def test_false_alerts_stay_within_twice_their_rate(shape, rate):
-    scene = banded(23, shape, 10, clouds=0.1, varies=0)
+def false_rate(seed, shape, rate, varies=0):
+    """Alerts per series and year, in five calm years of a scene with bands or a network without."""
+    scene = banded(seed, shape, 10, clouds=0.1, varies=varies)
     scene = scene if len(shape) > 1 else scene.sel(band="nir", drop=True)
     monitor = cg.Monitor(unshared(scene[:HISTORY]), false_alerts=rate)
     alerts = monitor.update(scene[HISTORY:]).drop_duplicates(
         ["confirmed", *scene.dims[2:]] if len(shape) > 1 else None
     )
-    assert len(alerts) <= 2 * rate * np.prod(shape) * 5
+    return len(alerts) / np.prod(shape) / 5
+
+
+@pytest.mark.parametrize("rate", [0.001, 0.05])
+@pytest.mark.parametrize("shape", [(24, 24), (500,)], ids=["scene", "network"])
+def test_false_alerts_stay_within_twice_their_rate(shape, rate):
+    assert false_rate(23, shape, rate) <= 2 * rate
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("rate", [0.001, 0.01])
+@pytest.mark.parametrize("shape", [(32, 32), (1000,)], ids=["scene", "network"])
+def test_the_rate_holds_over_many_seeds(shape, rate):
+    """With `-s` it prints the table of accuracy.md. Seasons that vary lie outside the model."""
+    steady, varying = (
+        np.mean([false_rate(seed, shape, rate, varies) for seed in range(50, 54)])
+        for varies in (0, 0.25)
+    )
+    print(f"{shape} at {rate}: {steady:.4f}, and {varying:.4f} with seasons that vary")
+    assert steady <= 2 * rate
 
 
 def test_a_higher_rate_gives_earlier_alerts():
@@ -82,6 +101,32 @@ def test_the_weather_is_cancelled():
     y[140:, 7] += 5
     found = first_alerts(y, np.where(np.arange(40) == 7, 140, NEVER))
     assert found["series"].tolist() == [7] and found["delay"].item() <= 5
+
+
+def after_a_short_history(seed, history, size):
+    """The first alerts of 300 series under strong weather, all of which step 15 dates on."""
+    rng, n = np.random.default_rng(seed), history + 30
+    y = 2 * rng.normal(size=(n, 1)) * rng.uniform(0.5, 1.5, 300) + rng.normal(size=(n, 300))
+    y[history + 15 :] += size
+    return first_alerts(y, np.full(300, history + 15), history)
+
+
+def test_the_weathers_chance_trend_in_a_short_history_is_no_shared_change():
+    assert max(len(after_a_short_history(seed, 20, 0)) for seed in range(12)) < 30
+
+
+def test_a_shared_change_is_found_after_a_short_history():
+    assert all((after_a_short_history(seed, 40, 6)["delay"] >= 0).mean() > 0.95 for seed in (0, 1))
+
+
+def test_loadings_learn_as_least_squares_does_from_weather_beyond_the_historys():
+    rng = np.random.default_rng(0)
+    weather = rng.normal(size=(75, 1)) * np.where(np.arange(75) < 60, 2, 8)[:, None]
+    y = weather * rng.uniform(0.5, 1.5, 100) + rng.normal(size=(75, 100))
+    monitor = cg.Monitor(unshared(y[:60]))
+    monitor.update(y[60:])
+    ratio = monitor._setup.gain[-1] / _gain(monitor._history.scene.scores, monitor._setup)[-1]
+    assert ratio == pytest.approx((weather**2).mean() / weather[:60].var(), rel=0.2)
 
 
 def test_neighbours_confirm_a_faint_patch_sooner():
