@@ -282,7 +282,7 @@ def _variance(old: Floats, found: Found, calm: Floats) -> Floats:
     nu, default, scale, new = _tails(len(old)), _vague(len(old)), found.scale[:, None], old.copy()
     mean, errors = found.coefficients / scale, found.coefficient_variance / scale**2
     score, information = mean / errors, (1 / errors - (nu + 1) / (nu * old + mean**2)).clip(min=0)
-    for which in slice(None), *[1] * EM_STEPS:
+    for which in slice(None), *[slice(1, 2)] * EM_STEPS:
         precision = (nu + 1) / (nu * new + mean**2)
         errors = 1 / (information + precision)
         mean, determined = score * errors, calm @ (errors * information).clip(min=1e-3)
