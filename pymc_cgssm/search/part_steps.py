@@ -22,9 +22,9 @@ BEFORE, AFTER = 1.0, 1.5
 """The fewest blocks before a change, and after it. What shows in one alone is no new season."""
 PLACES = 4
 """A change is tried at so many places in each block."""
-SIZES = np.array([0.25, 1.0, 5.0, 50.0, 1000.0])
-"""The variances of a change, over that of a block's estimate."""
-DRIFTS = np.array([[0, 0], [0.3, 0], [5, 0], [0, 10], [0, 1000]])
+SIZES = np.array([1.0, 5.0, 50.0, 1000.0])
+"""The variances of a change, over that of a block's estimate. A smaller one is usual scatter."""
+DRIFTS = np.array([[0, 0], [0.05, 0], [0.3, 0], [5, 0], [0, 10], [0, 1000]])
 """The variances of a random walk per block, and of a smooth curve."""
 PSEUDOCOUNT, EM_STEPS = 16.0, 30
 """The default prior counts as so many pixels."""
@@ -39,8 +39,8 @@ class PartPrior(NamedTuple):
 
     odds: float = 0.03
     """Those of a change within the record."""
-    sizes: Floats = np.array([0.1, 0.25, 0.25, 0.2, 0.2])
-    drifts: Floats = np.array([0.7, 0.1, 0.05, 0.1, 0.05])
+    sizes: Floats = np.array([0.3, 0.3, 0.2, 0.2])
+    drifts: Floats = np.array([0.6, 0.1, 0.1, 0.05, 0.1, 0.05])
 
     def updated(self, likelihood: Floats) -> "PartPrior":
         """EM, given each pixel's (drift, 1 + size): without a change, and with one of each size."""

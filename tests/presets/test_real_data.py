@@ -39,6 +39,12 @@ def test_nile():
     assert abs(year - 1899) <= 1
 
 
+def test_runs_of_wet_and_dry_years_in_a_calm_forest_are_no_new_season():
+    forest = load("mohinora.nc")["ndvi"][:, :20, :20]
+    found = cg.find_breaks(fit(forest, shared=False), by="series", kinds="seasonal")
+    assert len(found) <= 0.02 * forest[0].size
+
+
 def test_harvest():
     event = largest(cg.find_breaks(fit(load("harvest.csv"), is_short=True)))
     assert 2004.5 < event["time"] < 2005 and event["size"] < 0
