@@ -213,7 +213,7 @@ def _regress(y: Floats, position: Floats, X: Floats) -> tuple[Floats, Floats, fl
     """
     line = (position - position.mean()) / np.ptp(position)
     Z, gaps = np.column_stack([X, np.ones(len(y)), line]), np.diff(position)
-    memory, weight, floor = np.full(len(gaps), 0.5), np.ones(len(gaps)), 1e-6 * y.std() + 1e-300
+    memory, weight, floor = np.full(len(gaps), 0.5), np.ones(len(gaps)), 1e-6 * y.std() + 1e-100
     for _ in range(3):
         left, right = Z[1:] - memory[:, None] * Z[:-1], y[1:] - memory * y[:-1]
         normal = (left.T * weight) @ left + 1e-6 * np.eye(Z.shape[1])

@@ -52,3 +52,10 @@ def test_a_swing_in_proportion_to_the_level_is_told_from_a_fixed_one(grows):
     level, wave = 100 * np.exp(0.012 * t), 0.2 * np.sin(2 * np.pi * t / 12)
     y = level + wave * (level if grows else 200) + np.random.default_rng(0).normal(0, 4, 144)
     assert swing_grows(y, t, {12: 1}) == grows
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_series_that_is_zero_for_half_the_record_has_no_season():
+    months = pd.date_range("2000", periods=192, freq="MS")
+    columns = np.column_stack([np.arange(192) >= 170, np.random.default_rng(0).normal(size=192)])
+    assert not season_of(pd.DataFrame(columns, months))[0]
