@@ -280,7 +280,7 @@ def _variance(old: Floats, found: Found, calm: Floats) -> Floats:
     search left them. It never grows beyond `LINE`.
     """
     nu, default, scale, new = _tails(len(old)), _vague(len(old)), found.scale[:, None], old.copy()
-    mean, errors = found.coefficients / scale, found.coefficient_variance / scale**2
+    mean, errors = found.coefficients / scale, found.coefficient_variance / scale**2 + 1e-100
     score, information = mean / errors, (1 / errors - (nu + 1) / (nu * old + mean**2)).clip(min=0)
     for which in slice(None), *[slice(1, 2)] * EM_STEPS:
         precision = (nu + 1) / (nu * new + mean**2)
