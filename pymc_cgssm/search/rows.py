@@ -117,26 +117,40 @@ def _forms(terms: np.ndarray, dates: Dates) -> Floats:
 
 
 def _joins(terms: np.ndarray, dates: Dates) -> np.ndarray:
-    """Whether each term but the first carries on the one before, undoes it, or is lost in it."""
+    """Whether each term but the first carries on the one before, undoes it, or is lost in it.
+
+    What a term undoes is all that is left of the run of terms before it.
+    """
     size, start, duration, half_life = _forms(terms, dates).T
     end = np.maximum(start + duration, dates.position[terms["fit_date"][:, 0]])
     wait, is_slow = start[1:] - end[:-1], duration > dates.passing
-    left = size[:-1] * 0.5 ** np.nan_to_num(wait.clip(min=0) / half_life[:-1])
-    cosine = (terms["fit_size"][1:] * terms["fit_size"][:-1]).sum(axis=1) / (size[1:] * size[:-1])
-    is_alike = is_slow[1:] == is_slow[:-1]
-    carries_on = (wait < NEAR) & is_alike & ((cosine > 0) | ~is_slow[1:])
-    undoes = (cosine < -0.5) & (wait < dates.passing) & (size[1:] < 2 * left)
+    is_next, is_alike = np.diff(terms["series"][:, 0]) == 0, is_slow[1:] == is_slow[:-1]
+    step = terms["fit_size"][1:]
+    is_same_way = (step * terms["fit_size"][:-1]).sum(axis=1) > 0
+    carries_on = is_next & (wait < NEAR) & is_alike & (is_same_way | ~is_slow[1:])
+    run = np.cumsum(np.append(False, ~carries_on))[: len(terms)]
+    then = np.searchsorted(dates.position, np.maximum(start[1:], end[:-1]))
+    paths = _paths(terms, run, run.max(initial=-1) + 1, dates)
+    left = paths[run[:-1], :, then.clip(max=len(dates.position) - 1)]
+    amount = np.linalg.norm(left, axis=1)
+    undoes = (left * step).sum(axis=1) < -0.5 * amount * size[1:]
+    undoes &= (wait < dates.passing) & (size[1:] < 2 * amount)
     undoes &= is_alike | (wait > -NEAR)
     is_lost = (wait < 0) & ~np.isnan(half_life[:-1]) & (size[1:] < size[:-1] / DWARFED)
-    return (np.diff(terms["series"][:, 0]) == 0) & (carries_on | undoes | is_lost)
+    return carries_on | (is_next & (undoes | is_lost))
+
+
+def _paths(terms: np.ndarray, number: Ints, count: int, dates: Dates) -> Floats:
+    """(count, R, n): the sum of the terms (e, R) that belong to each `number`."""
+    numbered, R = terms.copy(), terms.shape[1]
+    numbered["series"] = number[:, None] * R + np.arange(R)
+    return dates.path(numbered, count * R).reshape(count, R, len(dates.position))
 
 
 def _describe(terms: np.ndarray, number: np.ndarray, count: int, dates: Dates) -> Columns:
     """Some columns of `count` rows, from the terms (e, R) that belong to each `number`."""
     at, forms, every, R = dates.position, _forms(terms, dates), np.arange(count), terms.shape[1]
-    numbered, date = terms.copy(), terms["fit_date"][:, 0]
-    numbered["series"] = number[:, None] * R + np.arange(R)
-    path = dates.path(numbered, count * R).reshape(count, R, len(at))
+    path, date = _paths(terms, number, count, dates), terms["fit_date"][:, 0]
     first, sizes = _leading(terms, number), np.linalg.norm(path, axis=1)
     peak = sizes.argmax(axis=1)
     is_gone = (sizes < sizes[every, peak, None] / 2) & (at > at[peak, None])
