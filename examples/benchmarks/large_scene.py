@@ -171,7 +171,7 @@ def main() -> None:
     parser.add_argument("--by-date", action="store_true", help="store one date per chunk")
     parser.add_argument("--draws", type=int, default=400, help="per chain, after half as many")
     parser.add_argument("--brief", action="store_true", help="leave out predict and fit_tiles")
-    parser.add_argument("--trim", action="store_true", help="keep Dask's own setting of malloc")
+    parser.add_argument("--trim", action="store_true", help="keep Dask's slow setting of malloc")
     parser.add_argument("--folder", help="where the temporary stores go")
     args = parser.parse_args()
     sampling = {"draws": args.draws, "tune": args.draws // 2, "chains": 2, "random_seed": 0}

@@ -118,7 +118,7 @@ def search_series(
     batches, hints = _Batches(values, weights, R, model, again), hints or SeriesHints.join(R)
     row_shapes = (2 * model.reach + 1, len(KINDS)), model.prior.sizes.shape, (R, 2, G)
 
-    def run(chosen: Ints, room: tuple[int, ...] = room) -> Rows:
+    def attempt(chosen: Ints, room: tuple[int, ...]) -> tuple[Rows, Ints]:
         most = min(room[0], max(n // 4, 1))
         tables = [np.empty((len(chosen) * most, *shape)) for shape in row_shapes]
         out = batches.room(chosen, np.zeros((len(chosen) * most, R), CHANGE), *tables)
@@ -130,8 +130,18 @@ def search_series(
         is_kept = ((changes["probability"] >= LEAST) | (changes["fit_size"] != 0)).any(axis=1)
         kept = np.flatnonzero(is_kept & ~is_full[pixel])
         changes["series"] = chosen[pixel, None] * R + np.arange(R)
-        more = [part for j in chosen[is_full] for part in run(np.array([j]), room[1:])]
-        return [(changes[kept], *(x[kept].astype(np.float32) for x in tables)), *more]
+        return [(changes[kept], *(x[kept].astype(np.float32) for x in tables))], chosen[is_full]
+
+    def run(chosen: Ints) -> Rows:
+        # A closure that called itself would keep the data until Python collects its garbage.
+        parts, full = attempt(chosen, room)
+        for pixel in full[:, None]:
+            for step in range(1, len(room)):
+                more, still_full = attempt(pixel, room[step:])
+                parts += more
+                if not len(still_full):
+                    break
+        return parts
 
     parts = batches.map(run, threads)
     if again:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_cgssm._backend.batches import by_rows
 from pymc_cgssm._backend.jit import Floats, Ints
 from pymc_cgssm.data.axes import Axes
 from pymc_cgssm.patterns.spikes import without_wild_values
@@ -34,7 +35,8 @@ class Group(NamedTuple):
         pixels, pixel = np.unique(pixel, return_inverse=True)
         rows, shape = pixel * axes.bands + band, (len(pixels) * axes.bands, len(values))
         places, own, given = np.full(shape[0], -1), np.full(shape, np.nan), np.zeros(shape)
-        places[rows], own[rows] = index, without_wild_values(np.array(values.T, float, order="C"))
+        places[rows], own[rows] = index, values.T
+        own = by_rows(without_wild_values, own, threads=1)
         given[rows] = ~np.isnan(own[rows]) * (1.0 if weights is None else weights.T)
         mean, weight = row_means(own), row_means(np.where(given > 0, given, np.nan), 1.0)
         near = Neighbours.of(pixels, axes.pixel_shape if axes.map else ())

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from pymc_cgssm._backend.heap import trim_heap
 from pymc_cgssm._backend.jit import Ints
 from pymc_cgssm._format import KINDS as CODES
 from pymc_cgssm.search import variance
@@ -204,14 +205,18 @@ def _variance_rows(
 
 
 def as_dataset(parts: list[Tables], kinds: Sequence[str]) -> xr.Dataset:
-    """All rows, in order of series and date. `probability` is by kind."""
+    """All rows, in order of series and date. `probability` is by kind.
+
+    The parts are emptied, so that a large scene's table is not held twice.
+    """
     variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
     for dim, tables in zip(Tables._fields, zip(*parts, strict=True), strict=True):
-        if whole := {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}:
-            order, prefix = (
-                np.lexsort([whole["date"], whole["series"]]),
-                f"{dim}_" * (dim != "change"),
-            )
-            dims = dim, "fixed_regressor" if dim == "regime" else "kind"
-            variables |= {prefix + key: (dims[: x.ndim], x[order]) for key, x in whole.items()}
+        if not tables[0]:
+            continue
+        order = np.lexsort([np.concatenate([x[key] for x in tables]) for key in ("date", "series")])
+        dims = dim, "fixed_regressor" if dim == "regime" else "kind"
+        for key in list(tables[0]):
+            column = np.concatenate([table.pop(key) for table in tables])[order]
+            variables[key if dim == "change" else f"{dim}_{key}"] = dims[: column.ndim], column
+        trim_heap()
     return xr.Dataset(variables, {"kind": list(kinds)})

@@ -1,5 +1,7 @@
 """What the search finds in small simulated data."""
 
+import gc
+
 import dask
 import numpy as np
 import pandas as pd
@@ -276,3 +278,19 @@ def test_a_faint_step_in_some_series_leaves_the_weather_as_it_is():
     design = np.column_stack([np.ones(120), np.arange(120), run(y)[SEARCH]["patterns"]])
     # The mean of 300 series has noise of variance 1 / 300.
     assert np.linalg.lstsq(design, weather)[1].item() / 120 < 3 / 300
+
+
+def test_the_search_leaves_no_data_to_the_garbage_collector():
+    """That comes seldom, so a worker would hold the arrays of many blocks at once."""
+    cube = xr.DataArray(np.random.default_rng(0).normal(size=(60, 6, 6)), dims=("time", "y", "x"))
+    run(cube)
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        run(cube)
+        gc.collect()
+        modules = {type(x).__module__ for x in gc.garbage}
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert not [x for x in modules if str(x).startswith("pymc_cgssm.search")]

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
+from pymc_cgssm._backend.heap import trim_heap
 from pymc_cgssm._format import SCENE
 from pymc_cgssm.data.blocks import Block, Fields, Place, T, add_up, within
 from pymc_cgssm.data.cleaning import CellError
@@ -140,4 +141,6 @@ def _run(
     stored: np.ndarray,
     weights: np.ndarray | None,
 ) -> T:
-    return function(reader.block(place, stored, weights)._replace(inner=inner))
+    result = function(reader.block(place, stored, weights)._replace(inner=inner))
+    trim_heap()
+    return result
