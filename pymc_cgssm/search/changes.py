@@ -134,13 +134,13 @@ def search_series(
 
     def run(chosen: Ints) -> Rows:
         # A closure that called itself would keep the data until Python collects its garbage.
-        parts, full = attempt(chosen, room)
-        for pixel in full[:, None]:
-            for step in range(1, len(room)):
-                more, still_full = attempt(pixel, room[step:])
-                parts += more
-                if not len(still_full):
-                    break
+        parts: Rows = []
+        pending = [(chosen, room)]
+        while pending:
+            some, left = pending.pop()
+            rows, full = attempt(some, left)
+            parts += rows
+            pending += [(pixel, left[1:]) for pixel in full[:, None]]
         return parts
 
     parts = batches.map(run, threads)
